@@ -1,0 +1,94 @@
+"""Which column is which."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+
+from .options import setting
+from .units import QUANTITIES, find_unit
+
+KEYS = ("station", "date", "lon", "lat")
+DATE_PARTS = ("year", "month", "day")
+
+# Where a table has several spellings of one name, the earliest here takes it.
+_SPELLINGS = {
+    "station": "station stationid stationcode stationnumber stationno stn stnid stid siteid sitecode site "
+    "id stationname sitename name",
+    "date": "date obsdate observationdate datetime timestamp datum fecha time",
+    "lon": "lon longitude long lng",
+    "lat": "lat latitude",
+    "tmax": "tmax maxtemp tempmax maxtemperature temperaturemax maximumtemperature",
+    "tmin": "tmin mintemp tempmin mintemperature temperaturemin minimumtemperature",
+    "prcp": "prcp precip precipitation rainfall rain",
+    "elevation": "elevation elev altitude",
+}
+_ALIASES = {
+    spelling: (name, rank) for name, text in _SPELLINGS.items() for rank, spelling in enumerate(text.split())
+}
+_BRACKETED = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
+_SUFFIXED = re.compile(r"(.+?)[\s_/]+((?:deg(?:rees)?[\s_]*)?[^\s_/]+)")
+
+
+def plain(label: object) -> str:
+    """A label in lower case, without invisible characters or surrounding space."""
+    text = unicodedata.normalize("NFKC", str(label))
+    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").lower().split())
+
+
+def _lookup(text: str) -> tuple[str, int] | None:
+    key = re.sub(r"[\W_]", "", text)
+    return _ALIASES.get(key) or ((key, 0) if key in QUANTITIES or key in DATE_PARTS else None)
+
+
+def split_unit(label: object) -> tuple[str, str | None]:
+    """Split `Tmax (°F)` or `prcp_in` into a known name and its unit; other labels stay whole."""
+    text = plain(label)
+    if (match := _BRACKETED.fullmatch(text)) and _lookup(match[1]):
+        return match[1], match[2]
+    # Without brackets only a real unit counts, or `tmax_flag` would pass for `tmax`.
+    if (match := _SUFFIXED.fullmatch(text)) and (found := _lookup(match[1])):
+        is_angle = found[0] in ("lon", "lat") and match[2] in ("deg", "degrees", "dd", "°")
+        if is_angle or (found[0] in QUANTITIES and find_unit(QUANTITIES[found[0]], match[2])):
+            return match[1], match[2]
+    return text, None
+
+
+def canonical(label: object) -> str:
+    """The name that a column with this label gets in the tidy table."""
+    text, _ = split_unit(label)
+    found = _lookup(text)
+    return found[0] if found else text
+
+
+def name_columns(labels: Iterable[object], chosen: Mapping[str, str]) -> list[str]:
+    """Give each label its tidy name; `chosen` maps tidy names to labels and overrides the aliases."""
+    texts = [plain(label) for label in labels]
+    overrides = {plain(label): canonical(name) for name, label in chosen.items()}
+    claims = [(overrides[text], -1) if text in overrides else _lookup(split_unit(text)[0]) for text in texts]
+    best: dict[str, int] = {}
+    for name, rank in filter(None, claims):
+        best[name] = min(rank, best.get(name, rank))
+    names = []
+    for text, claim in zip(texts, claims, strict=True):
+        if claim and claim[1] == best[claim[0]]:
+            names.append(claim[0])
+        else:
+            names.append(f"{text}_original" if text in best else text)
+    return names
+
+
+def absent(names: Iterable[str], required: Iterable[str]) -> list[str]:
+    """The required columns that `names` lacks. Year, month and day together stand for a date."""
+    present = set(names)
+    if present.issuperset(DATE_PARTS):
+        present.add("date")
+    return [name for name in required if name not in present]
+
+
+def missing_columns_error(source: str, missing: list[str], labels: Iterable[object]) -> ValueError:
+    """The error for a table that lacks required columns."""
+    found = ", ".join(str(label) for label in labels)[:200]
+    return ValueError(
+        f"{source} has no column for {', '.join(missing)}; its header seems to be: {found}. "
+        f"Add the column, or say which it is with {setting('columns', 'ITS HEADER', missing[0])}."
+    )

@@ -1,0 +1,138 @@
+"""Dates as people write them."""
+
+import datetime
+import re
+
+import numpy as np
+import pandas as pd
+
+from .numbers import MISSING, clean
+from .options import setting
+from .report import Report
+from .table import Table
+
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {
+    name[:length]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, 9)
+}
+_CLOCK = re.compile(
+    r"(?:(?<=\d)t|[ ,_]+(?:at )?)\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?"
+    r" ?(?:[ap]m)? ?(?:[a-z]{1,4})? ?(?:[+-][\d:]+)?"
+)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*")
+_ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b(?: of)?")
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:\.0|t?\d{4}(?:\d\d)?z?)?")
+_ORDERS = ("dmy", "mdy", "ymd")
+_SERIAL_ZERO = datetime.date(1899, 12, 30)
+
+Dates = list[datetime.date | None]
+
+
+def parse_dates(table: Table, column: pd.Series, date_format: str | None, report: Report) -> pd.Series:
+    """Parse a column into days, with NaT for empty cells. A time of day and its zone are ignored.
+
+    One order of day, month and year must fit the whole column, and no other order may fit it too.
+    """
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return column.dt.tz_localize(None).dt.normalize().astype("datetime64[s]")
+    codes, uniques = pd.factorize(column)
+    cells = {i: cell for i, cell in enumerate(uniques.tolist()) if clean(cell) not in MISSING}
+    if date_format is None:
+        dates = _infer(table, column, list(cells.values()), report)
+    else:
+        dates = [_by_format(cell, date_format) for cell in cells.values()]
+    # The extra slot serves the code -1 of an empty cell.
+    days = np.full(len(uniques) + 1, "NaT", dtype="datetime64[s]")
+    for (i, cell), date in zip(cells.items(), dates, strict=True):
+        if date is None:
+            raise ValueError(f"{table.find(column, cell)}: {_complaint(cell, date_format)}")
+        days[i] = date
+    return pd.Series(days[codes], index=column.index)
+
+
+def _complaint(cell: object, date_format: str | None) -> str:
+    if date_format is not None:
+        return f"the date {cell!r} does not fit date_format {date_format!r}. Correct one of them."
+    if re.fullmatch(r"\d{5}([.,]\d+)?", clean(cell)):
+        remedy = setting("date_format", "excel")
+        return f"the date {cell!r} may be a spreadsheet's day number. If so, set {remedy}."
+    return (
+        f"{cell!r} is not a calendar day, or not written like the other dates. Correct it, or give "
+        f"the spelling, as in {setting('date_format', '%d/%m/%Y')}."
+    )
+
+
+def _by_format(cell: object, date_format: str) -> datetime.date | None:
+    text = clean(cell)
+    try:
+        if date_format == "excel":
+            return _SERIAL_ZERO + datetime.timedelta(days=int(float(text.replace(",", "."))))
+        if not re.search("%[HIX]", date_format):
+            text = _CLOCK.sub("", text)
+        return datetime.datetime.strptime(text, date_format).date()
+    except (ValueError, OverflowError, re.error):
+        return None
+
+
+def _infer(table: Table, column: pd.Series, cells: list[object], report: Report) -> Dates:
+    fields = [_fields(cell) for cell in cells]
+    readings = {order: [_assemble(parts, order) for parts in fields] for order in _ORDERS}
+    complete = {order: dates for order, dates in readings.items() if None not in dates}
+    if not complete:
+        return min(readings.values(), key=lambda dates: dates.count(None))
+    # With two-digit years, the year is the field that changes least in a daily record.
+    years = {order: len({date.year for date in dates if date}) for order, dates in complete.items()}
+    first, *others = (order for order in complete if years[order] == min(years.values()))
+    for other in others:
+        for cell, one, two in zip(cells, complete[first], complete[other], strict=True):
+            if one != two:
+                raise ValueError(
+                    f"{table.find(column, cell)}: the date {cell!r} may be {one} or {two}, and no other date "
+                    f"settles it. Set {setting('date_format', _format(cell, first))} or "
+                    f"{setting('date_format', _format(cell, other))}."
+                )
+    for cell, parts, date in zip(cells, fields, complete[first], strict=True):
+        if not any(len(part) == 4 and part.isdigit() for part in parts):
+            report.warn(f"{table.name}: years have two digits; {cell!r} was read as {date}.")
+            break
+    return complete[first]
+
+
+def _fields(cell: object) -> list[str]:
+    text = _ORDINAL.sub("", _WEEKDAY.sub("", _CLOCK.sub("", clean(cell))))
+    match = _COMPACT.fullmatch(text)
+    return list(match.groups()) if match else re.findall(r"\d+|[a-z]+", text)
+
+
+def _assemble(parts: list[str], order: str) -> datetime.date | None:
+    if len(parts) != 3:
+        return None
+    if parts[0] in _MONTHS:
+        order = "mdy"
+    elif len(parts[0]) == 4:
+        order = "ymd"
+    elif parts[1] in _MONTHS and order == "mdy":
+        order = "dmy"
+    year, month, day = (parts[order.index(letter)] for letter in "ymd")
+    if len(year) not in (2, 4):
+        return None
+    try:
+        number = int(year)
+        if len(year) == 2:
+            # Observations are not from the future.
+            this_year = datetime.date.today().year
+            number = this_year - (this_year - number) % 100
+        return datetime.date(number, _MONTHS.get(month) or int(month), int(day))
+    except (ValueError, OverflowError):
+        return None
+
+
+def _format(cell: object, order: str) -> str:
+    """The `strptime` format that reads `cell` in this order."""
+    letters = iter(order)
+
+    def directive(match: re.Match[str]) -> str:
+        letter = next(letters, "")
+        return "%b" if match[0] in _MONTHS else "%Y" if len(match[0]) == 4 else f"%{letter}"
+
+    return re.sub(r"\d+|[a-z]+", directive, _CLOCK.sub("", clean(cell)))

@@ -1,0 +1,113 @@
+"""From bytes on disk to text."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from pathlib import Path
+
+import charset_normalizer
+
+from .options import setting
+from .report import Report
+
+# UTF-32 comes first because its little-endian mark starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_SPREADSHEET = "{} is a spreadsheet workbook. Save the sheet as CSV."
+
+
+def load_bytes(path: Path) -> bytes:
+    """Return a file's content, unpacked if it is compressed, whatever its name says."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Name the files in it.")
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist.")
+    data = path.read_bytes()
+    try:
+        if data.startswith(b"\x1f\x8b"):
+            return gzip.decompress(data)
+        if data.startswith(b"BZh"):
+            return bz2.decompress(data)
+        if data.startswith(b"\xfd7zXZ"):
+            return lzma.decompress(data)
+        if data.startswith(b"PK\x03\x04"):
+            return _unzip(data, path)
+    except (EOFError, OSError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(f"{path} is damaged or cut off ({error}). Get a fresh copy.") from error
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(_SPREADSHEET.format(path))
+    return data
+
+
+def _unzip(data: bytes, path: Path) -> bytes:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+        if {"[Content_Types].xml", "content.xml"} & set(names):
+            raise ValueError(_SPREADSHEET.format(path))
+        if len(names) != 1:
+            raise ValueError(f"{path} holds {len(names)} files. Unpack it and name the tables.")
+        return archive.read(names[0])
+
+
+def decode(data: bytes, name: str, encoding: str | None, report: Report) -> str:
+    """Decode by the byte-order mark, else `encoding`, else as UTF-8, else by a reported guess."""
+    marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
+    encoding = marked or encoding or _guess(data, name, report)
+    try:
+        text = data.decode(encoding)
+    except LookupError:
+        raise ValueError(f"There is no encoding {encoding!r}. Try utf-8, cp1252 or the like.") from None
+    except UnicodeError as error:
+        raise ValueError(
+            f"{name} is not valid {encoding} ({error}). Save it as UTF-8, or name its encoding, "
+            f"as in {setting('encoding', 'cp1252')}."
+        ) from None
+    # Joined files keep their marks in the middle, and DOS programs end a file with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a\x00")
+
+
+def _guess(data: bytes, name: str, report: Report) -> str:
+    head = data[:4096]
+    # Tables are mostly ASCII, so unmarked UTF-16 has a zero in every other byte.
+    for codec, high_bytes, low_bytes in (
+        ("utf-16-le", head[1::2], head[::2]),
+        ("utf-16-be", head[::2], head[1::2]),
+    ):
+        if high_bytes.count(0) > len(head) / 4 > low_bytes.count(0):
+            return codec
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError as error:
+        # Legacy text is almost never valid UTF-8 by chance, so this is UTF-8 with some foreign bytes.
+        lenient = data.decode("utf-8", errors="replace")
+        if len(lenient) - len(lenient.encode("ascii", errors="ignore")) > 3 * lenient.count("\ufffd"):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"{name}, line {line}: the file is UTF-8 but for the byte {data[error.start]:#x} here. "
+                f"Correct the line, or name another encoding, as in {setting('encoding', 'cp1252')}."
+            ) from None
+    else:
+        return "utf-8"
+    # Digits say nothing about a code page, so the detector sees only the cells that are not ASCII.
+    cells = data.translate(bytes.maketrans(b",;\t\r", b"\n\n\n\n")).split(b"\n")
+    sample = b" ".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))
+    best = charset_normalizer.from_bytes(sample).best()
+    # A few accented letters among plain ones fit many code pages; the Western one is the most common.
+    sparse = sum(byte > 127 for byte in sample) < 0.4 * len(sample) or len(sample) < 8
+    undefined_in_cp1252 = set(sample) & set(b"\x81\x8d\x8f\x90\x9d")
+    codec = "cp1252" if (sparse and not undefined_in_cp1252) or best is None else best.encoding
+    example = sample[:40].decode(codec, errors="replace")
+    report.warn(
+        f"{name}: not UTF-8; read as {codec}, which gives {example!r}. If that looks wrong, "
+        f"name the encoding, as in {setting('encoding', 'cp1250')}."
+    )
+    return codec

@@ -1,0 +1,129 @@
+"""From one source's cells to typed columns with tidy names."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from .columns import DATE_PARTS, KEYS, absent, missing_columns_error, name_columns, plain
+from .dates import parse_dates
+from .measurements import standardize
+from .numbers import NotANumber, clean, decimal_mark, parse_numbers, unguard
+from .options import Options, setting
+from .report import Report, count
+from .table import Table
+from .units import QUANTITIES
+
+_UNNAMED = re.compile(r"(unnamed: \d+)?")
+
+
+def tidy_observations(table: Table, options: Options, report: Report) -> pd.DataFrame:
+    """Interpret a table of observations. Coordinates may still be missing, and rows may repeat."""
+    cells, labels = _named_cells(table, KEYS, options.columns)
+    if flags := [name for name in cells if name.endswith("_attributes")]:
+        raise ValueError(
+            f"{table.name} has GHCN quality flags ({labels[flags[0]]}), which this reader does not apply. "
+            "Remove the flagged values and the attribute columns."
+        )
+    date_format = options.date_format
+    if "date" not in cells:
+        year, month, day = (_text(cells.pop(part)) for part in DATE_PARTS)
+        cells["date"], date_format = year + "-" + month + "-" + day, "%Y-%m-%d"
+    stations = _text(cells["station"])
+    # Such lines are footnotes and totals; their other cells need not be numbers.
+    keyed = stations.notna() & _text(cells["date"]).notna()
+    rows = pd.DataFrame(
+        {"station": stations, "date": parse_dates(table, cells["date"][keyed], date_format, report)}
+    )
+    keyed &= rows["date"].notna()
+    report.note(f"{table.name}: read {count(len(cells), 'row')}.")
+    if not keyed.all():
+        report.warn(
+            f"{table.name}: dropped {count(int((~keyed).sum()), 'row')} without a station or a date "
+            f"(first at {table.row_word} {keyed.idxmin()})."
+        )
+    rows, cells = rows[keyed], cells[keyed]
+    rows = rows.join(_coordinates(table, cells, options.decimal))
+    angles = (clean(cell) for name in ("lon", "lat") for cell in _texts_of(cells[name]))
+    usual = decimal_mark(angles, small=True)
+    for name in cells.columns.drop(list(KEYS)):
+        rows[name] = _variable(table, cells[name], name, options.decimal, usual)
+    standardize(table, rows, labels, options, report)
+    return rows
+
+
+def tidy_places(table: Table, options: Options) -> pd.DataFrame:
+    """Interpret a table of places as `station`, `lon`, `lat`, numbering those without a name."""
+    cells, _ = _named_cells(table, ("lon", "lat"), options.columns)
+    places = _coordinates(table, cells, options.decimal)
+    if (unplaced := places.isna().any(axis=1)).any():
+        raise ValueError(
+            f"{table.where(unplaced.idxmax())}: lon or lat is missing. Fill it in or remove the row."
+        )
+    numbers = pd.Series([f"point_{i + 1}" for i in range(len(places))], index=places.index)
+    places.insert(0, "station", _text(cells["station"]).fillna(numbers) if "station" in cells else numbers)
+    return places
+
+
+def _named_cells(
+    table: Table, required: Sequence[str], chosen: Mapping[str, str]
+) -> tuple[pd.DataFrame, dict[str, object]]:
+    """The cells under their tidy names, and each name's original label."""
+    cells = table.cells.loc[:, [not _UNNAMED.fullmatch(plain(label)) for label in table.cells.columns]]
+    names = name_columns(cells.columns, chosen)
+    if missing := absent(names, required):
+        raise missing_columns_error(table.name, missing, cells.columns)
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(
+                f"{table.name} has {names.count(name)} columns for {name}. Rename or remove all but one, "
+                f"or choose with {setting('columns', 'ITS HEADER', name)}."
+            )
+    return cells.set_axis(names, axis=1), dict(zip(names, cells.columns, strict=True))
+
+
+def _texts_of(column: pd.Series) -> list[object]:
+    return [] if pd.api.types.is_numeric_dtype(column) else column.dropna().unique().tolist()
+
+
+def _text(column: pd.Series) -> pd.Series:
+    """A column as trimmed text, missing where it is empty."""
+
+    def spell(cell: object) -> str | None:
+        # One missing id turns a column of integers into floats.
+        if isinstance(cell, float) and cell.is_integer():
+            return str(int(cell))
+        text = unicodedata.normalize("NFC", str(cell)).replace("\xa0", " ").strip(" \t\n\u200b\u3000")
+        return unguard(text) or None
+
+    codes, cells = pd.factorize(column)
+    texts = pd.Series([*map(spell, cells.tolist()), ""]).where(lambda each: each != "")
+    return texts.astype("string").take(codes).set_axis(column.index)
+
+
+def _coordinates(table: Table, cells: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
+    lon, lat = (parse_numbers(table, cells[name], name, decimal, None) for name in ("lon", "lat"))
+    impossible = (lat.abs() > 90) | (lon < -180) | (lon > 360)
+    if impossible.any():
+        row = impossible.idxmax()
+        swapped = abs(lon[row]) <= 90 and -180 <= lat[row] <= 360
+        raise ValueError(
+            f"{table.where(row)}: lon {lon[row]:g}, lat {lat[row]:g} is no place on Earth. "
+            + ("The two columns may be swapped." if swapped else "Give decimal degrees, or empty the cells.")
+        )
+    # Rounding makes 278.6 and -81.4 the same number; a billionth of a degree is 0.1 mm.
+    lon = pd.Series(np.where(lon >= 180, lon - 360, lon), index=lon.index)
+    return pd.DataFrame({"lon": lon, "lat": lat}).round(9)
+
+
+def _variable(table: Table, column: pd.Series, name: str, stated: str | None, usual: str | None) -> pd.Series:
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return column
+    try:
+        return parse_numbers(table, column, name, stated, usual)
+    except NotANumber:
+        if name in QUANTITIES:
+            raise
+        return _text(column)
