@@ -1,0 +1,16 @@
+"""Figures of forecasts and their scores. Needs the `stations` extra.
+
+Each function draws on the Matplotlib axes given as `ax`, or on new ones, and returns them.
+"""
+
+from importlib.util import find_spec
+
+if _missing := [name for name in ("pandas", "matplotlib") if find_spec(name) is None]:
+    raise ModuleNotFoundError(
+        f'gpytorch_st.plots needs {", ".join(_missing)}. Run: pip install "gpytorch_st[stations]"'
+    )
+
+from .forecasts import fan_chart, forecast_map
+from .skill import skill_by_lead
+
+__all__ = ["fan_chart", "forecast_map", "skill_by_lead"]

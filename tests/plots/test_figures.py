@@ -1,0 +1,43 @@
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+from gpytorch_st import plots
+
+DAYS = pd.date_range("2020-01-01", periods=4)
+OBSERVED = pd.DataFrame(
+    {"station": ["A"] * 4 + ["B"], "date": [*DAYS, DAYS[0]], "lon": [179] * 4 + [-179], "lat": -17}
+).assign(tmax=[1, 2, 3, 4, 9])
+FORECAST = pd.DataFrame(
+    {"station": ["B", "B", "A", "A"], "date": [*DAYS[2:]] * 2, "lead": [1, 2] * 2, "mean": [5, 6, 7, 8]}
+).eval("q05 = mean - 1\nq50 = mean\nq95 = mean + 2")
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def test_fan_chart_shows_one_station(ax):
+    plots.fan_chart(FORECAST, OBSERVED, "tmax", "A", history=1, ax=ax)
+    assert [list(line.get_ydata()) for line in ax.lines] == [[7, 8], [2, 3, 4]]
+    assert set(ax.collections[0].get_paths()[0].vertices[:, 1]) == {6, 7, 9, 10}
+    with pytest.raises(ValueError, match="No row has station 'C'"):
+        plots.fan_chart(FORECAST, OBSERVED, "tmax", "C", ax=ax)
+
+
+def test_map_keeps_a_network_across_the_date_line_together(ax):
+    dots = plots.forecast_map(FORECAST, OBSERVED, lead=2, ax=ax).collections[0]
+    assert dots.get_offsets().tolist() == [[181, -17], [179, -17]]
+    assert dots.get_array().tolist() == [6, 8]
+
+
+def test_skill_has_a_line_for_each_model(ax):
+    table = pd.DataFrame(
+        [("gp", 2, "rmse", 4), ("gp", 1, "rmse", 3), ("gp", 1, "crps", 2), ("persistence", 1, "rmse", 5)],
+        columns=["model", "lead", "metric", "value"],
+    )
+    lines = {line.get_label(): line.get_xydata().tolist() for line in plots.skill_by_lead(table, ax=ax).lines}
+    assert lines == {"gp": [[1, 3], [2, 4]], "persistence": [[1, 5]]}
+    with pytest.raises(ValueError, match="several rmse values"):
+        plots.skill_by_lead(pd.concat([table, table]), ax=ax)
