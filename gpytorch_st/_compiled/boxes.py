@@ -1,0 +1,137 @@
+"""A tree of boxes with eight children to a node and eight points to a leaf: one for each lane.
+
+A point's row number is kept as one more coordinate, so a box also knows its first and last row.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .runtime import Array, loop, scratch, spread, step
+from .simd import LANES
+
+# The loss table has a bin for each of these separations, as fractions of a column's whole extent.
+FRACTIONS = 2.0 ** (-np.arange(256) / 4)
+
+_SAMPLE = 32
+_SPAN = 1 << 13
+_EVERYWHERE = 1e100
+
+
+class Tree(NamedTuple):
+    """Nodes are numbered leaves first, and then level by level up to the root.
+
+    Above the root stands a cover, whose only box is the root's made endless in space. An unused lane
+    has an infinite row number.
+    """
+
+    leaves: Array  # [L, 1, C + 1, LANES]
+    boxes: Array  # [N, 2, C + 1, LANES]: the low and high corners of the children of node L + i
+    children: Array  # [N]: the first child of node L + i
+
+
+@step
+def _widest(points: Array, start: int, stop: int, extents: Array, losses: Array) -> int:
+    """The column along which the points differ most in the kernel's eyes, or else the row number."""
+    best, most = len(extents), 0.0
+    stride = ((stop - start) // _SAMPLE) | 1
+    for column in range(len(extents)):
+        low = high = points[stop - 1, column]
+        for i in range(start, stop, stride):
+            value = points[i, column]
+            low, high = (value if value < low else low), (value if value > high else high)
+        if high > low:
+            position = 4.0 * math.log2(extents[column] / (high - low))
+            loss = losses[column, int(position) if position < losses.shape[1] else losses.shape[1] - 1]
+            if loss > most:
+                best, most = column, loss
+    return best
+
+
+@loop
+def _halve(points: Array, first: int, last: int, width: int, extents: Array, losses: Array) -> None:
+    """Split each run of ``width`` points at its middle by quickselect, with ties in the order of rows."""
+    row, state = len(extents), 1
+    for start in range(first, last - width // 2, width):
+        middle, stop = start + width // 2, (start + width if start + width < last else last)
+        column = _widest(points, start, stop, extents, losses)
+        while start < middle < stop:
+            state = (state * 1103515245 + 12345) & 0x7FFFFFFF
+            pivot = start + ((state * (stop - start)) >> 31)
+            value, number = points[pivot, column], points[pivot, row]
+            edge = start
+            for i in range(start, stop):
+                key = points[i, column]
+                below = (key < value) | ((key == value) & (points[i, row] < number))
+                # Swapping regardless is quicker than a branch that cannot be predicted.
+                for k in range(row + 1):
+                    points[i, k], points[edge, k] = points[edge, k], points[i, k]
+                edge += below
+            if edge < middle:
+                start = edge
+            else:
+                stop = edge
+
+
+def _sort(points: Array, losses: Array, threads: int) -> None:
+    extents = np.array([np.ptp(column) for column in points.T[:-1]])
+    widths = [1 << bits for bits in range((len(points) - 1).bit_length(), 3, -1)]
+
+    def halve(some: list[int]) -> None:
+        def work(start: int, stop: int) -> None:
+            for width in some:
+                _halve(points, start, stop, width, extents, losses)
+
+        spread(work, len(points), max([_SPAN, *some]), threads, spans=1024)
+
+    for width in widths:
+        if width > _SPAN:
+            halve([width])
+    halve([width for width in widths if width <= _SPAN])
+
+
+def _in_lanes(items: Array) -> Array:
+    """Turn ``[m, 1 or 2, C + 1]`` into ``[ceil(m / LANES), 1 or 2, C + 1, LANES]``."""
+    groups = -(-len(items) // LANES)
+    padded = np.concatenate([items, items[-1:].repeat(groups * LANES - len(items), axis=0)])
+    padded[len(items) :, 0, -1] = np.inf
+    result = scratch(groups, *items.shape[1:], LANES)
+    result[...] = np.moveaxis(padded.reshape(groups, LANES, *items.shape[1:]), 1, -1)
+    return result
+
+
+def _enclose(nodes: Array) -> Array:
+    """The corners ``[m, 2, C + 1]`` of the nodes ``[m, 1 or 2, C + 1, LANES]``."""
+    low, high = nodes[:, 0, :, 0], nodes[:, -1, :, 0]
+    for lane in range(1, LANES):
+        low, high = np.minimum(low, nodes[:, 0, :, lane]), np.maximum(high, nodes[:, -1, :, lane])
+    return np.stack([low, high], axis=1)
+
+
+def build_tree(points: Array, losses: Array, threads: int) -> Tree:
+    """Build the tree of ``points [n, C]``, for ``n >= 1``.
+
+    ``losses[c, j]`` says how much a separation of ``FRACTIONS[j]`` of column ``c``'s extent matters. It
+    decides the shape of the boxes, and so the speed of a search, but never its result.
+    """
+    numbered = np.empty((len(points), points.shape[1] + 1))
+    numbered[:, :-1], numbered[:, -1] = points, np.arange(len(points))
+    _sort(numbered, np.ascontiguousarray(losses), threads)
+    levels = [_in_lanes(numbered[:, None])]
+    while len(levels[-1]) > 1:
+        levels.append(_in_lanes(_enclose(levels[-1])))
+    cover = _enclose(levels[-1])
+    cover[0, 0, :-2], cover[0, 1, :-2] = -_EVERYWHERE, _EVERYWHERE
+    levels.append(_in_lanes(cover))
+    starts = np.cumsum([0, *map(len, levels)])
+    children = [starts[i] + LANES * np.arange(len(level)) for i, level in enumerate(levels[1:])]
+    boxes = scratch(starts[-1] - starts[1], *levels[-1].shape[1:])
+    np.concatenate(levels[1:], out=boxes)
+    return Tree(levels[0], boxes, np.concatenate(children))
+
+
+def leaf_order(tree: Tree) -> Array:
+    """The rows in the order of the leaves, in which close points tend to follow each other."""
+    rows = tree.leaves[:, 0, -1].ravel()
+    return rows[np.isfinite(rows)].astype(np.int64)

@@ -1,0 +1,61 @@
+"""Neighbours in a station network, read off ranked lists of (station, lag) candidates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .runtime import Array, loop, spread
+
+
+class Rankings(NamedTuple):
+    """Lists of candidates, and where each query finds its own."""
+
+    cells: Array  # [G, L]: best first, padded with -1
+    scores: Array  # [G, L]
+    lists: Array  # [q]: the list of each query
+    shifts: Array  # [q]: what to add to a list's cell to get a cell of the table
+
+
+@loop
+def _walk(rankings: Rankings, table: Array, limits: Array, which: Array, found: Array, done: Array) -> None:
+    k, length = found.shape[1], rankings.cells.shape[1]
+    for position in range(len(which)):
+        i = which[position]
+        ranking, shift, limit = rankings.lists[i], rankings.shifts[i], limits[i]
+        # `tied` is where the neighbours with the present score begin: among them later rows come first.
+        count, tied, score, complete = 0, 0, np.inf, limit == 0
+        for slot in range(length):
+            cell = rankings.cells[ranking, slot]
+            if cell >= 0 and rankings.scores[ranking, slot] < score:
+                tied, score = count, rankings.scores[ranking, slot]
+            if cell < 0 or tied == k:
+                complete = True
+                break
+            cell += shift
+            row = table[cell] if 0 <= cell < len(table) else limit
+            if row < limit:
+                at = count
+                while at > tied and found[i, at - 1] < row:
+                    if at < k:
+                        found[i, at] = found[i, at - 1]
+                    at -= 1
+                if at < k:
+                    found[i, at] = row
+                count += count < k
+        for slot in range(count, k):
+            found[i, slot] = -1
+        done[position] = complete
+
+
+def walk(rankings: Rankings, table: Array, limits: Array, which: Array, found: Array, threads: int) -> Array:
+    """Fill the rows ``which`` of ``found [q, k]``, and return those whose list ran out too soon.
+
+    ``table [ticks * S]`` holds the row in each cell, or a number above every limit.
+    """
+    done = np.empty(len(which), dtype=np.bool_)
+
+    def work(start: int, stop: int) -> None:
+        _walk(rankings, table, limits, which[start:stop], found, done[start:stop])
+
+    spread(work, len(which), 4096, threads)
+    return which[~done]

@@ -1,0 +1,61 @@
+"""The simplest sum of terms that ranks neighbours as a metric does."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._compiled.formula import ALPHA, GAUSSIAN, SHAPE, TIMED, VARIANCE, WEIGHTS, A, Formula
+from ..kernels import Covariance, Terms
+
+
+def packed_columns(covariance: Covariance) -> list[int]:
+    """The input columns that the kernel reads, time last."""
+    time = covariance.time_column
+    return [*(column for column in covariance.active_columns if column != time), time]
+
+
+def ranking_terms(covariance: Covariance, metric: str, like: Tensor) -> Terms | None:
+    """Terms whose log covariance rises with the metric's closeness, if there are any."""
+    if metric == "euclidean":
+        columns = packed_columns(covariance)
+        values = like.new_ones(1, WEIGHTS + 2 * len(columns), dtype=covariance.dtype)
+        values[:, WEIGHTS + len(columns) :] = 0
+        return Terms(columns, values, np.array([[GAUSSIAN, 0, 0]], dtype=np.int64))
+    terms = covariance.terms
+    if terms is None:
+        return None
+    values = terms.values.detach()
+    if not torch.isfinite(values).all():
+        raise ValueError(
+            "The kernel has NaN or infinite parameters, so neighbours cannot be ranked. "
+            "Set them again, and lower the learning rate if an optimiser led there."
+        )
+    # A constant changes no ranking, but would round the covariances of all distant points to itself.
+    numbers = values.cpu().numpy()
+    varying = numbers[:, WEIGHTS:].any(axis=1) | (terms.forms[:, TIMED] > 0)
+    kept = np.flatnonzero(varying & (numbers[:, VARIANCE] > 0)).tolist() or [0]
+    values, forms = values[kept], terms.forms[kept]
+    if len(kept) == 1:
+        values[0, VARIANCE] = 1
+        if not forms[0, TIMED]:
+            forms[0, SHAPE] = GAUSSIAN
+    return Terms(terms.columns, values, forms)
+
+
+def in_steps(terms: Terms, step: float) -> Terms:
+    """The same terms for times counted in whole steps, whose differences have no rounding error."""
+    values, columns = terms.values.clone(), len(terms.columns)
+    values[:, A] *= step ** (2 * values[:, ALPHA])
+    values[:, WEIGHTS + columns - 1] *= step
+    values[:, WEIGHTS + columns :] *= step
+    return replace(terms, values=values)
+
+
+def log_formula(terms: Terms, ticks: int) -> Formula:
+    """The formula for the tree, with log variances. All lags are whole and under ``ticks``, unless it is 0."""
+    formula = terms.formula(1.0 if ticks else 0.0, ticks)
+    values = formula.values.copy()
+    values[:, VARIANCE] = np.log(values[:, VARIANCE])
+    return formula._replace(values=values)
