@@ -3,16 +3,9 @@
 import numpy as np
 
 from .boxes import FRACTIONS, Tree, build_tree
-from .runtime import Array, inline, loop, scratch
+from .lanes import best_lane
+from .runtime import Array, loop, scratch
 from .simd import LANES, load, maximum, minimum, splat, store
-
-
-@inline
-def _best_lane(gaps: Array, node: int) -> int:
-    best = 0
-    for lane in range(1, LANES):
-        best = lane if gaps[node, lane] > gaps[node, best] else best
-    return best
 
 
 @loop
@@ -21,15 +14,15 @@ def _traverse(tree: Tree, buffers: tuple[Array, Array, Array, Array, Array], ord
     gaps, parents, queue, point, lanes = buffers
     leaves, columns, root = len(tree.leaves), len(point), len(gaps) - 1
     for position in range(len(order)):
-        node, lane = root, _best_lane(gaps, root)
+        node, lane = root, best_lane(load(gaps, root))
         while node >= leaves:
             node = tree.children[node - leaves] + lane
-            lane = _best_lane(gaps, node)
+            lane = best_lane(load(gaps, node))
         order[position], gaps[node, lane] = tree.leaves[node, 0, columns, lane], -1.0
         for k in range(columns):
             point[k] = tree.leaves[node, 0, k, lane]
         while node != root:
-            gaps[parents[node] // LANES, parents[node] % LANES] = gaps[node, _best_lane(gaps, node)]
+            gaps[parents[node] // LANES, parents[node] % LANES] = gaps[node, best_lane(load(gaps, node))]
             node = parents[node] // LANES
         queue[0], head, tail = root, 0, 1
         while head < tail:
@@ -54,7 +47,7 @@ def _traverse(tree: Tree, buffers: tuple[Array, Array, Array, Array, Array], ord
                     tail += lanes[lane] < gaps[node, lane]
         for head in range(tail - 1, 0, -1):
             node = queue[head]
-            gaps[parents[node] // LANES, parents[node] % LANES] = gaps[node, _best_lane(gaps, node)]
+            gaps[parents[node] // LANES, parents[node] % LANES] = gaps[node, best_lane(load(gaps, node))]
 
 
 def farthest_first(points: Array, first: int, threads: int) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .runtime import Array, loop, spread
+from .runtime import Array, inline, loop, spread
 
 
 class Rankings(NamedTuple):
@@ -12,8 +12,23 @@ class Rankings(NamedTuple):
 
     cells: Array  # [G, L]: best first, padded with -1
     scores: Array  # [G, L]
+    ties: Array  # [G]: whether a list has equal scores or padding
     lists: Array  # [q]: the list of each query
     shifts: Array  # [q]: what to add to a list's cell to get a cell of the table
+
+
+@inline
+def _walk_strict(cells: Array, table: Array, shift: int, limit: int, found: Array) -> bool:
+    """Walk a full list without ties. Which cells count cannot be predicted, so no branch asks."""
+    count = 0
+    for slot in range(len(cells) - 1):
+        cell = np.uint64(cells[slot] + shift)
+        row = table[cell] if cell < np.uint64(len(table)) else limit
+        found[np.uint64(count)] = row
+        count += row < limit
+        if count == len(found):
+            return True
+    return False
 
 
 @loop
@@ -22,6 +37,9 @@ def _walk(rankings: Rankings, table: Array, limits: Array, which: Array, found: 
     for position in range(len(which)):
         i = which[position]
         ranking, shift, limit = rankings.lists[i], rankings.shifts[i], limits[i]
+        if not rankings.ties[ranking]:
+            done[position] = _walk_strict(rankings.cells[ranking], table, shift, limit, found[i])
+            continue
         # `tied` is where the neighbours with the present score begin: among them later rows come first.
         count, tied, score, complete = 0, 0, np.inf, limit == 0
         for slot in range(length):

@@ -1,12 +1,27 @@
 """The simplest sum of terms that ranks neighbours as a metric does."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.special import kve
 from torch import Tensor
 
-from .._compiled.formula import ALPHA, GAUSSIAN, SHAPE, TIMED, VARIANCE, WEIGHTS, A, Formula
+from .._compiled.bounds import Score
+from .._compiled.formula import (
+    ALPHA,
+    DELTA,
+    GAMMA,
+    GAUSSIAN,
+    NU,
+    SHAPE,
+    SPACE_DIMS,
+    TIMED,
+    VARIANCE,
+    WEIGHTS,
+    A,
+)
 from ..kernels import Covariance, Terms
 
 
@@ -53,9 +68,25 @@ def in_steps(terms: Terms, step: float) -> Terms:
     return replace(terms, values=values)
 
 
-def log_formula(terms: Terms, ticks: int) -> Formula:
-    """The formula for the tree, with log variances. All lags are whole and under ``ticks``, unless it is 0."""
+def _turn(values: np.ndarray, form: np.ndarray) -> float:
+    """``log r^2`` where a Gneiting term stops rising with the lag.
+
+    There the slope ``-d log M / d log r = r K_(nu-1)(r) / K_nu(r)``, which grows with ``r``, equals
+    ``2 delta / gamma + d``.
+    """
+    nu, gamma, delta = (float(values[column]) for column in (NU, GAMMA, DELTA))
+    if not (form[TIMED] and form[SPACE_DIMS]) or gamma <= 1e-8 * delta or not gamma:
+        return math.inf
+    slope = 2 * delta / gamma + form[SPACE_DIMS]
+    low, high = slope / 2, slope + 2 * nu
+    for _ in range(40):
+        r = (low + high) / 2
+        low, high = (low, r) if r * kve(nu - 1, r) > slope * kve(nu, r) else (r, high)
+    return 2 * math.log(high)
+
+
+def make_score(terms: Terms, ticks: int) -> Score:
+    """The terms for the tree. All lags are whole and under ``ticks``, unless that is zero."""
     formula = terms.formula(1.0 if ticks else 0.0, ticks)
-    values = formula.values.copy()
-    values[:, VARIANCE] = np.log(values[:, VARIANCE])
-    return formula._replace(values=values)
+    turns = [_turn(*term) for term in zip(formula.values, formula.forms, strict=True)]
+    return Score(formula, np.log(formula.values[:, VARIANCE]), np.array(turns))

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from .._compiled.bounds import Score
 from .._compiled.boxes import FRACTIONS, Tree, build_tree, leaf_order
 from .._compiled.descent import Queries, search_tree
 from .._compiled.formula import (
@@ -20,14 +21,13 @@ from .._compiled.formula import (
     Formula,
 )
 
-_NO_SWEEP = np.zeros((0, 2), dtype=np.int64)
+_NO_SWEEP = np.zeros((0, 3), dtype=np.int64)
 
 
 def _losses(formula: Formula, points: np.ndarray) -> np.ndarray:
     """Roughly the log correlation lost over each of `FRACTIONS` of each column's extent, ``[C, bins]``."""
     gaps = np.array([np.ptp(column) for column in points.T])[:, None] * FRACTIONS
-    shares = np.exp(formula.values[:, VARIANCE] - formula.values[:, VARIANCE].max())
-    shares /= shares.sum()
+    shares = formula.values[:, VARIANCE] / formula.values[:, VARIANCE].sum()
     each = []
     for values, form in zip(formula.values, formula.forms, strict=True):
         weights, velocity = values[WEIGHTS:].reshape(2, -1)
@@ -50,26 +50,26 @@ class Forest:
         self.points = points
         self._kept: tuple[int, np.ndarray, Tree] | None = None
 
-    def tree(self, formula: Formula, size: int) -> Tree:
+    def tree(self, score: Score, size: int) -> Tree:
         """A tree of at least the first ``size`` rows."""
         if self._kept is not None:
             held, old, tree = self._kept
             if size <= held <= 4 * size:
-                new = _losses(formula, self.points[:held])[:, :64]
+                new = _losses(score.formula, self.points[:held])[:, :64]
                 if np.all((new <= 2 * old + 1e-12) & (old <= 2 * new + 1e-12)):
                     return tree
-        losses = _losses(formula, self.points[:size])
+        losses = _losses(score.formula, self.points[:size])
         tree = build_tree(self.points[:size], losses, torch.get_num_threads())
         self._kept = size, losses[:, :64], tree
         return tree
 
     def search(
-        self, formula: Formula, queries: np.ndarray, limits: np.ndarray, which: np.ndarray, found: np.ndarray
+        self, score: Score, queries: np.ndarray, limits: np.ndarray, which: np.ndarray, found: np.ndarray
     ) -> None:
         """Write the neighbours of the queries ``which`` to their rows of ``found [q, k]``."""
-        tree = self.tree(formula, max(1, int(limits[which].max())))
+        tree = self.tree(score, max(1, int(limits[which].max())))
         if queries is self.points and len(which) == len(queries):
             # Queries that follow each other then read the same nodes.
             leading = leaf_order(tree)
             which = np.concatenate([leading, which[len(leading) :]])
-        search_tree(formula, tree, Queries(queries, limits, _NO_SWEEP), which, found, torch.get_num_threads())
+        search_tree(score, tree, Queries(queries, limits, _NO_SWEEP), which, found, torch.get_num_threads())

@@ -1,0 +1,67 @@
+"""The highest log covariance between a point and any point of a box.
+
+One formula scores the eight points of a leaf and bounds the eight boxes of a node, so that equal
+separations give equal numbers.
+"""
+
+from typing import NamedTuple
+
+from .formula import ALPHA, GAMMA, TIMED, TINY, WEIGHTS, A, Formula, decay, log_matern
+from .runtime import Array, inline
+from .simd import Vec, absolute, exp, gather, if_less, load, log, maximum, minimum, splat
+
+
+class Score(NamedTuple):
+    """A formula, and what the search needs of each term. A table of lags must count time in steps.
+
+    At a fixed distance a Gneiting term rises with the lag for as long as its ``r`` is above a turning
+    value, and falls from there on.
+    """
+
+    formula: Formula
+    levels: Array  # [T]: the log variance
+    turns: Array  # [T]: the log of the turning value of r^2
+
+
+@inline
+def _log_time(formula: Formula, term: int, lag: Vec) -> Vec:
+    """``log T`` at a lag that is not negative."""
+    count = formula.lags.shape[1]
+    if count:
+        return gather(formula.lags, lag * 8.0, term * count * 8 + 2)
+    growth = formula.values[term, A] * exp(2.0 * formula.values[term, ALPHA] * log(lag + TINY))
+    return if_less(lag, TINY, 0.0, log(1.0 + growth))
+
+
+@inline
+def bounds(score: Score, query: Array, corners: Array, low: int, high: int) -> Vec:
+    """Bound the boxes whose corners start at the vectors ``low`` and ``high``, which are equal for points."""
+    formula, columns, zero = score.formula, len(query), splat(0.0)
+    least = query[columns - 1] - load(corners, high + columns - 1)
+    most = query[columns - 1] - load(corners, low + columns - 1)
+    result = zero
+    for term in range(len(formula.values)):
+        square = zero
+        for k in range(columns):
+            below, above = query[k] - load(corners, high + k), query[k] - load(corners, low + k)
+            velocity = formula.values[term, WEIGHTS + columns + k]
+            if velocity:
+                below -= velocity * (most if velocity > 0 else least)
+                above -= velocity * (least if velocity > 0 else most)
+            gap = formula.values[term, WEIGHTS + k] * maximum(maximum(below, 0.0 - above), zero)
+            square += gap * gap
+        square, value = minimum(square, splat(1e290)), splat(score.levels[term])
+        if formula.forms[term, TIMED]:
+            gamma = formula.values[term, GAMMA]
+            log_t = _log_time(formula, term, maximum(maximum(least, 0.0 - most), zero))
+            if low != high:
+                turning = (log(square + TINY) - score.turns[term]) * (1.0 / (gamma + TINY))
+                farthest = _log_time(formula, term, maximum(most, 0.0 - least))
+                log_t = maximum(log_t, minimum(turning, farthest))
+            value -= decay(formula, term) * log_t
+            square *= exp(maximum(-gamma * log_t, splat(-200.0)))
+        value += log_matern(formula, term, square)
+        if term:
+            value = maximum(result, value) + log(1.0 + exp(0.0 - absolute(result - value)))
+        result = value
+    return result
