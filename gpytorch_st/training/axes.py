@@ -1,0 +1,125 @@
+"""The coordinate in which each parameter is optimised.
+
+GPyTorch's raw parameters suit L-BFGS badly: a softplus is linear in a large scale, so that steps depend
+on the units, and a sigmoid puts a bound infinitely far away.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Protocol
+
+import gpytorch
+import torch
+from gpytorch.constraints import Interval
+from torch import Tensor, nn
+
+from ..kernels import GneitingKernel
+from .scales import column_spreads
+from .survey import Term
+
+_SCALES = {"raw_lengthscale", "raw_outputscale", "raw_noise", "raw_variance", "raw_a", "raw_c", "raw_nu"}
+
+Raws = Mapping[Tensor, Tensor]
+Warp = Callable[[Tensor], Tensor]
+
+
+class Axis(Protocol):
+    """`k` coordinates, with their `[k]` start and box, that stand for one or more parameters."""
+
+    start: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    def decode(self, z: Tensor, known: Raws) -> Raws:
+        """The raw value of each parameter at `[k]` coordinates, given those of the earlier axes."""
+
+
+class FreeAxis:
+    """An unconstrained parameter, in multiples of `unit` from its start."""
+
+    def __init__(self, parameter: nn.Parameter, unit: Tensor | float = 1.0) -> None:
+        self._parameter, self._origin, self._unit = parameter, parameter.detach().clone(), unit
+        self.start = parameter.new_zeros(parameter.numel())
+        self.lower, self.upper = self.start - math.inf, self.start + math.inf
+
+    def decode(self, z: Tensor, known: Raws) -> Raws:
+        return {self._parameter: self._origin + self._unit * z.view_as(self._origin)}
+
+
+class ValueAxis:
+    """A constrained parameter, as `warp(value) + shift`, with a box at the constraint's bounds."""
+
+    def __init__(
+        self,
+        parameter: nn.Parameter,
+        constraint: Interval,
+        warps: tuple[Warp, Warp],
+        shift: Callable[[Raws], Tensor | float] = lambda known: 0.0,
+    ) -> None:
+        self._parameter, self._constraint, self._shift = parameter, constraint, shift
+        warp, self._unwarp = warps
+        lower, upper = bounds_of(constraint, parameter)
+        self.lower, self.upper = warp(lower).flatten(), warp(upper).flatten()
+        self.start = (warp(constraint.transform(parameter).clamp(lower, upper)) + shift({})).flatten()
+
+    def decode(self, z: Tensor, known: Raws) -> Raws:
+        value = self._unwarp(z.view_as(self._parameter) - self._shift(known))
+        return {self._parameter: self._constraint.inverse_transform(value)}
+
+
+def bounds_of(constraint: Interval, parameter: Tensor) -> tuple[Tensor, Tensor]:
+    """The constraint's bounds in the parameter's shape, moved inwards so that raw values stay finite."""
+    lower, upper = (b.to(parameter).expand_as(parameter) for b in _limits(constraint))
+    margin = max(1e-8, 10 * torch.finfo(parameter.dtype).eps)
+    width = torch.where((upper - lower).isfinite(), upper - lower, 0.0)
+    # An interval of scales may span many orders of magnitude, so the lower margin is not a share of it.
+    below = margin * torch.where(lower != 0, lower.abs(), width.clamp_max(1.0))
+    above = margin * torch.maximum(upper.abs(), torch.where(lower.isfinite(), width, 1.0))
+    return lower + below.nan_to_num(posinf=0.0), upper - above.nan_to_num(posinf=0.0)
+
+
+def axis_for(module: nn.Module, name: str, term: Term | None) -> Axis:
+    """The axis of a module's own parameter. `term` describes the module if it is a kernel."""
+    parameter = getattr(module, name)
+    constraint = module.constraint_for_parameter_name(name) if isinstance(module, gpytorch.Module) else None
+    if constraint is None or not any(bound.isfinite().all() for bound in _limits(constraint)):
+        return FreeAxis(parameter, _unit(name, term))
+    lower, upper = (bound.to(parameter) for bound in _limits(constraint))
+    positive, capped = bool((lower >= 0).all()), bool(upper.isfinite().all())
+    if isinstance(module, GneitingKernel) and positive and not capped:
+        if name == "raw_delta":
+            # Zero is an ordinary value of delta, so it must be within reach.
+            return ValueAxis(parameter, constraint, (lambda v: v.clamp_min(1e-8).log1p(), torch.expm1))
+        if name == "raw_a" and term is not None and not lower.any():
+            return ValueAxis(parameter, constraint, (torch.log, torch.exp), _time_shift(module, term))
+    if positive and (not capped or name in _SCALES or bool(((lower > 0) & (upper > 1e3 * lower)).all())):
+        return ValueAxis(parameter, constraint, (torch.log, torch.exp))
+    if capped and lower.isfinite().all():
+        width = upper - lower
+        return ValueAxis(parameter, constraint, (lambda v: (v - lower) / width, lambda z: lower + z * width))
+    # A signed value with one bound: nothing but the bound and the start hints at its size.
+    unit = torch.maximum((upper if capped else lower).abs(), constraint.transform(parameter).abs())
+    unit = torch.where(unit > 0, unit, 1.0)
+    return ValueAxis(parameter, constraint, (lambda v: v / unit, lambda z: z * unit))
+
+
+def _limits(constraint: Interval) -> tuple[Tensor, Tensor]:
+    return constraint.lower_bound, constraint.upper_bound
+
+
+def _time_shift(kernel: GneitingKernel, term: Term) -> Callable[[Raws], Tensor]:
+    """`2 alpha log(gap)`. With `log a` it is the decay over one time gap, which has no unit."""
+
+    def shift(known: Raws) -> Tensor:
+        raw = known.get(kernel.raw_alpha, kernel.raw_alpha.detach())
+        return 2 * math.log(term.scales.gap) * kernel.raw_alpha_constraint.transform(raw)
+
+    return shift
+
+
+def _unit(name: str, term: Term | None) -> Tensor | float:
+    if term is not None and isinstance(term.kernel, GneitingKernel) and name == "raw_velocity":
+        return term.scales.distance / term.scales.gap
+    if term is not None and name == "inducing_points":
+        return column_spreads(term.x)
+    return 1.0

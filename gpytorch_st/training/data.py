@@ -1,0 +1,45 @@
+"""Checks on a model's training data, before anything is changed."""
+
+import warnings
+
+import gpytorch
+from torch import Tensor
+
+from .._checks import check_finite
+from ..approximations import Approximation
+
+_MOST_DENSE_ROWS = 20_000
+
+
+def check_training_data(model: gpytorch.Module) -> None:
+    """Raise if the data are missing, empty or not finite."""
+    if model.train_inputs is None or model.train_targets is None:
+        raise ValueError("The model has no training data. Give it some with model.set_train_data(x, y).")
+    if model.train_targets.numel() == 0:
+        raise ValueError("The training targets are empty. Give the model at least one row.")
+    for x in model.train_inputs:
+        check_finite(x, "train_inputs")
+    check_finite(model.train_targets, "train_targets")
+    for module in model.likelihood.modules():
+        if isinstance(module, gpytorch.likelihoods.noise_models.FixedGaussianNoise):
+            check_finite(module.noise, "noise")
+    rows = model.train_inputs[0].size(-2)
+    sparse = (Approximation, gpytorch.kernels.InducingPointKernel, gpytorch.kernels.RFFKernel)
+    if rows > _MOST_DENSE_ROWS and not any(isinstance(module, sparse) for module in model.modules()):
+        warnings.warn(
+            f"The exact likelihood of {rows:,} rows needs several matrices of {8e-9 * rows**2:,.0f} GB. "
+            "Wrap the kernel in VecchiaKernel.",
+            stacklevel=3,
+        )
+
+
+def check_targets_match(mean: Tensor, y: Tensor, event_dims: int) -> None:
+    """Raise unless the targets have the prior mean's shape, up to batch dimensions that broadcast."""
+    batches = zip(reversed(mean.shape[:-event_dims]), reversed(y.shape[:-event_dims]), strict=False)
+    if y.shape[-event_dims:] != mean.shape[-event_dims:] or any(
+        a != b and 1 not in (a, b) for a, b in batches
+    ):
+        raise ValueError(
+            f"train_targets has shape {list(y.shape)}, but the model describes {list(mean.shape)} values. "
+            "Give one target for each row of the inputs, and use y.squeeze(-1) for a column."
+        )

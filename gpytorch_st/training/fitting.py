@@ -1,0 +1,101 @@
+"""Fit a model's parameters by L-BFGS."""
+
+import math
+import time
+import warnings
+from contextlib import ExitStack
+
+import gpytorch
+import torch
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
+from torch import Tensor
+
+from .._checks import check_count
+from ..approximations import Approximation
+from .data import check_training_data
+from .lbfgs import BoxLBFGS
+from .objectives import build_objective, direct_algebra
+from .preparation import prepare
+from .problem import NUMERICAL_ERRORS, Problem
+from .progress import progress_bar
+from .result import FitResult, fitted_values
+from .schedule import iterate
+from .state import borrowed
+
+
+def fit(
+    model: gpytorch.Module,
+    objective: str = "likelihood",
+    progress: bool | None = None,
+    *,
+    max_iterations: int = 200,
+    tolerance: float = 1e-7,
+    dtype: torch.dtype | None = None,
+) -> FitResult:
+    """Maximise the objective over the model's trainable parameters, in place.
+
+    Parameters that nobody has set start from the data. Frozen parameters, constraints and priors are
+    respected, and a second call goes on from the first. The model keeps its dtype and its mode. After an
+    interrupt or an error it holds the best parameters so far. A fit that does not converge warns.
+
+    Args:
+        model: An `ExactGP` with its training data. The members of a batch are fitted together.
+        objective: `"likelihood"`, the log marginal likelihood plus the log priors.
+        progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
+        max_iterations: The most L-BFGS steps. With 0, only the starting values are set.
+        tolerance: The gain in the objective, per row, that is no longer worth a step.
+        dtype: The precision of the work. By default float64, if the device has it.
+    """
+    began = time.perf_counter()
+    target = build_objective(model, objective)
+    check_count(max_iterations, "max_iterations", 0)
+    if not 0 < tolerance < math.inf:
+        raise ValueError(f"tolerance must be a positive number, such as 1e-7, got {tolerance!r}.")
+    if dtype not in (None, torch.float32, torch.float64):
+        raise ValueError(f"dtype must be torch.float32, torch.float64 or None, got {dtype!r}.")
+    check_training_data(model)
+    dtype = dtype or (torch.float32 if model.train_targets.device.type == "mps" else torch.float64)
+    tolerance = max(tolerance, 10 * torch.finfo(dtype).eps)
+    kinds = {dtype, *(t.dtype for t in (*model.train_inputs, *model.parameters()) if t.is_floating_point())}
+    resolution = max(torch.finfo(kind).eps for kind in kinds)
+
+    with borrowed(model, dtype), torch.enable_grad(), direct_algebra(), ExitStack() as stack:
+        for module in model.modules():
+            if isinstance(module, Approximation):
+                stack.enter_context(module.hold_neighbors())
+        report = stack.enter_context(progress_bar(progress))
+        try:
+            coordinates, variance = prepare(model, target, resolution)
+            problem = Problem(model, target, coordinates)
+            start = problem.evaluate(coordinates.start)
+        except (*NUMERICAL_ERRORS, FloatingPointError) as error:
+            raise ValueError(
+                f"The objective cannot be computed at the starting values. {error} "
+                "Check the values that you set or froze, and allow more noise if rows repeat."
+            ) from error
+        stack.callback(lambda: coordinates.assign(problem.best.x))
+        optimizer = BoxLBFGS(
+            problem, start, coordinates.lower, coordinates.upper, coordinates.groups, tolerance
+        )
+        converged, message, history = iterate(problem, optimizer, max_iterations, report)
+
+    floor = _noise_floor_note(model, variance)
+    if floor or not (converged or max_iterations == 0):
+        warnings.warn(message + floor, stacklevel=2)
+    seconds = time.perf_counter() - began
+    return FitResult(converged, message + floor, history, *fitted_values(model), problem.evaluations, seconds)
+
+
+def _noise_floor_note(model: gpytorch.Module, variance: Tensor) -> str:
+    """A sentence if the noise rests on GPyTorch's default bound, and that is large for these targets."""
+    for module in model.likelihood.modules():
+        if isinstance(module, HomoskedasticNoise) and module.raw_noise.requires_grad:
+            floor, least = float(module.raw_noise_constraint.lower_bound.max()), float(variance.min())
+            default = math.isclose(floor, 1e-4, rel_tol=1e-6)
+            if default and floor > 1e-3 * least and module.noise.min() < 1.01 * floor:
+                return (
+                    f" The noise variance ended on GPyTorch's lower bound of {floor:.0e}, which is large "
+                    f"beside the targets' variance of {least:.2g}. Rescale the targets, or give the "
+                    f"likelihood noise_constraint=GreaterThan({1e-6 * least:.0e})."
+                )
+    return ""

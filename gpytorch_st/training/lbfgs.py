@@ -1,0 +1,118 @@
+"""L-BFGS within a box, for a function that may be replaced by a similar one on the way.
+
+SciPy's L-BFGS-B would have to start afresh, without its memory, whenever the neighbours change.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .curvature import Curvature, room_along
+
+# Coordinates are logarithms or of order one, so a longer move is seldom a safe extrapolation.
+_LONGEST_MOVE = 2.0
+_TRIALS = 20
+
+
+class Point(NamedTuple):
+    """A `[p]` position, the value there (infinite where undefined) and the `[p]` gradient."""
+
+    x: np.ndarray
+    value: float
+    gradient: np.ndarray
+
+
+class BoxLBFGS:
+    """Minimise `function` between `lower` and `upper`, one `step` at a time.
+
+    Coordinates with the same number in `groups` are expected to have like curvature.
+    After a change of the function, assign its value at the same position to `point`.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[np.ndarray], Point],
+        point: Point,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        groups: np.ndarray,
+        tolerance: float,
+    ) -> None:
+        self.function, self.point, self.tolerance = function, point, tolerance
+        self.lower, self.upper = lower, upper
+        self._curvature = Curvature(groups, memory=40 if len(lower) <= 1000 else 10)
+        self._last_gain, self._reach = np.inf, _LONGEST_MOVE
+
+    @property
+    def gradient_norm(self) -> float:
+        """The largest entry of the gradient that does not push against a bound."""
+        x, _, gradient = self.point
+        return float(np.abs(gradient.clip(x - self.upper, x - self.lower)).max(initial=0.0))
+
+    def converged(self) -> bool:
+        """Whether the last step gained, and the next one promises, less than the tolerance."""
+        if self.gradient_norm == 0:
+            return True
+        if self._last_gain > self.tolerance or self.gradient_norm > 10 * self.tolerance**0.5:
+            return False
+        return -0.5 * self.point.gradient @ self._direction() <= self.tolerance
+
+    def step(self) -> bool:
+        """Move to a lower point, and say whether there was one."""
+        found = self._search(self._direction())
+        if found is None and self._curvature.pairs:
+            self._curvature.clear()
+            found = self._search(self._direction())
+        if found is None:
+            self._last_gain = 0.0
+            return False
+        self._curvature.add(found.x - self.point.x, found.gradient - self.point.gradient)
+        self._last_gain = self.point.value - found.value
+        self.point = found
+        return True
+
+    def _direction(self) -> np.ndarray:
+        x, _, gradient = self.point
+        if not self._curvature.pairs:
+            # With no curvature known, a steep slope would carry coordinates to their bounds.
+            gradient = gradient / max(1.0, 2 * np.abs(gradient).max())
+        return self._curvature.minimize(gradient, self.lower - x, self.upper - x)
+
+    def _search(self, direction: np.ndarray) -> Point | None:
+        """A point on the line that meets the weak Wolfe conditions, or at least the first of them."""
+        start, size = self.point, np.abs(direction).max()
+        slope = start.gradient @ direction
+        if not slope < 0:
+            return None
+        room = room_along(direction, self.lower - start.x, self.upper - start.x).min()
+        longest = min(room, self._reach / size)
+        length, best, shortened = min(1.0, longest), None, False
+        for _ in range(_TRIALS):
+            trial = self.function((start.x + length * direction).clip(self.lower, self.upper))
+            end_slope = trial.gradient @ direction
+            if trial.value < min(start.value + 1e-4 * length * slope, (best or start).value):
+                best = trial
+                if shortened or end_slope >= 0.9 * slope or length >= longest:
+                    break
+                length = min(5 * length, longest)
+            elif best is not None or -length * slope < 1e-6 * self.tolerance:
+                break
+            else:
+                length *= _backtrack(trial.value - start.value, length * slope, length * end_slope)
+                shortened = True
+        # Longer moves are earned, so that a start far from the optimum does not cost a step for each unit.
+        stretched = best is not None and not shortened and length == self._reach / size
+        self._reach = 2 * self._reach if stretched else _LONGEST_MOVE
+        return best
+
+
+def _backtrack(rise: float, slope: float, end_slope: float) -> float:
+    """The share of a failed step to try next: the minimum of the cubic through both of its ends."""
+    if not np.isfinite(rise):
+        return 0.25
+    bend = slope + end_slope - 3 * rise
+    with np.errstate(all="ignore"):
+        root = np.sqrt(bend * bend - slope * end_slope)
+        share = 1 - (end_slope + root - bend) / (end_slope - slope + 2 * root)
+    return float(np.clip(share, 0.05, 0.7)) if np.isfinite(share) else 0.25

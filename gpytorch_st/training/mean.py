@@ -1,0 +1,135 @@
+"""Least squares for the parameters of the mean, and coordinates in which they are uncorrelated.
+
+With `J` the Jacobian of the mean and `K` the covariance, the objective's curvature in these parameters
+is `J' K^-1 J / n`. Coordinates that make it the identity undo the units and collinearity of covariates.
+"""
+
+import math
+
+import gpytorch
+import torch
+from linear_operator import LinearOperator
+from torch import Tensor, nn
+
+from .axes import Raws
+
+_MOST_PARAMETERS = 1000
+# Entries of the Jacobian that are kept (512 MB). Beyond that, a sample of its rows is used.
+_MOST_ENTRIES = 2**26
+# Entries that go through one factorisation or solve.
+_CHUNK = 2**22
+
+
+class MeanAxis:
+    """The mean's `p` parameters as `origin + basis z`, with a `[p, k]` basis."""
+
+    def __init__(self, parameters: list[nn.Parameter], basis: Tensor) -> None:
+        self.parameters, self._origin, self._basis = parameters, _flat(parameters), basis
+        self.start = basis.new_zeros(basis.size(1))
+        self.lower, self.upper = self.start - math.inf, self.start + math.inf
+
+    def decode(self, z: Tensor, known: Raws) -> Raws:
+        return _unflatten(self._origin + self._basis @ z, self.parameters)
+
+
+class MeanRegression:
+    """The regression of the `[*batch, n]` targets on the Jacobian of the `[*batch, n]` prior mean.
+
+    `resolution` is the machine epsilon of the model's own dtype. Combinations of covariates that are lost
+    in its rounding get no weight, since their huge coefficients would not survive the return to that dtype.
+    """
+
+    def __init__(self, parameters: list[nn.Parameter], mean: Tensor, y: Tensor, resolution: float) -> None:
+        self.parameters, self._shape = parameters, torch.broadcast_shapes(mean.shape, y.shape)
+        mean, y = mean.expand(self._shape).flatten(), y.expand(self._shape).flatten()
+        self.residual = (y - mean.detach()).view(self._shape)
+        count = _MOST_ENTRIES // len(_flat(parameters))
+        self._complete = len(y) <= count
+        rows = slice(None) if self._complete else _sample(len(y), count).to(y.device)
+        self._jacobian, self._linear = _jacobian(mean[rows], parameters)
+        self._basis = self._whitening(resolution**0.7)
+        if self._linear:
+            # Solving from zero rather than from the present weights leaves no trace of a random start.
+            target = self.residual.flatten()[rows] + self._jacobian @ _flat(parameters)
+            self._solution = self._basis @ (target @ self._jacobian @ self._basis) / len(target)
+            self.residual = target - self._jacobian @ self._solution
+            if self._complete:
+                self.residual = self.residual.view(self._shape)
+
+    def generalize(self, covariance: LinearOperator | None, variance: Tensor) -> None:
+        """Weigh the rows by the targets' covariance if there is one, or else by their variance."""
+        rank = self._basis.size(1)
+        if covariance is None or not (self._complete and self._linear and rank):
+            self._basis = self._basis * variance.mean().sqrt()
+            return
+        count = len(self._jacobian)
+        products, scores = [], []
+        for block in self._basis.split(max(1, _CHUNK // count), dim=1):
+            columns = (self._jacobian @ block).view(*covariance.batch_shape, -1, block.size(1))
+            solved = covariance.solve(columns).reshape(count, -1) / count
+            products.append(self._basis.T @ (self._jacobian.T @ solved))
+            scores.append(self.residual.flatten() @ solved)
+        values, vectors = torch.linalg.eigh(torch.cat(products, dim=1))
+        root = vectors * values.clamp_min(1e-14 * values[-1]).rsqrt()
+        self._basis = self._basis @ root
+        self._solution = self._solution + self._basis @ (torch.cat(scores) @ root)
+
+    def solution(self) -> Raws:
+        """The least-squares value of each parameter, or nothing if the mean is not linear in them."""
+        return _unflatten(self._solution, self.parameters) if self._linear else {}
+
+    def axis(self) -> MeanAxis:
+        """Whitened coordinates around the present parameters."""
+        return MeanAxis(self.parameters, self._basis)
+
+    def _whitening(self, cutoff: float) -> Tensor:
+        """A `[p, k]` basis whose images under the Jacobian are orthogonal, with a mean square of one."""
+        count, size = self._jacobian.shape
+        # The normal equations would square the condition number.
+        blocks = [torch.linalg.qr(b, mode="r").R for b in self._jacobian.split(max(size, 2**18 // size))]
+        factor = torch.cat([*blocks, self._jacobian.new_zeros(size, size)]) / math.sqrt(count)
+        norms = factor.norm(dim=0)
+        norms = torch.where(norms > 0, norms, 1.0)
+        _, values, vectors = torch.linalg.svd(factor / norms, full_matrices=False)
+        if not self._linear:
+            # A direction that is flat here need not be flat a step away: keep it, and damp it.
+            return vectors.T / (values.square() + 0.1).sqrt() / norms[:, None]
+        kept = values > cutoff * values[0]
+        return vectors[kept].T / values[kept] / norms[:, None]
+
+
+def mean_parameters(model: gpytorch.Module, mean: Tensor) -> list[nn.Parameter]:
+    """The unconstrained trainable parameters that the mean depends on, unless they are too many."""
+    free = [
+        p for _, p, bound in model.named_parameters_and_constraints() if p.requires_grad and bound is None
+    ]
+    if not (free and mean.requires_grad):
+        return []
+    slopes = torch.autograd.grad(mean.sum(), free, allow_unused=True, retain_graph=True)
+    used = [parameter for parameter, slope in zip(free, slopes, strict=True) if slope is not None]
+    return used if sum(parameter.numel() for parameter in used) <= _MOST_PARAMETERS else []
+
+
+def _jacobian(mean: Tensor, parameters: list[nn.Parameter]) -> tuple[Tensor, bool]:
+    """The `[n, p]` Jacobian of an `[n]` mean, and whether it is the same for all parameter values."""
+    # `u'J` is linear in `u`, so a second backward pass gives a column of `J` for each parameter.
+    probe = torch.zeros_like(mean, requires_grad=True)
+    pulled = torch.cat([g.flatten() for g in torch.autograd.grad(mean, parameters, probe, create_graph=True)])
+    columns = mean.new_empty(len(pulled), len(mean))
+    for column, entry in zip(columns, pulled, strict=True):
+        column.copy_(torch.autograd.grad(entry, probe, retain_graph=True, materialize_grads=True)[0])
+    second = torch.autograd.grad(pulled.sum(), parameters, allow_unused=True)
+    return columns.T, all(slope is None for slope in second)
+
+
+def _sample(total: int, count: int) -> Tensor:
+    return torch.randperm(total, generator=torch.Generator().manual_seed(0), device="cpu")[:count]
+
+
+def _flat(parameters: list[nn.Parameter]) -> Tensor:
+    return torch.cat([parameter.detach().flatten() for parameter in parameters])
+
+
+def _unflatten(vector: Tensor, parameters: list[nn.Parameter]) -> Raws:
+    parts = vector.split([parameter.numel() for parameter in parameters])
+    return {parameter: part.view_as(parameter) for parameter, part in zip(parameters, parts, strict=True)}

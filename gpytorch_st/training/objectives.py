@@ -1,0 +1,49 @@
+"""The objectives that `fit` maximises."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import gpytorch
+from gpytorch import settings
+from torch import Tensor
+
+from .._checks import check_choice
+
+
+@contextmanager
+def direct_algebra() -> Iterator[None]:
+    """Send solves and determinants to the operator's own method, or else to a Cholesky factor."""
+    with (
+        # With the second flag off, as BoTorch leaves it, `log_prob` never asks the operator.
+        settings.fast_computations(covar_root_decomposition=False, log_prob=True, solves=False),
+        settings.max_cholesky_size(sys.maxsize),
+        settings.skip_logdet_forward(False),
+        settings.lazily_evaluate_kernels(True),
+    ):
+        yield
+
+
+class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
+    """GPyTorch's objective, `(log p(y) + log priors) / n`, whatever the global solver settings.
+
+    An approximation is evaluated by its own operator. A plain kernel is evaluated by a Cholesky
+    factorisation at any size, never by stochastic estimates.
+    """
+
+    def forward(self, function_dist: Any, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+        """The `[*batch]` objective of the `[*batch, n]` targets."""
+        with direct_algebra():
+            return super().forward(function_dist, target, *params, **kwargs)
+
+
+def build_objective(model: gpytorch.Module, name: str) -> gpytorch.mlls.MarginalLogLikelihood:
+    """The objective called `name` for this kind of model."""
+    check_choice(name, "objective", ("likelihood",))
+    if not isinstance(model, gpytorch.models.ExactGP):
+        raise TypeError(
+            f"fit needs a gpytorch.models.ExactGP, got {type(model).__name__}. "
+            "Train other models with a loop of your own."
+        )
+    return ExactMarginalLogLikelihood(model.likelihood, model)

@@ -1,0 +1,69 @@
+"""Take a model from the user's hands to the optimiser's first point."""
+
+from typing import NamedTuple
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from ..approximations import Approximation
+from .coordinates import Coordinates
+from .data import check_targets_match
+from .mean import MeanRegression, mean_parameters
+from .objectives import direct_algebra
+from .starts import set_starts
+from .survey import survey
+
+
+class Prepared(NamedTuple):
+    """The coordinates of a started model, and the `[*batch]` variance of its targets about the mean."""
+
+    coordinates: Coordinates
+    variance: Tensor
+
+
+def prepare(model: gpytorch.Module, objective: gpytorch.Module, resolution: float) -> Prepared:
+    """Set the starting values. `resolution` is the machine epsilon of the model's own dtype."""
+    y = model.train_targets
+    prior = model(*model.train_inputs)
+    check_targets_match(prior.mean, y, len(prior.event_shape))
+    terms = survey(prior.lazy_covariance_matrix)
+    parameters = mean_parameters(model, prior.mean)
+    regression = MeanRegression(parameters, prior.mean, y, resolution) if parameters else None
+    with torch.no_grad():
+        residual = regression.residual if regression else y - prior.mean
+        variance = residual.square().flatten(-min(residual.dim(), len(prior.event_shape))).mean(-1)
+        # A mean that fits to the last digit says nothing about the scale.
+        variance = torch.where(variance > (10 * resolution) ** 2 * y.square().mean(), variance, 1.0)
+        set_starts(model.likelihood, terms, variance)
+        for term in terms:
+            if isinstance(term.kernel, Approximation) and term.kernel.adaptive:
+                term.kernel.update_neighbors()
+        if regression:
+            _start_mean(model, objective, regression, variance)
+    return Prepared(Coordinates(model, terms, regression.axis() if regression else None), variance)
+
+
+def _start_mean(
+    model: gpytorch.Module, objective: gpytorch.Module, regression: MeanRegression, variance: Tensor
+) -> None:
+    """Move the mean to its generalised least-squares fit, if it is not the user's and that is better."""
+    inputs, y = model.train_inputs, model.train_targets
+    covariance = None
+    if isinstance(model, gpytorch.models.ExactGP):
+        with direct_algebra():
+            covariance = model.likelihood(model(*inputs), *inputs).lazy_covariance_matrix.evaluate_kernel()
+    regression.generalize(covariance, variance)
+    solution = regression.solution()
+    constants = [m.raw_constant for m in model.modules() if isinstance(m, gpytorch.means.ConstantMean)]
+    if any(constant in solution and constant.any() for constant in constants):
+        return
+    # Least squares cannot lower the likelihood, so only a prior calls for a comparison.
+    compare = any(p in solution for _, owner, *_ in model.named_priors() for p in owner.parameters())
+    before = objective(model(*inputs), y, *inputs).mean() if compare else None
+    previous = {parameter: parameter.clone() for parameter in solution}
+    for parameter, value in solution.items():
+        parameter.copy_(value)
+    if before is not None and not objective(model(*inputs), y, *inputs).mean() > before:
+        for parameter, value in previous.items():
+            parameter.copy_(value)

@@ -1,0 +1,58 @@
+"""The iterations of a fit, and when the neighbours are searched again."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .lbfgs import BoxLBFGS
+from .problem import Problem
+from .result import Iteration
+
+# Neighbour sets are discrete, so parameters and neighbours may chase each other for ever.
+_MOST_RESUMES = 3
+
+
+class Outcome(NamedTuple):
+    """How the iterations ended."""
+
+    converged: bool
+    message: str
+    history: list[Iteration]
+
+
+def iterate(
+    problem: Problem, optimizer: BoxLBFGS, max_iterations: int, report: Callable[[Iteration], None]
+) -> Outcome:
+    """Step until convergence, with new neighbours after steps 1, 2, 4, ... and at convergence."""
+    history: list[Iteration] = []
+    iteration = resumes = 0
+    stalled = False
+    while True:
+        converged = optimizer.converged()
+        due = iteration > 0 and iteration & (iteration - 1) == 0
+        final = converged and iteration > 0 and resumes < _MOST_RESUMES
+        update = bool(problem.adaptive) and (final or (due and not converged and not stalled))
+        if update:
+            before = optimizer.point.value
+            optimizer.point = problem.with_new_neighbors(optimizer.point.x)
+            if converged and abs(optimizer.point.value - before) > optimizer.tolerance:
+                converged, stalled = optimizer.converged(), False
+                resumes += 1
+        if history and history[-1].iteration == iteration:
+            update |= history.pop().neighbors_updated
+        value, slope = -optimizer.point.value, optimizer.gradient_norm
+        history.append(Iteration(iteration, value, slope, problem.evaluations, update))
+        report(history[-1])
+        if converged:
+            return Outcome(True, "The fit converged.", history)
+        if stalled:
+            reason = (
+                f"no step improves the objective, though its slope is {slope:.2g}. The covariance may be "
+                "nearly singular (raise the noise's lower bound), or the model random (dropout)"
+            )
+            break
+        if iteration == max_iterations:
+            reason = f"it reached max_iterations={max_iterations}. Call fit again to go on"
+            break
+        stalled = not optimizer.step()
+        iteration += not stalled
+    return Outcome(False, f"The fit did not converge: {reason}.", history)

@@ -1,0 +1,71 @@
+"""Starting values from the data, for the parameters that nobody has set."""
+
+import gpytorch
+import torch
+from gpytorch import kernels
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
+from torch import Tensor
+
+from ..kernels import GneitingKernel
+from .axes import bounds_of
+from .scales import column_spreads, typical_distance
+from .survey import Term
+
+_NOISE_SHARE = 0.1
+# The lengthscale of some other kernels, such as the periodic one, is not a distance.
+_DISTANCE_KERNELS = (
+    kernels.MaternKernel,
+    kernels.RBFKernel,
+    kernels.RQKernel,
+    kernels.PiecewisePolynomialKernel,
+    kernels.keops.MaternKernel,
+    kernels.keops.RBFKernel,
+)
+
+
+def set_starts(likelihood: gpytorch.Module, terms: list[Term], variance: Tensor) -> None:
+    """Start variances from the `[*batch]` variance about the mean, and ranges from the inputs."""
+    for module in likelihood.modules():
+        if isinstance(module, HomoskedasticNoise):
+            noise = _NOISE_SHARE * _for_batch(variance, module.raw_noise.shape[:-1])
+            _start(module, "noise", noise.unsqueeze(-1))
+    for term in terms:
+        kernel = term.kernel
+        if isinstance(kernel, kernels.ScaleKernel):
+            signal = 1.0 if term.scaled else (1 - _NOISE_SHARE) * variance
+            signal = _for_batch(torch.ones_like(variance) * signal, kernel.raw_outputscale.shape)
+            _start(kernel, "outputscale", term.share * signal)
+        elif isinstance(kernel, kernels.LinearKernel):
+            size = float(term.x.square().sum(-1).mean()) or 1.0
+            _start(kernel, "variance", term.share * (1.0 if term.scaled else variance.mean()) / size)
+        elif isinstance(kernel, GneitingKernel):
+            # This checks the number of columns, and sizes the velocity before it is given coordinates.
+            kernel.split_columns(term.x.size(-1))
+            _start(kernel, "c", 1 / (term.stretch * term.scales.distance))
+            _start(kernel, "a", 0.5 * (term.stretch * term.scales.gap) ** (-2 * kernel.alpha.detach()))
+        elif isinstance(kernel, _DISTANCE_KERNELS):
+            _start(kernel, "lengthscale", term.stretch * _lengthscales(term))
+
+
+def _lengthscales(term: Term) -> Tensor | float:
+    spreads = column_spreads(term.x)
+    if term.kernel.raw_lengthscale.size(-1) != len(spreads):
+        return typical_distance(spreads)
+    return typical_distance(spreads.sign()) * torch.where(spreads > 0, spreads, 1.0)
+
+
+def _for_batch(variance: Tensor, shape: torch.Size) -> Tensor:
+    """The variance of each batch member, or their mean for a parameter that they share."""
+    return variance.reshape(shape) if variance.numel() == shape.numel() else variance.mean()
+
+
+def _start(module: gpytorch.Module, name: str, value: Tensor | float) -> None:
+    """Set a parameter that is neither frozen nor set already, as near to `value` as its constraint allows."""
+    raw = getattr(module, f"raw_{name}")
+    untouched = module.is_default(name) if isinstance(module, GneitingKernel) else not raw.any()
+    if not (raw.requires_grad and untouched):
+        return
+    constraint = module.constraint_for_parameter_name(f"raw_{name}")
+    start = torch.as_tensor(value, dtype=raw.dtype, device=raw.device).clamp(*bounds_of(constraint, raw))
+    with torch.no_grad():
+        raw.copy_(constraint.inverse_transform(start))
