@@ -1,0 +1,32 @@
+"""Space-time Gaussian processes on millions of observations, for GPyTorch."""
+
+import importlib
+from types import ModuleType
+
+from .approximations import VecchiaKernel
+from .kernels import GneitingKernel
+from .neighbors import ordered_neighbors
+from .training import ExactMarginalLogLikelihood, FitResult, fit
+
+__all__ = [
+    "ExactMarginalLogLikelihood",
+    "FitResult",
+    "GneitingKernel",
+    "VecchiaKernel",
+    "fit",
+    "ordered_neighbors",
+]
+
+# These load on first use, as they need pandas or matplotlib. They are left out of `__all__` so that
+# `import *` works without the extras.
+_ON_DEMAND = ("plots", "scores", "stations")
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _ON_DEMAND:
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_ON_DEMAND})

@@ -1,0 +1,45 @@
+"""Argument checks whose errors name the cause and the remedy."""
+
+from collections.abc import Collection
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+
+def check_finite(values: Tensor, name: str) -> None:
+    """Refuse NaN and infinite entries."""
+    # A sum is finite only if its terms are, and it needs no temporary array.
+    if torch.isfinite(values.detach().sum()) or not (bad := ~torch.isfinite(values)).any():
+        return
+    raise ValueError(
+        f"{name} has {int(bad.sum())} NaN or infinite value(s), the first at index "
+        f"{bad.nonzero()[0].tolist()}. Drop those rows or fill them in."
+    )
+
+
+def check_inputs(x: Tensor, name: str = "x") -> None:
+    """Refuse anything but a finite floating-point ``[n, d]`` tensor."""
+    if not isinstance(x, Tensor):
+        raise TypeError(f"{name} must be a tensor, not {type(x).__name__}. Convert it with torch.as_tensor.")
+    if x.dim() != 2 or x.size(1) == 0:
+        raise ValueError(
+            f"{name} must have shape [n, d], with time in the last column, but has shape {list(x.shape)}."
+        )
+    if not x.is_floating_point():
+        raise TypeError(f"{name} must be floating point, not {x.dtype}. Convert it with .double().")
+    check_finite(x, name)
+
+
+def check_count(value: int, name: str, minimum: int = 1) -> int:
+    """Return a whole number of at least ``minimum`` as an ``int``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def check_choice(value: str, name: str, choices: Collection[str]) -> str:
+    """Return one of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value

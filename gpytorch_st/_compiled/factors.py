@@ -1,0 +1,199 @@
+"""Vecchia's weights ``A`` and variances ``D`` for eight rows at a time, and their adjoint.
+
+A row's block holds its neighbours and then itself. A missing neighbour (-1) gets a row of the identity.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .formula import VARIANCE, Formula
+from .runtime import Array, inline, loop, scratch, spread, step
+from .simd import LANES, add_to, load, splat, store
+from .strips import (
+    Strips,
+    covariances,
+    fill_time_factors,
+    fill_time_slopes,
+    make_strips,
+    pull_back,
+    values_gradient,
+)
+from .triangles import SPARE_ROWS, cholesky, row_start, solve_lower, solve_upper
+
+_GRAIN = 16 * LANES
+
+
+class Problem(NamedTuple):
+    """The blocks to factor."""
+
+    x: Array  # [n, D]
+    noise: Array  # [n], or [1] for all rows
+    rows: Array  # [P]
+    neighbors: Array  # [P, m]
+
+
+class _Buffers(NamedTuple):
+    block: Array  # the packed triangle
+    members: Array  # [m + 1, LANES]: the row of x in each slot
+    present: Array  # [m + 1, LANES]: 0 for a missing neighbour
+    left: Array  # [m + 1, LANES]
+    right: Array  # [m + 1, LANES]
+
+
+def _buffers(size: int) -> _Buffers:
+    rows = size + SPARE_ROWS
+    members = np.zeros((size, LANES), dtype=np.int64)
+    return _Buffers(scratch(rows * (rows + 1) // 2, LANES), members, *scratch(3, size, LANES))
+
+
+@inline
+def _take_origin(strips: Strips, slot: int) -> None:
+    columns = len(strips.origin)
+    for k in range(columns):
+        store(strips.origin, k, load(strips.points, slot * columns + k))
+
+
+@step
+def _factor_blocks(
+    formula: Formula, problem: Problem, first: int, stop: int, strips: Strips, buffers: _Buffers
+) -> None:
+    """Factor the blocks from ``first`` on. Lanes past ``stop`` repeat the last block."""
+    size, block = len(buffers.members), buffers.block
+    variance = 0.0
+    for term in range(len(formula.values)):
+        variance += formula.values[term, VARIANCE]
+    padded = False
+    for lane in range(LANES):
+        p = min(first + lane, stop - 1)
+        for slot in range(size):
+            member = problem.neighbors[p, slot] if slot < size - 1 else problem.rows[p]
+            missing = member < 0
+            padded |= missing
+            member = problem.rows[p] if missing else member
+            buffers.members[slot, lane] = member
+            buffers.present[slot, lane] = 0.0 if missing else 1.0
+            noise = problem.noise[member if len(problem.noise) > 1 else 0]
+            block[row_start(slot) + slot, lane] = variance + noise
+            for k in range(problem.x.shape[1]):
+                strips.points[slot, k, lane] = problem.x[member, k]
+    for i in range(1, size):
+        _take_origin(strips, i)
+        fill_time_factors(formula, strips, i)
+        covariances(formula, strips, i, block, row_start(i))
+    if padded:
+        for i in range(size):
+            row, here = row_start(i), load(buffers.present, i)
+            for j in range(i + 1):
+                store(block, row + j, load(block, row + j) * here * load(buffers.present, j))
+            add_to(block, row + i, 1.0 - here)
+    cholesky(block, size)
+
+
+@loop
+def _forward(
+    formula: Formula,
+    problem: Problem,
+    start: int,
+    stop: int,
+    strips: Strips,
+    buffers: _Buffers,
+    weights: Array,
+    variances: Array,
+) -> None:
+    m = problem.neighbors.shape[1]
+    for first in range(start, stop, LANES):
+        _factor_blocks(formula, problem, first, stop, strips, buffers)
+        for j in range(m):
+            store(buffers.left, j, load(buffers.block, row_start(m) + j))
+        solve_upper(buffers.block, m, buffers.left)
+        for lane in range(min(LANES, stop - first)):
+            variances[first + lane] = buffers.block[row_start(m) + m, lane]
+            for j in range(m):
+                weights[first + lane, j] = buffers.left[j, lane]
+
+
+@loop
+def _backward(
+    formula: Formula,
+    problem: Problem,
+    start: int,
+    stop: int,
+    strips: Strips,
+    buffers: _Buffers,
+    given: tuple[Array, Array, Array],
+    x_grad: Array,
+    noise_grad: Array,
+) -> None:
+    """With ``b = (-A, 1)`` and ``p = Dbar b + (K_NN^-1 Abar, 0)``, a block's gradient is ``sym(p b')``."""
+    weights, weights_grad, variances_grad = given
+    m, columns = problem.neighbors.shape[1], problem.x.shape[1]
+    p, b, to_points = buffers.left, buffers.right, len(x_grad) > 0
+    for first in range(start, stop, LANES):
+        _factor_blocks(formula, problem, first, stop, strips, buffers)
+        for lane in range(LANES):
+            row, used = min(first + lane, stop - 1), 1.0 if first + lane < stop else 0.0
+            for j in range(m):
+                p[j, lane] = used * weights_grad[row, j] * buffers.present[j, lane]
+                b[j, lane] = -weights[row, j]
+            p[m, lane] = used * variances_grad[row]
+            b[m, lane] = 1.0
+        solve_lower(buffers.block, m, p)
+        solve_upper(buffers.block, m, p)
+        for j in range(m):
+            add_to(p, j, load(p, m) * load(b, j))
+        diagonal = splat(0.0)
+        for i in range(m + 1):
+            diagonal += load(p, i) * load(b, i)
+            for j in range(i):
+                store(strips.adjoint, j, load(p, i) * load(b, j) + load(p, j) * load(b, i))
+            _take_origin(strips, i)
+            if formula.tables.size:
+                fill_time_factors(formula, strips, i)
+            fill_time_slopes(formula, strips, i)
+            pull_back(formula, strips, i, row_start(i), to_points)
+            for k in range(columns if to_points else 0):
+                store(strips.points_grad, i * columns + k, load(strips.origin_grad, k))
+                store(strips.origin_grad, k, splat(0.0))
+        for term in range(len(formula.values)):
+            add_to(strips.values_grad, term * formula.values.shape[1] + VARIANCE, diagonal)
+        for lane in range(LANES):
+            for slot in range(m + 1):
+                member = buffers.members[slot, lane]
+                noise_grad[member if len(noise_grad) > 1 else 0] += p[slot, lane] * b[slot, lane]
+                for k in range(columns if to_points else 0):
+                    x_grad[member, k] += strips.points_grad[slot, k, lane]
+
+
+def factor(formula: Formula, problem: Problem, threads: int) -> tuple[Array, Array]:
+    """Return the weights ``[P, m]`` and variances ``[P]``; NaN where a block is not positive definite."""
+    count, m = problem.neighbors.shape
+    weights, variances = np.empty((count, m)), np.empty(count)
+
+    def work(start: int, stop: int) -> None:
+        strips = make_strips(formula, m + 1, 0)
+        _forward(formula, problem, start, stop, strips, _buffers(m + 1), weights, variances)
+
+    spread(work, count, _GRAIN, threads)
+    return weights, variances
+
+
+def factor_adjoint(
+    formula: Formula, problem: Problem, given: tuple[Array, Array, Array], to_points: bool, threads: int
+) -> list[Array]:
+    """Return the gradients of the formula's values, of the noise and (empty unless asked) of ``x``.
+
+    ``given`` holds the weights, their gradient and the gradient of the variances.
+    """
+    count, m = problem.neighbors.shape
+
+    def work(start: int, stop: int) -> tuple[Array, Array, Array]:
+        strips = make_strips(formula, m + 1, (m + 1) * (m + 2) // 2)
+        x_grad = np.zeros((len(problem.x) if to_points else 0, problem.x.shape[1]))
+        noise_grad = np.zeros_like(problem.noise)
+        _backward(formula, problem, start, stop, strips, _buffers(m + 1), given, x_grad, noise_grad)
+        return values_gradient(strips), noise_grad, x_grad
+
+    # Each span has gradients of its own, so there are few spans when those are as long as the data.
+    spans = threads if to_points or len(problem.noise) > 1 else 32
+    return [sum(parts) for parts in zip(*spread(work, count, _GRAIN, threads, spans), strict=True)]

@@ -1,0 +1,142 @@
+"""Products and solves with Vecchia's ``B = (0, I) - A`` for ``k`` right-hand sides stored as ``[N, k]``.
+
+``B`` has ``n`` rows, which belong to the last ``n`` of the ``N`` points. Row ``i`` has the weights
+``weights[pattern[i]]`` on the points ``neighbors[i]``; -1 pads a short list at its end.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .runtime import Array, inline, loop, spread
+from .simd import LANES, load_at, splat, store_at, total
+
+_ROW_GRAIN = 4096
+_WIDE = 4 * LANES
+
+
+class Sparse(NamedTuple):
+    """The matrix ``A``."""
+
+    weights: Array  # [P, m]
+    pattern: Array  # [n]
+    neighbors: Array  # [n, m]
+
+
+@inline
+def _count(neighbors: Array, i: int) -> int:
+    count = neighbors.shape[1]
+    while count and neighbors[i, count - 1] < 0:
+        count -= 1
+    return count
+
+
+@loop
+def _gather(a: Sparse, sign: float, source: Array, out: Array, span: tuple[int, int, int, int]) -> None:
+    """``out[i] = source[own point] + sign * A[i] source``, which is a solve when the two arrays are one."""
+    weights, pattern, neighbors = a
+    start, stop, left, right = span
+    k, offset = source.shape[1], len(source) - len(neighbors)
+    for i in range(start, stop):
+        p, count, c = pattern[i], _count(neighbors, i), left
+        while c + _WIDE <= right:
+            s0 = s1 = s2 = s3 = splat(0.0)
+            for j in range(count):
+                at, weight = neighbors[i, j] * k + c, weights[p, j]
+                s0 += weight * load_at(source, at)
+                s1 += weight * load_at(source, at + LANES)
+                s2 += weight * load_at(source, at + 2 * LANES)
+                s3 += weight * load_at(source, at + 3 * LANES)
+            for value in (s0, s1, s2, s3):
+                store_at(out, i * k + c, load_at(source, (offset + i) * k + c) + sign * value)
+                c += LANES
+        while c + LANES <= right:
+            s0 = s1 = splat(0.0)
+            for j in range(count):
+                s0, s1 = s1, s0 + weights[p, j] * load_at(source, neighbors[i, j] * k + c)
+            store_at(out, i * k + c, load_at(source, (offset + i) * k + c) + sign * (s0 + s1))
+            c += LANES
+        while c < right:
+            even = odd = 0.0
+            for j in range(count):
+                even, odd = odd, even + weights[p, j] * source[np.uint32(neighbors[i, j]), c]
+            out[i, c] = source[offset + i, c] + sign * (even + odd)
+            c += 1
+
+
+@loop
+def _scatter(a: Sparse, sign: float, source: Array, out: Array, left: int, right: int) -> None:
+    """``out += sign * A' source`` from the last row up, which is a solve when the two arrays are one."""
+    weights, pattern, neighbors = a
+    k = source.shape[1]
+    for i in range(len(neighbors) - 1, -1, -1):
+        p, count, c = pattern[i], _count(neighbors, i), left
+        while c + 2 * LANES <= right:
+            first, second = sign * load_at(source, i * k + c), sign * load_at(source, i * k + c + LANES)
+            for j in range(count):
+                at, weight = neighbors[i, j] * k + c, weights[p, j]
+                store_at(out, at, load_at(out, at) + weight * first)
+                store_at(out, at + LANES, load_at(out, at + LANES) + weight * second)
+            c += 2 * LANES
+        if c + LANES <= right:
+            first = sign * load_at(source, i * k + c)
+            for j in range(count):
+                at = neighbors[i, j] * k + c
+                store_at(out, at, load_at(out, at) + weights[p, j] * first)
+            c += LANES
+        while c < right:
+            value = sign * source[i, c]
+            for j in range(count):
+                out[np.uint32(neighbors[i, j]), c] += weights[p, j] * value
+            c += 1
+
+
+@loop
+def _outer(a: Sparse, left: Array, right: Array, start: int, stop: int) -> None:
+    """``A[i, j] += left[i] . right[neighbors[i, j]]``."""
+    weights, pattern, neighbors = a
+    k = left.shape[1]
+    whole = k - k % LANES
+    for i in range(start, stop):
+        p, count = pattern[i], _count(neighbors, i)
+        for j in range(count if whole else 0):
+            dot, at = splat(0.0), neighbors[i, j] * k
+            for c in range(0, whole, LANES):
+                dot += load_at(left, i * k + c) * load_at(right, at + c)
+            weights[p, j] += total(dot)
+        for c in range(whole, k):
+            value = left[i, c]
+            for j in range(count):
+                weights[p, j] += value * right[np.uint32(neighbors[i, j]), c]
+
+
+def multiply(a: Sparse, x: Array, points: int, inverse: bool, transposed: bool, threads: int) -> Array:
+    """``B x``, ``B' x``, ``B^-1 x`` or ``B^-T x``, for a ``B`` with ``points`` columns; square to solve."""
+    n, k = len(a.neighbors), x.shape[1]
+    if not (inverse or transposed):
+        out = np.empty((n, k))
+        spread(lambda start, stop: _gather(a, -1.0, x, out, (start, stop, 0, k)), n, _ROW_GRAIN, threads)
+        return out
+    out = np.empty((points, k))
+    out[: points - n], out[points - n :] = 0.0, x
+    if transposed:
+        source, sign = (out, 1.0) if inverse else (x, -1.0)
+        spread(lambda left, right: _scatter(a, sign, source, out, left, right), k, LANES, threads, threads)
+    else:
+        spread(lambda left, right: _gather(a, 1.0, out, out, (0, n, left, right)), k, LANES, threads, threads)
+    return out
+
+
+def outer(a: Sparse, left: Array, right: Array, threads: int) -> Array:
+    """``left right'`` on the entries of ``A``, summed over the rows that share a pattern."""
+    n, shared = len(a.neighbors), len(a.weights) < len(a.neighbors)
+    out = np.zeros_like(a.weights)
+
+    def work(start: int, stop: int) -> Array:
+        target = np.zeros_like(out) if shared and start else out
+        _outer(a._replace(weights=target), left, right, start, stop)
+        return target
+
+    for part in spread(work, n, _ROW_GRAIN, threads, threads)[1 : None if shared else 1]:
+        out += part
+    return out

@@ -1,0 +1,105 @@
+"""What the approximations with neighbours have in common: their options and their plans."""
+
+from typing import NamedTuple
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .._checks import check_choice, check_count
+from ..kernels import Covariance
+from ..neighbors import ORDERINGS, NeighborIndex
+from ..neighbors.patterns import Graph
+from ..operators.batches import Index
+from ..operators.vecchia import Ordering
+from .base import Approximation
+from .plan import Plan, snapshot
+
+NEIGHBORS = ("correlation", "euclidean")
+
+
+class Arranged(NamedTuple):
+    """A training set in the order of conditioning."""
+
+    x: Tensor  # [n, D]
+    noise: Tensor  # [1] or [n]
+    graph: Graph
+    ordering: Ordering
+
+
+class NeighborApproximation(Approximation):
+    """An approximation in which each row conditions on some earlier ones. See `VecchiaKernel`."""
+
+    def __init__(
+        self,
+        base_kernel: Kernel,
+        num_neighbors: int = 30,
+        num_prediction_neighbors: int | None = None,
+        neighbors: str = "correlation",
+        ordering: str = "time",
+        seed: int = 0,
+    ) -> None:
+        super().__init__(base_kernel)
+        self.num_neighbors = check_count(num_neighbors, "num_neighbors", 0)
+        self.num_prediction_neighbors = num_prediction_neighbors
+        self.neighbors = check_choice(neighbors, "neighbors", NEIGHBORS)
+        self.ordering = check_choice(ordering, "ordering", ORDERINGS)
+        self.seed = check_count(seed, "seed", 0)
+
+    @property
+    def num_prediction_neighbors(self) -> int:
+        """The size of a new point's conditioning set: twice ``num_neighbors`` unless it has been set."""
+        given = self._num_prediction_neighbors
+        return 2 * self.num_neighbors if given is None else given
+
+    @num_prediction_neighbors.setter
+    def num_prediction_neighbors(self, value: int | None) -> None:
+        self._num_prediction_neighbors = (
+            None if value is None else check_count(value, "num_prediction_neighbors", 0)
+        )
+
+    @property
+    def adaptive(self) -> bool:
+        return self.neighbors != "euclidean" or any(plan.learned_inputs for plan in self._plans.values())
+
+    def extra_repr(self) -> str:
+        return f"num_neighbors={self.num_neighbors}, neighbors={self.neighbors!r}, ordering={self.ordering!r}"
+
+    def _search(
+        self, covariance: Covariance, index: NeighborIndex, noise: Tensor, k: int, queries: Tensor | None
+    ) -> Tensor:
+        """``[q, k]`` neighbours among the indexed rows; without queries, each row's among the earlier ones."""
+        if k == 0:
+            return torch.empty(
+                len(index.reference if queries is None else queries),
+                0,
+                dtype=torch.int32,
+                device=noise.device,
+            )
+        return index.search(covariance, k, queries=queries, metric=self.neighbors)
+
+    def _plan(self, covariance: Covariance, x: Tensor, index: Index) -> tuple[Plan, bool]:
+        """The plan for these inputs, and whether they have moved since it was made."""
+        options = (self.num_neighbors, self.neighbors, self.ordering, self.seed, *covariance.active_columns)
+        plan = self._plans.get(index)
+        if plan is not None and plan.options == options:
+            if plan.matches(x):
+                return plan, False
+            # Inputs from a network move at every step, and new neighbours would make the objective jump.
+            if self._held and not plan.expired and plan.fits(x) and (plan.learned_inputs or x.requires_grad):
+                plan.learned_inputs = True
+                return plan, True
+        self._plans[index] = Plan(covariance, x, self.ordering, self.seed, options)
+        return self._plans[index], False
+
+    def arrange(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> Arranged:
+        """Order one batch entry's training set, and give it neighbours that suit the parameters."""
+        plan, moved = self._plan(covariance, x, index)
+        if not self._held and self.neighbors != "euclidean":
+            plan.review(snapshot(self), self.training)
+        x = plan.ordering.sort(x).to(covariance.dtype) if moved or x.requires_grad else plan.x
+        noise = noise.to(covariance.dtype)
+        noise = plan.ordering.sort(noise) if len(noise) > 1 else noise
+        k = min(self.num_neighbors, len(x) - 1)
+        neighbors = plan.neighbors(lambda: self._search(covariance, plan.index, noise, k, None), self)
+        return Arranged(x, noise, plan.graph(covariance, x, noise, neighbors, moved), plan.ordering)

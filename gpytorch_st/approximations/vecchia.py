@@ -1,0 +1,58 @@
+"""Vecchia's approximation as a wrapper around any kernel."""
+
+import torch
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from ..kernels import Covariance
+from ..operators.batches import Index
+from ..operators.factors import vecchia_factors
+from ..operators.local import Neighborhood
+from ..operators.vecchia import VecchiaLinearOperator
+from .neighboring import NeighborApproximation
+from .prediction import Prediction, Predictor
+
+
+class VecchiaKernel(NeighborApproximation):
+    """``p(y) = prod_i p(y_i | y_N(i))``, where ``N(i)`` are a few of the rows before ``i``.
+
+    With a Gaussian likelihood it approximates the covariance of the observations, noise included. A new
+    point is predicted from its neighbours among the data, and the joint covariance of a prediction is that
+    of these predictors' errors under the base kernel.
+
+    Args:
+        base_kernel: Any GPyTorch kernel, with its scales and sums inside.
+        num_neighbors: The size of each ``N(i)``.
+        num_prediction_neighbors: The same for a new point; by default twice as many.
+        neighbors: ``"correlation"`` takes the most correlated rows, and ``"euclidean"`` the nearest.
+        ordering: ``"time"``, ``"time_random"``, ``"random"``, ``"maxmin"`` or ``"none"``.
+        seed: Fixes the random part of the ordering.
+    """
+
+    def _operator(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> LinearOperator:
+        data = self.arrange(covariance, x, noise, index)
+        factors = vecchia_factors(covariance, data.x, data.noise, data.graph)
+        return VecchiaLinearOperator(
+            *(factor.to(x.dtype) for factor in factors), graph=data.graph, ordering=data.ordering
+        )
+
+    def predictor(self, x: Tensor, noise: Tensor, residual: Tensor, index: Index) -> Predictor:
+        plan, _ = self._plan(self.covariance(x, index), x, index)
+        x, residual = plan.ordering.sort(x), plan.ordering.sort(residual).unsqueeze(1)
+        noise = plan.ordering.sort(noise) if len(noise) > 1 else noise
+
+        def predict(covariance: Covariance, queries: Tensor) -> Prediction:
+            with torch.no_grad():
+                k = min(self.num_prediction_neighbors, len(x))
+                neighbors = self._search(
+                    covariance, plan.index, noise, k, queries.detach().to(covariance.dtype)
+                )
+            local = Neighborhood.gather(covariance, x, noise, queries, neighbors)
+            weights, variances = vecchia_factors(covariance, local.x, local.noise, local.graph)
+            return Prediction(
+                local.interpolate(weights, residual).squeeze(1),
+                local.graph.per_row(variances),
+                lambda rows: local.error_covariance(covariance, weights, rows),
+            )
+
+        return predict

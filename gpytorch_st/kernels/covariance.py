@@ -1,0 +1,116 @@
+"""One batch entry of any kernel, in float64, as a plain function of points."""
+
+import copy
+from collections.abc import Iterator
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel, ProductKernel
+from linear_operator import to_dense
+from torch import Tensor
+
+from .gneiting import GneitingKernel
+from .terms import find_terms, leaves, select_columns
+
+
+def working_dtype(device: torch.device) -> torch.dtype:
+    """Float64 wherever the device has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def batch_entry(tensor: Tensor, index: tuple[int, ...], dims: int) -> Tensor:
+    """Index the first ``dims`` axes, which broadcast against the batch that ``index`` runs over."""
+    index = (0,) * (dims - len(index)) + index[max(len(index) - dims, 0) :]
+    return tensor[tuple(i if size > 1 else 0 for i, size in zip(index, tensor.shape, strict=False))]
+
+
+def _factors(kernel: Kernel, columns: list[int]) -> Iterator[tuple[Kernel, list[int]]]:
+    for leaf, own, _ in leaves(kernel, columns):
+        if type(leaf) is ProductKernel:
+            for part in leaf.kernels:
+                yield from _factors(part, select_columns(part, own))
+        else:
+            yield leaf, own
+
+
+class Covariance:
+    """A kernel at its present parameters, which gradients flow back to.
+
+    Args:
+        kernel: Any GPyTorch kernel with one output.
+        x: ``[..., D]`` inputs, for their device and number of columns.
+        index: The batch entry to take, if the kernel is batched.
+        detach: Whether gradients stop at `tensors`.
+
+    Attributes:
+        tensors: What the covariance depends on, as far as it needs gradients.
+        active_columns: The input columns that the kernel reads.
+        time_column: That of a Gneiting kernel, or else the last active one.
+        terms: The description for the compiled loops, if they know the kernel.
+    """
+
+    def __init__(
+        self, kernel: Kernel, x: Tensor, index: tuple[int, ...] = (), *, detach: bool = False
+    ) -> None:
+        if not index and kernel.batch_shape.numel() > 1:
+            raise ValueError("This needs a kernel without a batch. Take one entry, as in kernel[0].")
+        self.dtype = working_dtype(x.device)
+        reaching = select_columns(kernel, list(range(x.size(-1))))
+        factors = list(_factors(kernel, reaching))
+        self.active_columns = sorted({column for _, own in factors for column in own})
+        times = [own[k.split_columns(len(own))[1]] for k, own in factors if isinstance(k, GneitingKernel)]
+        self.time_column = times[0] if times else reaching[-1]
+        if self.time_column not in self.active_columns:
+            self.time_column = self.active_columns[-1]
+        self.tensors: list[Tensor] = []
+        self._detach, self._like = detach, x.new_empty(0, x.size(-1), dtype=self.dtype)
+        self._kernel = self._view(kernel, index)
+        packed = [column for column in self.active_columns if column != self.time_column] + [self.time_column]
+        self.terms = find_terms(list(leaves(self._kernel, reaching)), packed, self._like)
+
+    def detached(self) -> "Covariance":
+        """A copy whose `tensors` are new leaves, in the same order, for recomputing in a backward pass."""
+        with torch.enable_grad():
+            return Covariance(self._kernel, self._like, detach=True)
+
+    def _view(self, module: torch.nn.Module, index: tuple[int, ...]) -> torch.nn.Module:
+        """A shallow copy whose tensors are converted, indexed and still attached to the originals."""
+        batch = module.batch_shape if isinstance(module, Kernel) else ()
+
+        def convert(value: object) -> object:
+            if not (isinstance(value, Tensor) and value.is_floating_point()):
+                return value
+            tensor = value.to(self.dtype)
+            own = len(batch if value.shape[: len(batch)] == batch else module.__dict__["_batch_shape"])
+            tensor = batch_entry(tensor, index, min(own, tensor.dim()))
+            if tensor.requires_grad and torch.is_grad_enabled():
+                tensor = tensor.detach().requires_grad_() if self._detach else tensor
+                self.tensors.append(tensor)
+                return tensor
+            return tensor.detach()
+
+        view = copy.copy(module)
+        view.__dict__ = {name: convert(value) for name, value in module.__dict__.items()}
+        for store in ("_parameters", "_buffers"):
+            view.__dict__[store] = {name: convert(value) for name, value in getattr(module, store).items()}
+        view.__dict__["_modules"] = {
+            name: child
+            if child is None or isinstance(child, gpytorch.priors.Prior)
+            else self._view(child, index)
+            for name, child in module._modules.items()
+        }
+        if batch:
+            view.__dict__["_batch_shape"] = torch.Size()
+        return view
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """``[..., p, q]`` covariances between ``[..., p, D]`` and ``[..., q, D]``."""
+        first = x1.to(self.dtype)
+        with gpytorch.settings.lazily_evaluate_kernels(False):
+            return to_dense(self._kernel(first, first if x2 is x1 else x2.to(self.dtype)))
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        """The ``[..., n]`` variances at ``[..., n, D]``."""
+        if self.terms is not None:
+            return self.terms.values[:, 0].sum().expand(x.shape[:-1])
+        return self._kernel(x.to(self.dtype), diag=True)

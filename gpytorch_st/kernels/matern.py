@@ -1,0 +1,117 @@
+"""The Matérn correlation ``M_nu(r) = 2^(1 - nu) / Gamma(nu) r^nu K_nu(r)`` as a function of ``r^2``.
+
+Torch has no Bessel function of general order. Piecewise polynomials in ``log r`` stand in for it: they are
+built from ``K_nu(r) = int_0^inf exp(-r cosh t) cosh(nu t) dt`` whenever ``nu`` changes, and the compiled
+loops read the same tables.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import digamma
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._compiled import formula
+from .._compiled.formula import TABLE_PIECES, TABLE_START, TABLE_TERMS, TABLE_WIDTH
+
+CLOSED_FORMS = (0.5, 1.5, 2.5)
+
+
+def closed_form(nu: Tensor) -> float | None:
+    """The half-integer that all of a fixed ``nu`` equals, up to float32 rounding."""
+    if nu.requires_grad:
+        return None
+    values = nu.flatten().tolist()
+    return next((form for form in CLOSED_FORMS if all(abs(value - form) < 1e-6 for value in values)), None)
+
+
+def _log_scaled_bessel(order: float, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``log K(r) + r`` and its derivative in the order, by the trapezoid rule, which is exact to rounding."""
+    nodes = int(200 * max(1.0, math.sqrt(order / 4)))
+    step = np.arccosh(1 + (45 + 4 * order) / r) / nodes
+    t = step[:, None] * np.arange(nodes)
+    exponent = order * t - 2 * r[:, None] * np.sinh(t / 2) ** 2
+    peak = exponent.max(1)
+    rising, ratio = (
+        np.exp(np.maximum(exponent - peak[:, None], -100.0)),
+        np.exp(-np.minimum(2 * order * t, 100)),
+    )
+    area = (rising * (1 + ratio)).sum(1) - rising[:, 0]
+    return peak + np.log(area * step / 2), (rising * (1 - ratio) * t).sum(1) / area
+
+
+@functools.lru_cache(maxsize=64)
+def matern_table(nu: float) -> np.ndarray:
+    """The ``[3, TABLE_PIECES, TABLE_TERMS]`` coefficients that `_compiled.formula` describes."""
+    local = np.cos(np.pi * (np.arange(TABLE_TERMS) + 0.5) / TABLE_TERMS)
+    log_r = (TABLE_START + TABLE_WIDTH * (np.arange(TABLE_PIECES)[:, None] + (local + 1) / 2)).ravel()
+    r = np.exp(log_r)
+    log_k, k_slope = _log_scaled_bessel(nu, r)
+    front = nu * (log_r - math.log(2)) - math.lgamma(nu)
+    parts = (
+        front + math.log(2) + log_k,
+        front - log_r + _log_scaled_bessel(abs(nu - 1), r)[0],
+        log_r - math.log(2) - digamma(nu) + k_slope,
+    )
+    to_coefficients = np.linalg.inv(np.vander(local, increasing=True)).T
+    return np.stack(parts).reshape(3, TABLE_PIECES, TABLE_TERMS) @ to_coefficients
+
+
+def _interpolate(r2: Tensor, nu: Tensor, part: int) -> Tensor:
+    tables = np.concatenate([matern_table(value)[part] for value in nu.flatten().tolist()])
+    coefficients = torch.as_tensor(tables.T.copy(), dtype=r2.dtype, device=r2.device)
+    position = ((0.5 * r2.log() - TABLE_START) / TABLE_WIDTH).clamp(0, TABLE_PIECES)
+    piece = position.nan_to_num().long().clamp_max(TABLE_PIECES - 1)
+    local = 2 * (position - piece) - 1
+    piece = piece + TABLE_PIECES * torch.arange(nu.numel(), device=r2.device).view(nu.shape)
+    result = coefficients[-1][piece]
+    for power in range(TABLE_TERMS - 2, -1, -1):
+        result = torch.addcmul(coefficients[power][piece], result, local)
+    return result if part == formula.LOG_SLOPE else result.masked_fill(r2 == 0, 0.0)
+
+
+class _TabulatedLog(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, r2: Tensor, nu: Tensor) -> Tensor:
+        scaled = _interpolate(r2, nu, formula.LOG_VALUE)
+        ctx.save_for_backward(r2, nu, scaled)
+        return scaled - r2.sqrt()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        r2, nu, scaled = ctx.saved_tensors
+        by_r2 = by_nu = None
+        if ctx.needs_input_grad[0]:
+            slope = (_interpolate(r2, nu, formula.LOG_SLOPE) - scaled).exp().masked_fill(r2 == 0, 0.0)
+            by_r2 = -(grad * slope).sum_to_size(r2.shape)
+        if ctx.needs_input_grad[1]:
+            by_nu = (grad * _interpolate(r2, nu, formula.NU_SLOPE)).sum_to_size(nu.shape)
+        return by_r2, by_nu
+
+
+def _root(r2: Tensor) -> Tensor:
+    """A square root whose slope at zero is zero: there it only ever multiplies zero."""
+    zero = r2 == 0
+    return r2.masked_fill(zero, 1.0).sqrt().masked_fill(zero, 0.0)
+
+
+def log_matern(r2: Tensor, nu: Tensor | float) -> Tensor:
+    """``log M_nu``. A float ``nu`` is one of `CLOSED_FORMS`; a tensor broadcasts against ``r2``."""
+    if isinstance(nu, Tensor):
+        return _TabulatedLog.apply(r2, nu)
+    r = _root(r2)
+    return -r if nu == 0.5 else torch.log1p(r if nu == 1.5 else r + r2 / 3) - r
+
+
+def matern(r2: Tensor, nu: Tensor | float) -> Tensor:
+    """``M_nu``, with arguments as for `log_matern`."""
+    if isinstance(nu, Tensor):
+        return log_matern(r2, nu).exp()
+    r = _root(r2)
+    tail = torch.exp(-r)
+    return tail if nu == 0.5 else torch.addcmul(tail, tail, r if nu == 1.5 else r + r2 / 3)

@@ -1,0 +1,121 @@
+"""Constrained parameters that read and write like GPyTorch's, and keep what was written exactly."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.constraints import Interval, Positive
+from gpytorch.priors import Prior
+from torch import Tensor
+
+# Raw values beyond this put a sigmoid or a softplus exactly on its bound, and unlike infinity they stay finite
+# in an optimiser.
+_AT_BOUND = 800.0
+
+
+def log_scale() -> Interval:
+    """The constraint for a positive scale that may span many orders of magnitude."""
+    return Positive(transform=torch.exp, inv_transform=torch.log)
+
+
+class Settable:
+    """The constrained value of ``raw_<name>`` on a `SettableModule`."""
+
+    def __init__(self, requirement: str, valid: Callable[[Tensor], Tensor]) -> None:
+        self.requirement, self.valid = requirement, valid
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name.lstrip("_")
+
+    def __get__(self, module: Any, owner: type | None = None) -> Any:
+        return self if module is None else _Access(self.name).get(module)
+
+    def __set__(self, module: "SettableModule", value: Any) -> None:
+        exact = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
+        if not (torch.isfinite(exact) & self.valid(exact)).all():
+            raise ValueError(f"{self.name} must be {self.requirement}, not {exact.tolist()}.")
+        module._assign(self.name, exact)
+
+
+class _Access:
+    """Closures for priors that, unlike lambdas, can be pickled."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def get(self, module: Any) -> Tensor:
+        raw, constraint = (getattr(module, f"raw_{self.name}{end}") for end in ("", "_constraint"))
+        return raw if constraint is None else constraint.transform(raw)
+
+    def set(self, module: Any, value: Tensor) -> None:
+        setattr(module, self.name, value)
+
+
+class SettableModule(gpytorch.Module):
+    """A module with `Settable` attributes.
+
+    A value set in float32 is set again by ``.double()``, so that ``nu=0.8`` is not 0.80000001 afterwards.
+    """
+
+    _assigned: dict[str, Tensor]
+
+    def _register(
+        self,
+        name: str,
+        shape: torch.Size,
+        constraint: Interval | None,
+        prior: Prior | None,
+        learn: bool = True,
+    ) -> None:
+        self.__dict__.setdefault("_assigned", {})
+        if learn:
+            self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros(shape)))
+        else:
+            self.register_buffer(f"raw_{name}", torch.zeros(shape))
+        if learn and constraint is not None:
+            self.register_constraint(f"raw_{name}", constraint)
+        else:
+            setattr(self, f"raw_{name}_constraint", constraint)
+        if prior is not None:
+            self.register_prior(f"{name}_prior", prior, _Access(name).get, _Access(name).set)
+
+    def is_default(self, name: str) -> bool:
+        """Whether a parameter has been neither set, fitted nor loaded."""
+        return name not in self._assigned and not getattr(self, f"raw_{name}").any()
+
+    def _raw_for(self, name: str, value: Tensor) -> Tensor:
+        raw, constraint = (getattr(self, f"raw_{name}{end}") for end in ("", "_constraint"))
+        if constraint is not None:
+            value = constraint.inverse_transform(value.to(constraint.lower_bound.device))
+            value = value.nan_to_num(nan=torch.nan, posinf=_AT_BOUND, neginf=-_AT_BOUND)
+        return value.to(raw)
+
+    def _assign(self, name: str, value: Tensor) -> None:
+        raw, new = getattr(self, f"raw_{name}"), self._raw_for(name, value)
+        if new.isnan().any():
+            constraint = getattr(self, f"raw_{name}_constraint")
+            raise ValueError(f"{name} = {value.tolist()} violates {constraint}. Change it or the constraint.")
+        if new.numel() != raw.numel() and (new.dim() > raw.dim() or not _fits(new.shape, raw.shape)):
+            raise ValueError(f"{name} must have shape {list(raw.shape)}, not {list(new.shape)}.")
+        with torch.no_grad():
+            raw.copy_(new.reshape(raw.shape) if new.numel() == raw.numel() else new)
+        self._assigned = {**self._assigned, name: value}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        unchanged = {}
+        for name, value in self._assigned.items():
+            raw, then = getattr(self, f"raw_{name}"), self._raw_for(name, value)
+            then = then.reshape(raw.shape) if then.numel() == raw.numel() else then
+            if raw.dtype != torch.float64 and _fits(then.shape, raw.shape) and (raw == then).all():
+                unchanged[name] = value
+        super()._apply(fn, recurse)
+        for name, value in unchanged.items():
+            if getattr(self, f"raw_{name}").dtype == torch.float64:
+                self._assign(name, value)
+        return self
+
+
+def _fits(shape: torch.Size, target: torch.Size) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)

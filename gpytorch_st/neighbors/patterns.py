@@ -1,0 +1,81 @@
+"""Conditioning sets, with the blocks that repeat in time marked so that each is factored once."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._compiled.hashing import distinct_blocks, distinct_rows
+from .layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Who conditions on whom. The ``n`` rows are the last ``n`` of ``points`` points; indices are int32.
+
+    Attributes:
+        neighbors: ``[n, m]`` points, padded at the end with -1.
+        pattern: ``[n]``: the block that stands for each row.
+        block_rows: ``[P]``: each block's own point.
+        block_neighbors: ``[P, m]``: each block's neighbours.
+        time_step: The grid that the times lie on, or zero.
+        ticks: The length of that grid.
+    """
+
+    points: int
+    neighbors: Tensor
+    pattern: Tensor
+    block_rows: Tensor
+    block_neighbors: Tensor
+    time_step: float = 0.0
+    ticks: int = 0
+
+    @classmethod
+    def unshared(cls, neighbors: Tensor, points: int, layout: Layout | None = None) -> "Graph":
+        """A graph in which each row has a block of its own."""
+        rows = torch.arange(len(neighbors), dtype=torch.int32, device=neighbors.device)
+        grid = (0.0, 0) if layout is None else (layout.time_step, layout.num_ticks)
+        neighbors = neighbors.to(torch.int32).contiguous()
+        return cls(points, neighbors, rows, rows + (points - len(neighbors)), neighbors, *grid)
+
+    @classmethod
+    def shared(cls, neighbors: Tensor, layout: Layout, noise: Tensor) -> "Graph":
+        """A graph for a kernel that is stationary in time. ``noise`` is ``[1]`` or ``[points]``."""
+        graph = cls.unshared(neighbors, len(layout.points), layout)
+        if layout.ticks is None:
+            return graph
+        kinds = layout.places
+        if len(noise) > 1:
+            kinds = distinct_rows(np.column_stack([kinds, noise.detach().cpu().numpy()]))[0]
+        rows, lists = graph.block_rows.cpu().numpy(), graph.neighbors.cpu().numpy()
+        labels = distinct_blocks(kinds, layout.ticks, rows, lists)
+        pattern, firsts = (torch.as_tensor(array, device=neighbors.device) for array in labels)
+        if len(firsts) == len(pattern):
+            return graph
+        return replace(
+            graph,
+            pattern=pattern,
+            block_rows=graph.block_rows[firsts],
+            block_neighbors=graph.neighbors[firsts],
+        )
+
+    def on(self, device: torch.device) -> "Graph":
+        """This graph on a device."""
+        if self.neighbors.device == device:
+            return self
+        return replace(self, **{k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)})
+
+    def per_row(self, values: Tensor) -> Tensor:
+        """Spread ``[P, ...]`` values of the blocks over the ``[n, ...]`` rows."""
+        return values if len(values) == len(self.pattern) else values.index_select(0, self.pattern)
+
+
+def compact(neighbors: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The sorted points among ``size`` that are anyone's neighbour, and the lists renumbered to match."""
+    used = torch.zeros(size + 1, dtype=torch.bool, device=neighbors.device)
+    used[neighbors] = True
+    members = used[:size].nonzero().squeeze(1)
+    numbers = torch.full((size + 1,), -1, dtype=torch.int32, device=neighbors.device)
+    numbers[members] = torch.arange(len(members), dtype=torch.int32, device=neighbors.device)
+    return members, numbers[neighbors]

@@ -1,0 +1,45 @@
+"""Dense covariances between two sets of points, compiled where the kernel allows."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._compiled import cross as loops
+from ..kernels import Covariance, Terms
+from . import backend
+from .backend import array
+from .recompute import sum_of_rows
+
+
+class _CompiledCross(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, x1: Tensor, x2: Tensor, terms: Terms) -> Tensor:
+        ctx.formula = terms.formula()
+        ctx.save_for_backward(x1, x2)
+        return torch.from_numpy(loops.cross(ctx.formula, array(x1), array(x2), torch.get_num_threads()))
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        to_points, arrays = any(ctx.needs_input_grad[1:3]), map(array, (*ctx.saved_tensors, grad))
+        grads = loops.cross_adjoint(ctx.formula, *arrays, to_points, torch.get_num_threads())  # type: ignore[call-arg]
+        by_values, by_x1, by_x2 = map(torch.from_numpy, grads)
+        return by_values, *((by_x1, by_x2) if to_points else (None, None)), None
+
+
+def cross_covariance(covariance: Covariance, x1: Tensor, x2: Tensor) -> Tensor:
+    """``[p, q]`` from ``[p, D]`` and ``[q, D]``. Nothing of that size is kept for the backward pass."""
+    terms = covariance.terms
+    if terms is not None and backend.compiled(x1):
+        return _CompiledCross.apply(terms.values, terms.pack(x1), terms.pack(x2), terms)
+    spans = list(backend.chunks(len(x1), len(x2), x1.device))
+    return sum_of_rows(
+        lambda rows, kernel, first, second: (rows, kernel(first[rows], second)),
+        spans,
+        (len(x1), len(x2)),
+        covariance,
+        x1,
+        x2,
+    )

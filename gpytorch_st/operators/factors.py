@@ -1,0 +1,139 @@
+"""Vecchia's factors: ``A_i = K_iN K_NN^-1`` and ``D_i = K_ii - A_i K_Ni`` for each block of a graph.
+
+Blocks are built in chunks and built again in the backward pass, so they never exist all at once. With
+``b = (-A_i, 1)`` and ``p = Dbar_i b + (K_NN^-1 Abar_i, 0)``, the gradient of a block is ``sym(p b')``.
+"""
+
+from typing import Any
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._compiled import factors as loops
+from ..kernels import Covariance, Terms
+from ..neighbors.patterns import Graph
+from . import backend
+from .backend import array, chunks, gradients
+
+# The least noise, as a share of the variance. It keeps duplicate points and smooth kernels factorable.
+NOISE_FLOOR = {torch.float64: 1e-10, torch.float32: 1e-5}
+
+
+class _CompiledFactors(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, x: Tensor, noise: Tensor, terms: Terms, graph: Graph) -> Any:
+        ctx.formula = terms.formula(graph.time_step, graph.ticks)
+        ctx.problem = loops.Problem(*map(array, (x, noise, graph.block_rows, graph.block_neighbors)))
+        weights, variances = map(
+            torch.from_numpy, loops.factor(ctx.formula, ctx.problem, torch.get_num_threads())
+        )
+        ctx.save_for_backward(weights, x, noise)
+        return weights, variances
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, by_weights: Tensor, by_variances: Tensor) -> tuple[Tensor | None, ...]:
+        given = array(ctx.saved_tensors[0]), array(by_weights), array(by_variances)
+        to_points = ctx.needs_input_grad[1]
+        grads = loops.factor_adjoint(ctx.formula, ctx.problem, given, to_points, torch.get_num_threads())
+        by_values, by_noise, by_x = map(torch.from_numpy, grads)
+        return by_values, by_x if to_points else None, by_noise, None, None
+
+
+def block_members(graph: Graph, blocks: slice) -> tuple[Tensor, Tensor]:
+    """``[p, m + 1]`` points, neighbours first, and whether each is present. The row stands in for the rest."""
+    rows = graph.block_rows[blocks, None]
+    members = torch.cat([graph.block_neighbors[blocks], rows], 1)
+    return torch.where(members < 0, rows, members).long(), members >= 0
+
+
+def factor_blocks(block: Tensor, noise: Tensor, present: Tensor) -> Tensor:
+    """The Cholesky factors of ``[p, m + 1, m + 1]`` blocks plus noise; NaN where there is none."""
+    block = block * (present.unsqueeze(2) & present.unsqueeze(1))
+    block.diagonal(dim1=1, dim2=2).add_(torch.where(present, noise, 1.0))
+    factor, failed = torch.linalg.cholesky_ex(block)
+    factor[:, -1, -1].masked_fill_(failed > 0, torch.nan)
+    return factor
+
+
+def read_factors(factor: Tensor) -> tuple[Tensor, Tensor]:
+    """Weights and variances from the blocks' Cholesky factors."""
+    weights = torch.linalg.solve_triangular(factor[:, :-1, :-1], factor[:, -1:, :-1], upper=False, left=False)
+    return weights.squeeze(1), factor[:, -1, -1].square()
+
+
+def adjoint_vectors(
+    factor: Tensor, weights: Tensor, by_weights: Tensor, by_variances: Tensor
+) -> list[Tensor]:
+    """The ``[p, m + 1]`` vectors ``p`` and ``b``."""
+    lower = factor[:, :-1, :-1]
+    half = torch.linalg.solve_triangular(lower, by_weights.unsqueeze(2), upper=False)
+    solved = torch.linalg.solve_triangular(lower.mT, half, upper=True).squeeze(2)
+    b = torch.nn.functional.pad(-weights, (0, 1), value=1.0)
+    return [torch.nn.functional.pad(solved, (0, 1)) + by_variances.unsqueeze(1) * b, b]
+
+
+class _TorchFactors(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, covariance: Covariance, graph: Graph, x: Tensor, noise: Tensor, *_: Tensor) -> Any:
+        count, m = graph.block_neighbors.shape
+        weights, variances = x.new_empty(count, m), x.new_empty(count)
+        for blocks in chunks(count, (m + 1) ** 2, x.device):
+            members, present = block_members(graph, blocks)
+            points = x[members]
+            factor = factor_blocks(covariance(points, points), noise[members], present)
+            weights[blocks], variances[blocks] = read_factors(factor)
+        ctx.save_for_backward(weights, x, noise)
+        ctx.covariance, ctx.graph = covariance, graph
+        return weights, variances
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, by_weights: Tensor, by_variances: Tensor) -> tuple[Tensor | None, ...]:
+        (weights, x, noise), covariance = ctx.saved_tensors, ctx.covariance.detached()
+        by_x, by_noise = torch.zeros_like(x), x.new_zeros(len(x))
+        totals: list[Tensor | None] = [None] * (len(covariance.tensors) + 1)
+        for blocks in chunks(len(weights), (weights.size(1) + 1) ** 2, x.device):
+            members, present = block_members(ctx.graph, blocks)
+            points = x[members].requires_grad_(ctx.needs_input_grad[2])
+            with torch.enable_grad():
+                block = covariance(points, points)
+            factor = factor_blocks(block.detach(), noise[members], present)
+            given = weights[blocks], by_weights[blocks] * present[:, :-1], by_variances[blocks]
+            p, b = adjoint_vectors(factor, *given)
+            by_noise.index_add_(0, members.flatten(), (p * b).flatten())
+            gradients(block, [*covariance.tensors, points], p.unsqueeze(2) * b.unsqueeze(1), totals)
+            if totals[-1] is not None:
+                by_x.index_add_(0, members.flatten(), totals[-1].flatten(0, 1))
+                totals[-1] = None
+        return None, None, by_x, by_noise, *totals[:-1]
+
+
+def floor_noise(covariance: Covariance, x: Tensor, noise: Tensor) -> Tensor:
+    """Raise ``[1]`` or ``[N]`` noise variances to `NOISE_FLOOR`."""
+    with torch.no_grad():
+        variance = covariance.diagonal(x if covariance.terms is None else x[:1])
+    return noise.to(covariance.dtype).clamp_min(NOISE_FLOOR[covariance.dtype] * variance.detach())
+
+
+def check_factors(variances: Tensor) -> None:
+    """Refuse factors of a covariance that is not positive definite."""
+    if not bool(((variances > 0) & (variances < torch.inf)).all()):
+        raise NotPSDError(
+            "The covariance of a point and its neighbours is not positive definite. Check that the kernel is "
+            "valid and its parameters finite, or raise the noise."
+        )
+
+
+def vecchia_factors(covariance: Covariance, x: Tensor, noise: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+    """Weights ``[P, m]`` and variances ``[P]`` for ``[N, D]`` points with ``[1]`` or ``[N]`` noise variances."""
+    noise, terms = floor_noise(covariance, x, noise), covariance.terms
+    if terms is not None and backend.compiled(x):
+        weights, variances = _CompiledFactors.apply(terms.values, terms.pack(x), noise, terms, graph)
+    else:
+        inputs = x.to(covariance.dtype), noise.expand(len(x)), *covariance.tensors
+        weights, variances = _TorchFactors.apply(covariance, graph, *inputs)
+    check_factors(variances)
+    return weights, variances

@@ -1,0 +1,101 @@
+"""A predictive covariance whose diagonal is known, and whose other entries are computed on request."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from linear_operator import LinearOperator
+from linear_operator.operators import (
+    CholLinearOperator,
+    DenseLinearOperator,
+    DiagLinearOperator,
+    TriangularLinearOperator,
+)
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from torch import Tensor
+
+from ..kernels import working_dtype
+from .deferred import Deferring
+from .direct import check_dense
+
+
+class _CholeskyLinearOperator(DenseLinearOperator):
+    """A dense covariance that is always factored exactly: GPyTorch's low-rank roots would lose variance."""
+
+    def __init__(self, tsr: Tensor) -> None:
+        super().__init__(tsr)
+        self._factored: CholLinearOperator | None = None
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        if self._factored is None:
+            matrix = self.tensor.to(working_dtype(self.device))
+            # Jitter, if any is needed, is relative to each variance.
+            scale = matrix.diagonal(dim1=-2, dim2=-1).sqrt().unsqueeze(-1)
+            lower = scale * psd_safe_cholesky(matrix / scale / scale.mT, max_tries=6)
+            self._factored = CholLinearOperator(TriangularLinearOperator(lower.to(self.dtype)))
+        return self._factored
+
+    def _cholesky(self, upper: bool = False) -> LinearOperator:
+        return self.root_decomposition().root.mT if upper else self.root_decomposition().root
+
+    def solve(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self.root_decomposition().solve(*args, **kwargs)
+
+    def inv_quad_logdet(self, *args: Any, **kwargs: Any) -> Any:
+        return self.root_decomposition().inv_quad_logdet(*args, **kwargs)
+
+
+class PosteriorLinearOperator(Deferring, LinearOperator):
+    """A ``[..., q, q]`` covariance.
+
+    Args:
+        variances: ``[..., q]``: the diagonal.
+        joint: Given ``[r]`` rows, returns their ``[..., r, r]`` covariances. Its diagonal is not used.
+    """
+
+    def __init__(self, variances: Tensor, *, joint: Callable[[Tensor], Tensor]) -> None:
+        super().__init__(variances, joint=joint)
+        self.variances, self.joint, self._is_grad_enabled = variances, joint, torch.is_grad_enabled()
+
+    def _size(self) -> torch.Size:
+        return torch.Size([*self.variances.shape, self.variances.size(-1)])
+
+    def _build(self) -> LinearOperator:
+        q = self.size(-1)
+        check_dense(
+            q, "A joint prediction", "Means and variances have no limit; or predict fewer points at once."
+        )
+        if q < 2:
+            return _CholeskyLinearOperator(torch.diag_embed(self.variances))
+        matrix = self.joint(torch.arange(q, device=self.device)).expand(self.shape)
+        matrix = (matrix + matrix.mT).mul_(0.5).to(self.dtype)
+        matrix.diagonal(dim1=-2, dim2=-1).copy_(self.variances)
+        return _CholeskyLinearOperator(matrix)
+
+    def _diagonal(self) -> Tensor:
+        return self.variances
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        if not (isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index):
+            return self.built()._getitem(row_index, col_index, *batch_indices)
+        kept = torch.arange(self.size(-1), device=self.device)[row_index]
+        return PosteriorLinearOperator(
+            self.variances[(*batch_indices, row_index)],
+            joint=lambda rows: self.joint(kept[rows]).expand(*self.batch_shape, -1, -1)[batch_indices],
+        )
+
+    def _mul_constant(self, other: Tensor) -> LinearOperator:
+        return PosteriorLinearOperator(
+            self.variances * other.unsqueeze(-1), joint=lambda rows: self.joint(rows) * other[..., None, None]
+        )
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        return PosteriorLinearOperator(self.variances + diag, joint=self.joint)
+
+    def __add__(self, other: Any) -> LinearOperator:
+        if isinstance(other, DiagLinearOperator):
+            return self.add_diagonal(other._diagonal())
+        return super().__add__(other)
