@@ -6,7 +6,7 @@ separations give equal numbers.
 
 from typing import NamedTuple
 
-from .formula import ALPHA, GAMMA, TIMED, TINY, WEIGHTS, A, Formula, decay, log_matern
+from .formula import ALPHA, GAMMA, TIMED, TINY, A, Formula, decay, log_matern
 from .runtime import Array, inline
 from .simd import Vec, absolute, exp, gather, if_less, load, log, maximum, minimum, splat
 
@@ -19,6 +19,9 @@ class Score(NamedTuple):
     """
 
     formula: Formula
+    weights: Array  # [T, C]
+    velocities: Array  # [T, C]
+    moving: bool  # whether any velocity is not zero
     levels: Array  # [T]: the log variance
     turns: Array  # [T]: the log of the turning value of r^2
 
@@ -41,15 +44,23 @@ def bounds(score: Score, query: Array, corners: Array, low: int, high: int) -> V
     most = query[columns - 1] - load(corners, low + columns - 1)
     result = zero
     for term in range(len(formula.values)):
-        square = zero
-        for k in range(columns):
-            below, above = query[k] - load(corners, high + k), query[k] - load(corners, low + k)
-            velocity = formula.values[term, WEIGHTS + columns + k]
-            if velocity:
-                below -= velocity * (most if velocity > 0 else least)
-                above -= velocity * (least if velocity > 0 else most)
-            gap = formula.values[term, WEIGHTS + k] * maximum(maximum(below, 0.0 - above), zero)
-            square += gap * gap
+        square, weights, velocities = zero, score.weights[term], score.velocities[term]
+        if score.moving:
+            for k in range(columns):
+                ahead, behind = velocities[k] * least, velocities[k] * most
+                below = query[k] - load(corners, high + k) - maximum(ahead, behind)
+                above = query[k] - load(corners, low + k) - minimum(ahead, behind)
+                gap = weights[k] * maximum(maximum(below, 0.0 - above), zero)
+                square += gap * gap
+        elif low == high:
+            for k in range(columns):
+                gap = weights[k] * (query[k] - load(corners, low + k))
+                square += gap * gap
+        else:
+            for k in range(columns):
+                nearest = minimum(maximum(splat(query[k]), load(corners, low + k)), load(corners, high + k))
+                gap = weights[k] * (query[k] - nearest)
+                square += gap * gap
         square, value = minimum(square, splat(1e290)), splat(score.levels[term])
         if formula.forms[term, TIMED]:
             gamma = formula.values[term, GAMMA]

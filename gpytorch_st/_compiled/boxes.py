@@ -91,7 +91,14 @@ def _sort(points: Array, losses: Array, threads: int) -> None:
     halve([width for width in widths if width <= _SPAN])
 
 
-def _in_lanes(items: Array) -> Array:
+def with_rows(points: Array) -> Array:
+    """``points [n, C]`` with their row numbers as a last column."""
+    numbered = np.empty((len(points), points.shape[1] + 1))
+    numbered[:, :-1], numbered[:, -1] = points, np.arange(len(points))
+    return numbered
+
+
+def in_lanes(items: Array) -> Array:
     """Turn ``[m, 1 or 2, C + 1]`` into ``[ceil(m / LANES), 1 or 2, C + 1, LANES]``."""
     groups = -(-len(items) // LANES)
     padded = np.concatenate([items, items[-1:].repeat(groups * LANES - len(items), axis=0)])
@@ -115,15 +122,14 @@ def build_tree(points: Array, losses: Array, threads: int) -> Tree:
     ``losses[c, j]`` says how much a separation of ``FRACTIONS[j]`` of column ``c``'s extent matters. It
     decides the shape of the boxes, and so the speed of a search, but never its result.
     """
-    numbered = np.empty((len(points), points.shape[1] + 1))
-    numbered[:, :-1], numbered[:, -1] = points, np.arange(len(points))
+    numbered = with_rows(points)
     _sort(numbered, np.ascontiguousarray(losses), threads)
-    levels = [_in_lanes(numbered[:, None])]
+    levels = [in_lanes(numbered[:, None])]
     while len(levels[-1]) > 1:
-        levels.append(_in_lanes(_enclose(levels[-1])))
+        levels.append(in_lanes(_enclose(levels[-1])))
     cover = _enclose(levels[-1])
     cover[0, 0, :-2], cover[0, 1, :-2] = -_EVERYWHERE, _EVERYWHERE
-    levels.append(_in_lanes(cover))
+    levels.append(in_lanes(cover))
     starts = np.cumsum([0, *map(len, levels)])
     children = [starts[i] + LANES * np.arange(len(level)) for i, level in enumerate(levels[1:])]
     boxes = scratch(starts[-1] - starts[1], *levels[-1].shape[1:])

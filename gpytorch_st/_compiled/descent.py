@@ -1,4 +1,4 @@
-"""The exact search of a tree of boxes, best box first. Of two equal scores the higher id wins."""
+"""The exact search of a tree of boxes, best box first."""
 
 from typing import NamedTuple
 
@@ -6,15 +6,18 @@ import numpy as np
 
 from .bounds import Score, bounds
 from .boxes import Tree
-from .lanes import best_lane, lanes_below, last_lane, shifted
+from .lanes import best_lane, lanes_below, last_lane
 from .runtime import Array, inline, loop, scratch, spread
-from .simd import LANES, Vec, if_less, load, splat, store
+from .shortlist import EMPTY, clear, insert, shortlist_size
+from .simd import LANES, if_less, load, splat, store
 
 # How far a node sinks into the stack: keeping a long one in order costs more than it saves.
 _SORTED_DEPTH = 8
-_GRAIN = 32
-# The bound of a box that is done with, and a threshold that only such a box is below.
-_CLOSED, _OPEN = -np.inf, -1e308
+# With more columns than this, so many leaves are read that putting siblings in order does not pay.
+_NARROW = 4
+_GRAIN, _ALL = 32, (1 << LANES) - 1
+# The bound of a box that is done with, which is below even an empty shortlist.
+_CLOSED = -np.inf
 
 
 class Queries(NamedTuple):
@@ -32,35 +35,11 @@ class Queries(NamedTuple):
 class _Buffers(NamedTuple):
     query: Array  # [C]
     lanes: Array  # [LANES]: the scores of a leaf
-    scores: Array  # one vector that nothing beats, and then the best so far, in order
+    scores: Array  # the shortlist
     ids: Array  # like scores
     pending: Array  # [N, LANES]: the bounds of the children that an open node has left
     keys: Array  # [N]: the stack of open nodes, by their best bound
     stack: Array  # [N]: the positions of those bounds in `pending`
-
-
-@inline
-def _beaten(scores: Vec, ids: Vec, score: float, number: float) -> Vec:
-    """Positive in the lanes that a candidate goes before."""
-    return if_less(scores, score, 1.0, if_less(score, scores, 0.0, number - ids))
-
-
-@inline
-def _insert(scores: Array, ids: Array, block: int, score: float, number: float) -> None:
-    """Put a candidate in its place, moving up the entries from there to the end of vector ``block``."""
-    values, numbers = load(scores, block), load(ids, block)
-    beaten = _beaten(values, numbers, score, number)
-    while lanes_below(splat(0.0), beaten):
-        next_values, next_numbers = load(scores, block - 1), load(ids, block - 1)
-        next_beaten = _beaten(next_values, next_numbers, score, number)
-        moved = shifted(next_beaten, beaten)
-        store(
-            scores, block, if_less(0, moved, shifted(next_values, values), if_less(0, beaten, score, values))
-        )
-        store(
-            ids, block, if_less(0, moved, shifted(next_numbers, numbers), if_less(0, beaten, number, numbers))
-        )
-        values, numbers, beaten, block = next_values, next_numbers, next_beaten, block - 1
 
 
 @inline
@@ -80,16 +59,15 @@ def _push(buffers: _Buffers, top: int, parent: int, worst: float) -> int:
 @loop
 def _search(
     score: Score, tree: Tree, queries: Queries, which: Array, buffers: _Buffers, found: Array, kept: Array
-) -> None:
+) -> int:
     query, lanes, scores, ids, pending, keys, stack = buffers
     k, leaves, row = found.shape[1], len(tree.leaves), len(query)
+    read = 0
     cover, sweep = leaves + len(tree.boxes) - 1, len(queries.lags) > 0
     for position in range(len(which)):
         i = which[position]
-        count, worst, worst_id = 0, _OPEN, -1.0
-        for block in range(1, len(ids) // LANES):
-            store(scores, block, splat(_OPEN))
-            store(ids, block, splat(-1.0))
+        count, worst, worst_id = 0, EMPTY, -1.0
+        clear(scores, ids)
         for column in range(row):
             query[column] = queries.points[i, column]
         first = last = places = 0
@@ -101,6 +79,7 @@ def _search(
                 query[row - 1] = lag
             limit = queries.limits[i] if lag == first else places
             node, offset, top, visits = cover - 1 + sweep, (last - lag) * places, np.int64(0), 0
+            siblings = eldest = 0
             while node >= 0:
                 visits += 1
                 leaf = node < leaves
@@ -110,19 +89,25 @@ def _search(
                 bound = if_less(load(corners, low + row), limit, bound, _CLOSED)
                 if leaf:
                     store(lanes, 0, bound)
-                    bits = ~lanes_below(bound, splat(worst)) & (1 << LANES) - 1
+                    bits = ~lanes_below(bound, splat(worst)) & _ALL
                     while bits:
                         lane = last_lane(bits)
                         bits ^= 1 << lane
                         number = tree.leaves[node, 0, row, lane] + offset
                         if lanes[lane] > worst or (lanes[lane] == worst and number > worst_id):
                             count += count < k
-                            _insert(scores, ids, (count + LANES - 1) // LANES, lanes[lane], number)
+                            insert(scores, ids, (count + LANES - 1) // LANES, lanes[lane], number)
                             worst, worst_id = scores[LANES + k - 1], ids[LANES + k - 1]
+                elif row > _NARROW and worst > EMPTY and tree.children[node - leaves] < leaves:
+                    siblings = ~lanes_below(bound, splat(worst)) & _ALL
+                    eldest = tree.children[node - leaves]
                 else:
                     store(pending, node - leaves, bound)
                     top = _push(buffers, top, node - leaves, worst)
                 node = -1
+                if siblings:
+                    node = eldest + last_lane(siblings)
+                    siblings ^= 1 << last_lane(siblings)
                 while top and node < 0:
                     top -= 1
                     key, parent, lane = keys[top], stack[top] // LANES, stack[top] % LANES
@@ -134,6 +119,7 @@ def _search(
                         worst_id - offset < limit - 1 and worst_id - offset < tree.boxes[parent, 1, row, lane]
                     ):
                         node = tree.children[parent] + lane
+            read += visits
             # The cover's bound falls with the size of the lag. Once it fails, no later lag can matter.
             if visits == 1 or not sweep:
                 break
@@ -143,24 +129,23 @@ def _search(
             found[i, slot] = ids[LANES + slot]
         for slot in range(k if sweep else 0):
             kept[i, slot] = scores[LANES + slot]
+    return read
 
 
 def search_tree(
     score: Score, tree: Tree, queries: Queries, which: Array, found: Array, threads: int
-) -> Array:
+) -> tuple[Array, int]:
     """Write the best ids of the queries ``which`` to their rows of ``found [q, k]``, padded with -1.
 
-    Returns the scores ``[q, k]`` of a sweep.
+    Returns the scores ``[q, k]`` of a sweep, and the number of nodes that were read.
     """
     kept = np.empty(found.shape if len(queries.lags) else (0, 0))
     nodes, k = len(tree.boxes), found.shape[1]
 
-    def work(start: int, stop: int) -> None:
-        best = scratch(2, LANES * (1 + -(-k // LANES)))
-        best[0, :LANES] = np.inf
+    def work(start: int, stop: int) -> int:
+        scores, ids = scratch(2, shortlist_size(k))
         stack = scratch(nodes * LANES), np.empty(nodes), np.empty(nodes, dtype=np.int64)
-        buffers = _Buffers(scratch(queries.points.shape[1]), scratch(LANES), *best, *stack)
-        _search(score, tree, queries, which[start:stop], buffers, found, kept)
+        buffers = _Buffers(scratch(queries.points.shape[1]), scratch(LANES), scores, ids, *stack)
+        return _search(score, tree, queries, which[start:stop], buffers, found, kept)
 
-    spread(work, len(which), _GRAIN, threads, spans=8 * threads)
-    return kept
+    return kept, sum(spread(work, len(which), _GRAIN, threads, spans=8 * threads))

@@ -27,7 +27,8 @@ def _failure(device: torch.device) -> str | None:
         if device.type == "cuda" and not pykeops.config.gpu_available:
             return "it found no CUDA toolkit"
         x = torch.tensor([[0.0], [1.0], [3.0]], dtype=torch.float64, device=device)
-        nearest = (LazyTensor(x[:, None]) - LazyTensor(x[None])).square().argKmin(2, dim=1)
+        with torch.device("cpu"):
+            nearest = (LazyTensor(x[:, None]) - LazyTensor(x[None])).square().argKmin(2, dim=1)
         return None if nearest[:, 1].tolist() == [1, 0, 1] else "a trial reduction gave a wrong result"
     except Exception as error:
         return f"{type(error).__name__}: {error}"
@@ -67,8 +68,9 @@ def _reduce(
         [rows.sort(descending=True).values, rows.new_full((max(k - len(rows), 0),), len(points))]
     )
     scores = lazy_log_covariance(terms, queries, points[rows.clamp_max(len(points) - 1)])
-    late = LazyTensor(rows.to(points)[None, :, None]) - LazyTensor(limit.to(points)[:, None, None])
-    costs, positions = late.ifelse(_PENALTY, -scores).Kmin_argKmin(k, dim=1)
+    late = LazyTensor(rows.to(points)[:, None], axis=1) - LazyTensor(limit.to(points)[:, None], axis=0)
+    with torch.device("cpu"):  # KeOps makes tensors of its own on the default device, and reads them.
+        costs, positions = late.ifelse(_PENALTY, -scores).Kmin_argKmin(k, dim=1)
     found = rows[positions.reshape(-1, k).long()]
     missing = found >= limit[:, None]
     return found.masked_fill(missing, -1), (-costs.reshape(-1, k)[:, -1]).masked_fill(

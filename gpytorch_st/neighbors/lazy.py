@@ -52,7 +52,7 @@ def lazy_log_covariance(terms: Terms, queries: Tensor, points: Tensor) -> Lazy:
         return LazyTensor(torch.as_tensor(value, dtype=points.dtype, device=points.device).reshape(-1))
 
     def difference(first: Tensor, second: Tensor) -> Lazy:
-        return LazyTensor(first[:, None].contiguous()) - LazyTensor(second[None].contiguous())
+        return LazyTensor(first.contiguous(), axis=0) - LazyTensor(second.contiguous(), axis=1)
 
     lag, parts = difference(queries[:, -1:], points[:, -1:]), []
     separation = difference(queries, points)

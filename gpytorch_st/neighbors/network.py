@@ -90,7 +90,7 @@ class Network:
                 break
             cells = np.empty((len(needed), length), dtype=np.int32)
             some, tree = Queries(*(part[needed] for part in sweeps)), self.stations.tree(score, stations)
-            scores = search_tree(score, tree, some, np.arange(len(needed)), cells, threads)
+            scores, _ = search_tree(score, tree, some, np.arange(len(needed)), cells, threads)
             slots = np.empty_like(leaders)
             slots[needed] = np.arange(len(needed))
             ties = (scores[:, 1:] == scores[:, :-1]).any(axis=1) | (cells[:, -1] < 0)

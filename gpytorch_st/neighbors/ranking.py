@@ -89,4 +89,6 @@ def make_score(terms: Terms, ticks: int) -> Score:
     """The terms for the tree. All lags are whole and under ``ticks``, unless that is zero."""
     formula = terms.formula(1.0 if ticks else 0.0, ticks)
     turns = [_turn(*term) for term in zip(formula.values, formula.forms, strict=True)]
-    return Score(formula, np.log(formula.values[:, VARIANCE]), np.array(turns))
+    weights, velocities = (part.copy() for part in np.hsplit(formula.values[:, WEIGHTS:], 2))
+    moving = bool(velocities.any())
+    return Score(formula, weights, velocities, moving, np.log(formula.values[:, VARIANCE]), np.array(turns))

@@ -20,7 +20,12 @@ from .._compiled.formula import (
     A,
     Formula,
 )
+from .._compiled.pairs import search_pairs
+from .._compiled.simd import LANES
 
+# The tree is tried on a sample of queries if there are more columns than this. Reading a node costs as much
+# as this many vectors of a plain scan.
+_FEW_COLUMNS, _SAMPLE, _NODE_COST = 4, 32, 8
 _NO_SWEEP = np.zeros((0, 3), dtype=np.int64)
 
 
@@ -68,8 +73,15 @@ class Forest:
     ) -> None:
         """Write the neighbours of the queries ``which`` to their rows of ``found [q, k]``."""
         tree = self.tree(score, max(1, int(limits[which].max())))
+        job, threads = Queries(queries, limits, _NO_SWEEP), torch.get_num_threads()
+        if queries.shape[1] > _FEW_COLUMNS and score.formula.forms[:, SHAPE].tolist() == [GAUSSIAN]:
+            sample = which[:: -(-len(which) // _SAMPLE)].copy()
+            read = search_tree(score, tree, job, sample, found, threads)[1]
+            if read * _NODE_COST * LANES > limits[sample].sum():
+                search_pairs(score.weights[0], self.points, job, which, found, threads)
+                return
         if queries is self.points and len(which) == len(queries):
             # Queries that follow each other then read the same nodes.
             leading = leaf_order(tree)
             which = np.concatenate([leading, which[len(leading) :]])
-        search_tree(score, tree, Queries(queries, limits, _NO_SWEEP), which, found, torch.get_num_threads())
+        search_tree(score, tree, job, which, found, threads)

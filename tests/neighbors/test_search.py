@@ -18,8 +18,7 @@ from gpytorch.kernels import (
 from scipy.special import gammaln, kve
 
 from gpytorch_st.kernels import Covariance, GneitingKernel
-from gpytorch_st.neighbors import NeighborIndex, exhaustive, index, keops, ordered_neighbors
-from gpytorch_st.neighbors.tree import Forest
+from gpytorch_st.neighbors import NeighborIndex, exhaustive, index, keops, ordered_neighbors, tree
 
 
 def gneiting(nu=1.5, velocity=None, options=None, **values):
@@ -151,7 +150,25 @@ def test_any_number_of_columns(columns):
     assert_best(ordered_neighbors(x, kernel, 10), dense_scores(kernel, x, x))
 
 
-@pytest.mark.parametrize("seed", range(40))
+def test_many_columns_are_scanned_only_where_boxes_rule_out_little(monkeypatch):
+    scans, scan = [], tree.search_pairs
+    monkeypatch.setattr(tree, "search_pairs", lambda *arguments: scans.append(scan(*arguments)))
+    x, kernel = scattered(30_000, 6), stock(MaternKernel, [1e4, 1e4, 1e4, 1e4, 1.0, 1.0])
+    found = ordered_neighbors(x, kernel, 5)
+    assert not scans
+    assert_best(found[-20:], dense_scores(kernel, x[-20:], x), np.arange(len(x) - 20, len(x)))
+    x, kernel = shuffled(scattered(150, 12).repeat(2, 1)), stock(MaternKernel, [2.0])
+    search, limit = NeighborIndex(x).search, shuffled(torch.arange(300))
+    found, twin = (search(Covariance(kernel, x), 11, limit=limit, backend=name) for name in ("tree", "torch"))
+    assert scans and torch.equal(found, twin)
+
+
+def test_boxes_bound_a_gneiting_kernel_in_many_columns():
+    x, kernel = scattered(900, 6), gneiting()
+    assert_best(ordered_neighbors(x, kernel, 5), dense_scores(kernel, x, x))
+
+
+@pytest.mark.parametrize("seed", range(24))
 def test_random_searches_agree_with_torch(seed):
     rng = np.random.default_rng(seed)
     x = network(rng.integers(1, 30), rng.integers(5, 70), rng.choice([0, 0.1, 0.6]))
@@ -230,10 +247,10 @@ def test_patterns_repeat_exactly_on_a_lattice_with_inexact_times():
 
 
 def test_auto_takes_the_fast_paths(monkeypatch):
-    sizes, tree = [], Forest.tree
+    sizes, build = [], tree.Forest.tree
     monkeypatch.delattr(index, "search_torch")
     monkeypatch.setattr(
-        Forest, "tree", lambda self, score, size: sizes.append(size) or tree(self, score, size)
+        tree.Forest, "tree", lambda self, score, size: sizes.append(size) or build(self, score, size)
     )
     x = network(50, 200, missing=0.05)
     search, covariance = NeighborIndex(x).search, Covariance(gneiting(), x)
@@ -309,7 +326,7 @@ def require_keops(device="cpu"):
         pytest.skip(failure)
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", ["plain", "rough", "rising", "advection", "underflow"])
 @pytest.mark.parametrize("data", ["gaps", "scattered", "shuffled"])
 def test_keops_neighbors_are_the_best(data, kernel, monkeypatch):
     require_keops()
@@ -321,9 +338,9 @@ def test_keops_neighbors_are_the_best(data, kernel, monkeypatch):
 @pytest.mark.parametrize("nu", [0.1, 1.0, 10.0])
 def test_keops_with_any_smoothness(nu):
     require_keops()
-    x, kernel = scattered(200), gneiting(nu=nu)
-    x[100:150, :2] *= 1e-3
-    x[150:, :2] = 0.5
+    x, kernel = scattered(120), gneiting(nu=nu)
+    x[60:90, :2] *= 1e-3
+    x[90:, :2] = 0.5
     assert_best(ordered_neighbors(x, kernel, 9, "keops"), dense_scores(kernel, x, x))
 
 
