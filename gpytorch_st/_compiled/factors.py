@@ -196,4 +196,4 @@ def factor_adjoint(
 
     # Each span has gradients of its own, so there are few spans when those are as long as the data.
     spans = threads if to_points or len(problem.noise) > 1 else 32
-    return [sum(parts) for parts in zip(*spread(work, count, _GRAIN, threads, spans), strict=True)]
+    return [np.sum(parts, axis=0) for parts in zip(*spread(work, count, _GRAIN, threads, spans), strict=True)]

@@ -86,7 +86,7 @@ def _number_blocks(
 def distinct_blocks(kinds: Array, ticks: Array, rows: Array, neighbors: Array) -> tuple[Array, Array]:
     """Label blocks that are shifts in time of each other alike, and return the first with each label.
 
-    Points have a ``kind`` and a ``tick``, both below 2^30. Block ``i`` holds ``rows[i]`` and ``neighbors[i]``.
+    Points have a ``kind`` and a ``tick``, both below 2^30. Block ``i`` is ``rows[i]``, ``neighbors[i]``.
     """
     keys = (kinds.astype(np.int64) << 32) + ticks
     labels, firsts = np.empty((2, len(rows)), dtype=np.int32)

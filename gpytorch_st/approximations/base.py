@@ -98,8 +98,8 @@ class Approximation(Kernel):
         x = x1.unsqueeze(1) if x1.dim() == 1 else x1
         if self.base_kernel.num_outputs_per_input(x, x) != 1:
             raise ValueError(
-                f"{type(self).__name__} needs a kernel with one output for each input. For several outputs use a "
-                "batch, or a column that holds the task with an IndexKernel."
+                f"{type(self).__name__} needs a kernel with one output for each input. For several "
+                "outputs use a batch, or a column that holds the task with an IndexKernel."
             )
         return ApproximateCovariance(x, self)
 

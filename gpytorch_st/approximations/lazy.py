@@ -71,7 +71,7 @@ class ApproximateCovariance(Deferring, LazyEvaluatedKernelTensor):
         *counts, rows, columns = repeats[0] if len(repeats) == 1 else repeats
         if self.kernel.training and not self.batch_shape and counts == [self.size(-1)] and counts != [1]:
             raise ValueError(
-                "The targets broadcast to an n x n batch. Give the targets and the mean as [n] and not [n, 1]. "
+                "The targets broadcast to n x n. Give the targets and the mean as [n] and not [n, 1]. "
                 "If you do have n series of n rows, expand the inputs to that batch."
             )
         sizes = [1] * (len(counts) - len(self.batch_shape)) + list(self.batch_shape)
@@ -97,8 +97,8 @@ class ApproximateCovariance(Deferring, LazyEvaluatedKernelTensor):
     def cholesky(self, upper: bool = False) -> LinearOperator:
         if gpytorch.settings.fast_computations.log_prob.off():
             raise RuntimeError(
-                "fast_computations.log_prob is off (importing botorch does that), so GPyTorch asks for a dense "
-                "Cholesky factor. Use gpytorch_st.ExactMarginalLogLikelihood, or turn the setting on."
+                "fast_computations.log_prob is off (importing botorch does that), so GPyTorch asks for a "
+                "dense Cholesky factor. Use gpytorch_st.ExactMarginalLogLikelihood, or turn the setting on."
             )
         return self.built().cholesky(upper)
 
@@ -106,7 +106,7 @@ class ApproximateCovariance(Deferring, LazyEvaluatedKernelTensor):
         """Another operator wants to wrap this one, and would then solve by dense or iterative means."""
         if gpytorch.settings.observation_nan_policy.value() != "ignore":
             raise RuntimeError(
-                "observation_nan_policy would make the covariance dense. Drop the missing rows instead."
+                "observation_nan_policy would make the covariance dense. Drop the missing rows."
             )
         raise RuntimeError(
             f"Only diagonal noise can be added to the covariance of a {type(self.kernel).__name__}, as "

@@ -68,7 +68,7 @@ class NeighborApproximation(Approximation):
     def _search(
         self, covariance: Covariance, index: NeighborIndex, noise: Tensor, k: int, queries: Tensor | None
     ) -> Tensor:
-        """``[q, k]`` neighbours among the indexed rows; without queries, each row's among the earlier ones."""
+        """``[q, k]`` neighbours among the indexed rows; without queries, among each row's earlier ones."""
         if k == 0:
             return torch.empty(
                 len(index.reference if queries is None else queries),

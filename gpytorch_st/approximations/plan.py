@@ -80,7 +80,7 @@ class Plan:
         self._neighbors = self._shared = None
 
     def review(self, parameters: list[Tensor], training: bool) -> None:
-        """Expire at evaluations 1, 2, 4, ... of a training loop, and whenever the parameters have moved far."""
+        """Expire at evaluations 1, 2, 4, ... of a training loop, and when the parameters have moved far."""
         self._evaluations += 1
         scheduled = self._evaluations & (self._evaluations - 1) == 0
         allowed = 0.0 if not training else _NEGLIGIBLE if scheduled else _LARGE

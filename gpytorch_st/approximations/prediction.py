@@ -29,7 +29,7 @@ Predictor = Callable[[Covariance, Tensor], Prediction]
 
 
 class PredictionStrategy:
-    """Predicts each batch entry with the kernel's `Predictor`. The arguments are those that GPyTorch gives."""
+    """Predicts each batch entry with the kernel's `Predictor`. GPyTorch supplies the arguments."""
 
     def __init__(
         self,

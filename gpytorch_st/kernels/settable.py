@@ -9,8 +9,8 @@ from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import Prior
 from torch import Tensor
 
-# Raw values beyond this put a sigmoid or a softplus exactly on its bound, and unlike infinity they stay finite
-# in an optimiser.
+# Raw values beyond this put a sigmoid or a softplus exactly on its bound, and unlike infinity they stay
+# finite in an optimiser.
 _AT_BOUND = 800.0
 
 

@@ -90,7 +90,7 @@ def leaves(kernel: Kernel, columns: list[int], scales: tuple[ScaleKernel, ...] =
 
 
 def find_terms(parts: list[Leaf], columns: list[int], like: Tensor) -> Terms | None:
-    """Describe unbatched leaves on packed ``columns``, if all are known. Subclasses may differ, so are not."""
+    """Describe unbatched leaves on packed ``columns``, if all are known. A subclass is not known."""
     rows, forms = [], []
     for kernel, own, scales in parts:
         if len(set(own)) < len(own):

@@ -64,7 +64,9 @@ class Graph:
         """This graph on a device."""
         if self.neighbors.device == device:
             return self
-        return replace(self, **{k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)})
+        tensors = (self.neighbors, self.pattern, self.block_rows, self.block_neighbors)
+        neighbors, pattern, rows, lists = (tensor.to(device) for tensor in tensors)
+        return Graph(self.points, neighbors, pattern, rows, lists, self.time_step, self.ticks)
 
     def per_row(self, values: Tensor) -> Tensor:
         """Spread ``[P, ...]`` values of the blocks over the ``[n, ...]`` rows."""

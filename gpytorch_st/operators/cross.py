@@ -23,8 +23,8 @@ class _CompiledCross(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        to_points, arrays = any(ctx.needs_input_grad[1:3]), map(array, (*ctx.saved_tensors, grad))
-        grads = loops.cross_adjoint(ctx.formula, *arrays, to_points, torch.get_num_threads())  # type: ignore[call-arg]
+        to_points, (x1, x2) = any(ctx.needs_input_grad[1:3]), map(array, ctx.saved_tensors)
+        grads = loops.cross_adjoint(ctx.formula, x1, x2, array(grad), to_points, torch.get_num_threads())
         by_values, by_x1, by_x2 = map(torch.from_numpy, grads)
         return by_values, *((by_x1, by_x2) if to_points else (None, None)), None
 

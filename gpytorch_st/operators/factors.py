@@ -43,7 +43,7 @@ class _CompiledFactors(torch.autograd.Function):
 
 
 def block_members(graph: Graph, blocks: slice) -> tuple[Tensor, Tensor]:
-    """``[p, m + 1]`` points, neighbours first, and whether each is present. The row stands in for the rest."""
+    """``[p, m + 1]`` points, neighbours first, and whether each is present. The row fills any gap."""
     rows = graph.block_rows[blocks, None]
     members = torch.cat([graph.block_neighbors[blocks], rows], 1)
     return torch.where(members < 0, rows, members).long(), members >= 0
@@ -128,7 +128,7 @@ def check_factors(variances: Tensor) -> None:
 
 
 def vecchia_factors(covariance: Covariance, x: Tensor, noise: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-    """Weights ``[P, m]`` and variances ``[P]`` for ``[N, D]`` points with ``[1]`` or ``[N]`` noise variances."""
+    """Weights ``[P, m]`` and variances ``[P]`` for ``[N, D]`` points with ``[1]`` or ``[N]`` noise."""
     noise, terms = floor_noise(covariance, x, noise), covariance.terms
     if terms is not None and backend.compiled(x):
         weights, variances = _CompiledFactors.apply(terms.values, terms.pack(x), noise, terms, graph)

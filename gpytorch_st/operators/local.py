@@ -63,7 +63,7 @@ class Neighborhood:
         return -multiply(weights, self.graph, padded)
 
     def error_covariance(self, covariance: Covariance, weights: Tensor, rows: Tensor) -> Tensor:
-        """``B (K + noise) B'``, the covariance of the predictors' errors, within each group of ``[g, r]`` rows."""
+        """The errors' covariance ``B (K + noise) B'`` within each group of ``[g, r]`` rows."""
         own = rows.unsqueeze(-1) + len(self.members)
         points = torch.cat([self.graph.neighbors[rows].long(), own], -1)
         b = torch.nn.functional.pad(-weights[self.graph.pattern[rows]], (0, 1), value=1.0) * (points >= 0)
