@@ -47,24 +47,17 @@ class FreeAxis:
 
 
 class ValueAxis:
-    """A constrained parameter, as `warp(value) + shift`, with a box at the constraint's bounds."""
+    """A constrained parameter, as a function of its value, with a box at the constraint's bounds."""
 
-    def __init__(
-        self,
-        parameter: nn.Parameter,
-        constraint: Interval,
-        warps: tuple[Warp, Warp],
-        shift: Callable[[Raws], Tensor | float] = lambda known: 0.0,
-    ) -> None:
-        self._parameter, self._constraint, self._shift = parameter, constraint, shift
+    def __init__(self, parameter: nn.Parameter, constraint: Interval, warps: tuple[Warp, Warp]) -> None:
+        self._parameter, self._constraint = parameter, constraint
         warp, self._unwarp = warps
         lower, upper = bounds_of(constraint, parameter)
         self.lower, self.upper = warp(lower).flatten(), warp(upper).flatten()
-        self.start = (warp(constraint.transform(parameter).clamp(lower, upper)) + shift({})).flatten()
+        self.start = warp(constraint.transform(parameter).clamp(lower, upper)).flatten()
 
     def decode(self, z: Tensor, known: Raws) -> Raws:
-        value = self._unwarp(z.view_as(self._parameter) - self._shift(known))
-        return {self._parameter: self._constraint.inverse_transform(value)}
+        return {self._parameter: self._constraint.inverse_transform(self._unwarp(z.view_as(self._parameter)))}
 
 
 def bounds_of(constraint: Interval, parameter: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,12 +79,9 @@ def axis_for(module: nn.Module, name: str, term: Term | None) -> Axis:
         return FreeAxis(parameter, _unit(name, term))
     lower, upper = (bound.to(parameter) for bound in _limits(constraint))
     positive, capped = bool((lower >= 0).all()), bool(upper.isfinite().all())
-    if isinstance(module, GneitingKernel) and positive and not capped:
-        if name == "raw_delta":
-            # Zero is an ordinary value of delta, so it must be within reach.
-            return ValueAxis(parameter, constraint, (lambda v: v.clamp_min(1e-8).log1p(), torch.expm1))
-        if name == "raw_a" and term is not None and not lower.any():
-            return ValueAxis(parameter, constraint, (torch.log, torch.exp), _time_shift(module, term))
+    if isinstance(module, GneitingKernel) and name == "raw_delta" and positive:
+        # Zero is an ordinary value of delta, so it must be within reach.
+        return ValueAxis(parameter, constraint, (lambda v: v.clamp_min(1e-8).log1p(), torch.expm1))
     if positive and (not capped or name in _SCALES or bool(((lower > 0) & (upper > 1e3 * lower)).all())):
         return ValueAxis(parameter, constraint, (torch.log, torch.exp))
     if capped and lower.isfinite().all():
@@ -105,16 +95,6 @@ def axis_for(module: nn.Module, name: str, term: Term | None) -> Axis:
 
 def _limits(constraint: Interval) -> tuple[Tensor, Tensor]:
     return constraint.lower_bound, constraint.upper_bound
-
-
-def _time_shift(kernel: GneitingKernel, term: Term) -> Callable[[Raws], Tensor]:
-    """`2 alpha log(gap)`. With `log a` it is the decay over one time gap, which has no unit."""
-
-    def shift(known: Raws) -> Tensor:
-        raw = known.get(kernel.raw_alpha, kernel.raw_alpha.detach())
-        return 2 * math.log(term.scales.gap) * kernel.raw_alpha_constraint.transform(raw)
-
-    return shift
 
 
 def _unit(name: str, term: Term | None) -> Tensor | float:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .axes import Axis, axis_for
+from .decay import DecayAxis
 from .mean import MeanAxis
 from .survey import Term
 
@@ -23,10 +24,15 @@ class Coordinates:
             for name, parameter in module.named_parameters(recurse=False)
             if parameter.requires_grad and parameter.numel() and parameter not in taken
         }
-        # The axis of `a` needs the new value of `alpha`.
-        ordered = sorted(owners.values(), key=lambda owner: owner[1] == "raw_a")
-        with torch.no_grad():
-            self._axes: list[Axis] = [axis_for(module, name, term_of.get(module)) for module, name in ordered]
+        self._axes: list[Axis] = []
+        # The axis of `a` comes last, because it needs the new values of its kernel's other parameters.
+        for module, name in sorted(owners.values(), key=lambda owner: owner[1] == "raw_a"):
+            term = term_of.get(module)
+            with torch.no_grad():
+                if term and DecayAxis.suits(term, name):
+                    self._axes.append(DecayAxis(term))
+                else:
+                    self._axes.append(axis_for(module, name, term))
         if mean:
             self._axes.append(mean)
         self.start = _vector([axis.start for axis in self._axes])
@@ -42,6 +48,8 @@ class Coordinates:
         self._raws: dict[Tensor, Tensor] = {}
         for axis, z in zip(self._axes, self._x.split([len(a.start) for a in self._axes]), strict=True):
             self._raws.update(axis.decode(z, self._raws))
+        if not torch.cat([raw.detach().flatten() for raw in self._raws.values()]).isfinite().all():
+            raise FloatingPointError("A parameter is not finite.")
         with torch.no_grad():
             for parameter, raw in self._raws.items():
                 parameter.copy_(raw)

@@ -4,6 +4,9 @@ from collections import deque
 
 import numpy as np
 
+_PASSES = 50
+_RECENT_PAIRS = 5
+
 
 class Curvature:
     """`B = D + U diag(signs) U'`, from the latest steps and their changes of gradient.
@@ -28,7 +31,7 @@ class Curvature:
         if step @ change <= 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):
             return
         self.pairs.append((step, change))
-        self._diagonal = THETA(self.pairs, self._groups)
+        self._diagonal = self._typical_curvatures()
         columns = np.zeros((len(step), 2 * len(self.pairs)))
         signs = np.tile([1.0, -1.0], len(self.pairs))
         for i, (s, y) in enumerate(self.pairs):
@@ -68,6 +71,15 @@ class Curvature:
             held &= ~released
         return step
 
+    def _typical_curvatures(self) -> np.ndarray:
+        """`|change| / |step|` within each coordinate's group, over the recent pairs, as a `[p]` vector."""
+        recent = np.array(list(self.pairs)[-_RECENT_PAIRS:])
+        # Each pair counts alike, however short its step.
+        squares = np.tensordot(1 / recent.prod(axis=1).sum(axis=1), recent**2, axes=1)
+        # A group that has hardly moved keeps a curvature near one.
+        steps, changes = (np.bincount(self._groups, part) + 1e-3 for part in squares)
+        return np.sqrt(changes / steps)[self._groups]
+
     def _solve(self, vector: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Solve with the rows and columns of `B` that are free."""
         if not self.pairs or not free.any():
@@ -80,14 +92,6 @@ class Curvature:
         values = np.maximum(values + 1, 1e-12)
         inside = vector @ basis
         return (vector + basis @ (vectors @ (inside @ vectors / values) - inside)) / root
-
-
-_PASSES = 50
-
-
-def THETA(pairs: deque, groups: np.ndarray) -> np.ndarray:
-    s, y = pairs[-1]
-    return np.full(len(groups), y @ y / (s @ y))
 
 
 def room_along(direction: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The iterations of a fit, and when the neighbours are searched again."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,8 +8,11 @@ from .lbfgs import BoxLBFGS
 from .problem import Problem
 from .result import Iteration
 
-# Neighbour sets are discrete, so parameters and neighbours may chase each other for ever.
+# Neighbour sets are discrete, so parameters and neighbours could chase each other for ever.
 _MOST_RESUMES = 3
+# New neighbours move the objective even when the optimum stays put. If a resumed fit gains less than this
+# share of that jump, another search would only draw another sample of the same noise.
+_SETTLED = 0.25
 
 
 class Outcome(NamedTuple):
@@ -25,18 +29,20 @@ def iterate(
     """Step until convergence, with new neighbours after steps 1, 2, 4, ... and at convergence."""
     history: list[Iteration] = []
     iteration = resumes = 0
-    stalled = False
+    stalled, searching, settled_above = False, bool(problem.adaptive), math.inf
     while True:
         converged = optimizer.converged()
-        due = iteration > 0 and iteration & (iteration - 1) == 0
-        final = converged and iteration > 0 and resumes < _MOST_RESUMES
-        update = bool(problem.adaptive) and (final or (due and not converged and not stalled))
+        if converged and (resumes == _MOST_RESUMES or optimizer.point.value > settled_above):
+            searching = False
+        scheduled = iteration & (iteration - 1) == 0 and not (resumes or stalled)
+        update = searching and iteration > 0 and (converged or scheduled)
         if update:
             before = optimizer.point.value
             optimizer.point = problem.with_new_neighbors(optimizer.point.x)
-            if converged and abs(optimizer.point.value - before) > optimizer.tolerance:
-                converged, stalled = optimizer.converged(), False
-                resumes += 1
+            jump = abs(optimizer.point.value - before)
+            if converged and jump > optimizer.tolerance:
+                converged, stalled, resumes = optimizer.converged(), False, resumes + 1
+                settled_above = optimizer.point.value - _SETTLED * jump
         if history and history[-1].iteration == iteration:
             update |= history.pop().neighbors_updated
         value, slope = -optimizer.point.value, optimizer.gradient_norm
