@@ -100,11 +100,12 @@ def _check_stations(rows: pd.DataFrame, report: Report) -> None:
     if (origin := (places[_POSITION] == 0).all(axis=1)).any():
         names = _some(places.loc[origin, "station"].tolist())
         report.warn(f"Stations at lon 0, lat 0, which often stands for unknown: {names}.")
-    # A spreadsheet strips leading zeros from some files and not from others.
+    # A spreadsheet that takes ids for numbers rewrites them in some files and not in others.
     ids = places["station"].drop_duplicates()
-    if (alike := ids.str.lstrip("0'").str.lower().duplicated(keep=False)).any():
-        names = _some(sorted(ids[alike], key=lambda name: name.lstrip("0'").lower()))
-        report.warn(f"Kept apart station ids that differ only in letter case or leading zeros: {names}.")
+    bare = ids.str.lower().str.replace(r"^[0']+|[.,]0$|[., ]", "", regex=True).sort_values(kind="stable")
+    if (alike := bare.duplicated(keep=False)).any():
+        names = _some(ids[bare.index[alike]].tolist())
+        report.warn(f"Kept apart station ids that differ only in case, spacing or leading zeros: {names}.")
 
 
 def _some(names: list[str]) -> str:

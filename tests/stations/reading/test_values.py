@@ -103,6 +103,7 @@ def test_missing_coordinates_come_from_the_same_station_only():
         ({"lon": [8, 9]}, "more than one position"),
         ({"lon": [0], "lat": [0]}, "lon 0, lat 0"),
         ({"station": ["007", "7"]}, "leading zeros"),
+        ({"station": ["3804", "3,804"]}, "Kept apart"),
     ],
 )
 def test_suspicious_stations(columns, message):

@@ -1,0 +1,33 @@
+"""`gpytorch-st demo`."""
+
+import argparse
+from pathlib import Path
+
+from .output import check_output
+
+
+def register(commands: argparse._SubParsersAction) -> None:
+    """Add the subcommand."""
+    summary = "Forecast a simulated network, print the skill against persistence and save a picture."
+    parser = commands.add_parser("demo", help=summary, description=summary, allow_abbrev=False)
+    parser.add_argument(
+        "--out", type=Path, default=Path("demo.png"), metavar="PICTURE", help="default: demo.png"
+    )
+    parser.add_argument("--stations", type=int, default=100, metavar="N", help="2 to 2,000 (default: 100)")
+    parser.add_argument("--seed", type=int, default=0, help="of the simulation (default: 0)")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Check the arguments and run the demonstration."""
+    if not 2 <= arguments.stations <= 2000:
+        raise ValueError(f"--stations must be from 2 to 2,000, not {arguments.stations}.")
+    if arguments.seed < 0:
+        raise ValueError(f"--seed must be 0 or more, not {arguments.seed}.")
+    if arguments.out.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+        raise ValueError(f"--out must end in .png, .pdf, .svg or .jpg, unlike {arguments.out}.")
+    check_output(arguments.out)
+    # Imported here so that --help works without the stations extra.
+    from .demonstration import demonstrate
+
+    demonstrate(arguments.stations, arguments.seed, arguments.out)
