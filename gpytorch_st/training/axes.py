@@ -18,6 +18,8 @@ from .scales import column_spreads
 from .survey import Term
 
 _SCALES = {"raw_lengthscale", "raw_outputscale", "raw_noise", "raw_variance", "raw_a", "raw_c", "raw_nu"}
+# Data that prefer a Gaussian correlation would send nu to infinity, at a growing cost for each evaluation.
+_LARGEST_NU = 30.0
 
 Raws = Mapping[Tensor, Tensor]
 Warp = Callable[[Tensor], Tensor]
@@ -82,6 +84,10 @@ def axis_for(module: nn.Module, name: str, term: Term | None) -> Axis:
     if isinstance(module, GneitingKernel) and name == "raw_delta" and positive:
         # Zero is an ordinary value of delta, so it must be within reach.
         return ValueAxis(parameter, constraint, (lambda v: v.clamp_min(1e-8).log1p(), torch.expm1))
+    if isinstance(module, GneitingKernel) and name == "raw_nu" and positive and not capped:
+        axis = ValueAxis(parameter, constraint, (torch.log, torch.exp))
+        axis.upper = axis.start.clamp_min(math.log(_LARGEST_NU))
+        return axis
     if positive and (not capped or name in _SCALES or bool(((lower > 0) & (upper > 1e3 * lower)).all())):
         return ValueAxis(parameter, constraint, (torch.log, torch.exp))
     if capped and lower.isfinite().all():

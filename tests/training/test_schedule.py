@@ -1,7 +1,12 @@
+import numpy as np
 import pytest
+from scipy import optimize
 
 from gpytorch_st.approximations import VecchiaKernel
+from gpytorch_st.neighbors import NeighborIndex
 from gpytorch_st.training import ExactMarginalLogLikelihood, fit
+from gpytorch_st.training.lbfgs import BoxLBFGS, Point
+from gpytorch_st.training.schedule import iterate
 
 
 @pytest.fixture
@@ -14,23 +19,57 @@ def wrapped(build, field):
     return wrap
 
 
-def test_neighbours_are_updated_at_powers_of_two_and_at_convergence(wrapped):
+class Valley:
+    """Rosenbrock's valley. Search number `k` lifts it by `lift(k)` and moves it by `move(k)`."""
+
+    adaptive, evaluations = [True], 0
+
+    def __init__(self, lift, move):
+        self.lift, self.move, self.searches = lift, move, 0
+
+    def __call__(self, x):
+        z = x - self.move(self.searches)
+        return Point(x, optimize.rosen(z) + self.lift(self.searches), optimize.rosen_der(z))
+
+    def with_new_neighbors(self, x):
+        self.searches += 1
+        return self(x)
+
+    def run(self):
+        free = np.full(2, np.inf)
+        optimizer = BoxLBFGS(self, self(np.array([-1.2, 1.0])), -free, free, np.zeros(2, int), 1e-10)
+        converged, _, history = iterate(self, optimizer, 200, lambda state: None)
+        assert converged
+        assert [state.iteration for state in history] == list(range(len(history)))
+        np.testing.assert_allclose(optimizer.point.x, 1 + self.move(self.searches), atol=1e-4)
+        return [state.iteration for state in history if state.neighbors_updated], len(history) - 1
+
+
+def test_neighbours_are_updated_at_powers_of_two_and_at_convergence():
+    updated, last = Valley(lambda k: 0, lambda k: 0).run()
+    assert updated == [1, 2, 4, 8, 16, 32, last]
+
+
+@pytest.mark.parametrize(
+    ("lift", "move", "resumes"),
+    [
+        pytest.param(lambda k: k, lambda k: 1e-3 * (k > 6), 1, id="the optimum has settled"),
+        pytest.param(lambda k: 0, lambda k: 0.1 * max(k - 6, 0), 3, id="it never settles"),
+    ],
+)
+def test_the_fit_resumes_a_limited_number_of_times(lift, move, resumes):
+    updated, last = Valley(lift, move).run()
+    assert updated[:6] == [1, 2, 4, 8, 16, 32]
+    assert len(updated) == 6 + resumes and updated[-1] < last
+
+
+def test_a_fit_searches_when_it_says_so_and_at_no_other_time(wrapped, monkeypatch):
+    searches, search = [], NeighborIndex.search
+    monkeypatch.setattr(NeighborIndex, "search", lambda *a, **k: searches.append(None) or search(*a, **k))
     result = fit(wrapped())
     updated = [state.iteration for state in result.history if state.neighbors_updated]
-    powers = [2**k for k in range(10) if 2**k <= result.iterations]
-    assert result.converged and len(powers) >= 4
-    assert [state.iteration for state in result.history] == list(range(result.iterations + 1))
-    assert set(powers) <= set(updated)
-    at_convergence = set(updated) - set(powers)
-    assert 1 <= len(at_convergence) <= 3
-    assert all(abs(result.history[i].objective - result.objective) < 0.02 for i in at_convergence)
-
-
-def test_the_fit_resumes_when_new_neighbours_change_the_likelihood(wrapped):
-    result = fit(wrapped())
-    first = next(s for s in result.history if s.neighbors_updated and s.iteration & (s.iteration - 1))
-    assert result.iterations > first.iteration
-    assert result.history[-1].gradient_norm < first.gradient_norm
+    assert result.converged and updated[:4] == [1, 2, 4, 8]
+    assert len(searches) == 1 + len(updated)
 
 
 def test_the_model_keeps_the_neighbours_of_the_reported_objective(wrapped):
