@@ -22,6 +22,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# Those that Windows and Unix save tables in. A few names fit many a rare one just as well.
+_CODE_PAGES = [
+    *(f"cp{number}" for number in (*range(1250, 1258), 866, 874, 932, 949)),
+    *("big5", "euc_jp", "gb18030", "koi8_r"),
+]
 _SPREADSHEET = "{} is a spreadsheet workbook. Save the sheet as CSV."
 
 
@@ -100,7 +105,7 @@ def _guess(data: bytes, name: str, report: Report) -> str:
     # Digits say nothing about a code page, so the detector sees only the cells that are not ASCII.
     cells = data.translate(bytes.maketrans(b",;\t\r", b"\n\n\n\n")).split(b"\n")
     sample = b" ".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))
-    best = charset_normalizer.from_bytes(sample).best()
+    best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
     # A few accented letters among plain ones fit many code pages; the Western one is the most common.
     sparse = sum(byte > 127 for byte in sample) < 0.4 * len(sample) or len(sample) < 8
     undefined_in_cp1252 = set(sample) & set(b"\x81\x8d\x8f\x90\x9d")

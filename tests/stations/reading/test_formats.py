@@ -120,7 +120,15 @@ def test_spreadsheet_day_numbers(load):
     pd.testing.assert_frame_equal(load(text, date_format="excel"), EXPECTED)
 
 
-@pytest.mark.parametrize("encoding, name", [("cp1252", "Genève"), ("cp1251", "Санкт-Петербург Пулково")])
+@pytest.mark.parametrize(
+    "encoding, name",
+    [
+        ("cp1252", "Genève"),
+        ("cp1251", "Санкт-Петербург Пулково"),
+        ("cp1251", "Сома Велари"),
+        ("big5", "臺北 高雄 花蓮"),
+    ],
+)
 def test_legacy_encodings_are_guessed_aloud(load, encoding, name):
     data = TEXT.replace("Genève", name).encode(encoding)
     with pytest.warns(DataWarning, match="not UTF-8"):
