@@ -1,0 +1,1 @@
+"""The cases. Every module here is found by the registry."""
