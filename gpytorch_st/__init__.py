@@ -3,15 +3,17 @@
 import importlib
 from types import ModuleType
 
-from .approximations import VecchiaKernel
+from .approximations import FITCKernel, VecchiaKernel, VIFKernel
 from .kernels import GneitingKernel
 from .neighbors import ordered_neighbors
 from .training import ExactMarginalLogLikelihood, FitResult, fit
 
 __all__ = [
     "ExactMarginalLogLikelihood",
+    "FITCKernel",
     "FitResult",
     "GneitingKernel",
+    "VIFKernel",
     "VecchiaKernel",
     "fit",
     "ordered_neighbors",

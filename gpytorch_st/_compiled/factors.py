@@ -31,6 +31,7 @@ class Problem(NamedTuple):
     noise: Array  # [n], or [1] for all rows
     rows: Array  # [P]
     neighbors: Array  # [P, m]
+    grams: Array  # what `grams.grams` returns, to be subtracted from the blocks; or empty
 
 
 class _Buffers(NamedTuple):
@@ -81,6 +82,10 @@ def _factor_blocks(
         _take_origin(strips, i)
         fill_time_factors(formula, strips, i)
         covariances(formula, strips, i, block, row_start(i))
+    if len(problem.grams):
+        entries = problem.grams.shape[1]
+        for j in range(entries):
+            store(block, j, load(block, j) - load(problem.grams, first // LANES * entries + j))
     if padded:
         for i in range(size):
             row, here = row_start(i), load(buffers.present, i)
@@ -124,6 +129,7 @@ def _backward(
     given: tuple[Array, Array, Array],
     x_grad: Array,
     noise_grad: Array,
+    vectors: Array,
 ) -> None:
     """With ``b = (-A, 1)`` and ``p = Dbar b + (K_NN^-1 Abar, 0)``, a block's gradient is ``sym(p b')``."""
     weights, weights_grad, variances_grad = given
@@ -160,6 +166,8 @@ def _backward(
         for lane in range(LANES):
             for slot in range(m + 1):
                 member = buffers.members[slot, lane]
+                if first + lane < len(vectors):
+                    vectors[first + lane, slot] = p[slot, lane]
                 noise_grad[member if len(noise_grad) > 1 else 0] += p[slot, lane] * b[slot, lane]
                 for k in range(columns if to_points else 0):
                     x_grad[member, k] += strips.points_grad[slot, k, lane]
@@ -181,19 +189,21 @@ def factor(formula: Formula, problem: Problem, threads: int) -> tuple[Array, Arr
 def factor_adjoint(
     formula: Formula, problem: Problem, given: tuple[Array, Array, Array], to_points: bool, threads: int
 ) -> list[Array]:
-    """Return the gradients of the formula's values, of the noise and (empty unless asked) of ``x``.
+    """The gradients of the formula's values, the noise and (if asked) ``x``, and (with grams) ``p``.
 
     ``given`` holds the weights, their gradient and the gradient of the variances.
     """
     count, m = problem.neighbors.shape
+    vectors = np.empty((count if len(problem.grams) else 0, m + 1))
 
     def work(start: int, stop: int) -> tuple[Array, Array, Array]:
         strips = make_strips(formula, m + 1, (m + 1) * (m + 2) // 2)
         x_grad = np.zeros((len(problem.x) if to_points else 0, problem.x.shape[1]))
         noise_grad = np.zeros_like(problem.noise)
-        _backward(formula, problem, start, stop, strips, _buffers(m + 1), given, x_grad, noise_grad)
+        _backward(formula, problem, start, stop, strips, _buffers(m + 1), given, x_grad, noise_grad, vectors)
         return values_gradient(strips), noise_grad, x_grad
 
     # Each span has gradients of its own, so there are few spans when those are as long as the data.
     spans = threads if to_points or len(problem.noise) > 1 else 32
-    return [np.sum(parts, axis=0) for parts in zip(*spread(work, count, _GRAIN, threads, spans), strict=True)]
+    results = spread(work, count, _GRAIN, threads, spans)
+    return [*(np.sum(parts, axis=0) for parts in zip(*results, strict=True)), vectors]

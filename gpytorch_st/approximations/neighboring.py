@@ -9,9 +9,7 @@ from torch import Tensor
 from .._checks import check_choice, check_count
 from ..kernels import Covariance
 from ..neighbors import ORDERINGS, NeighborIndex
-from ..neighbors.patterns import Graph
 from ..operators.batches import Index
-from ..operators.vecchia import Ordering
 from .base import Approximation
 from .plan import Plan, snapshot
 
@@ -23,8 +21,9 @@ class Arranged(NamedTuple):
 
     x: Tensor  # [n, D]
     noise: Tensor  # [1] or [n]
-    graph: Graph
-    ordering: Ordering
+    neighbors: Tensor  # [n, m]
+    plan: Plan
+    moved: bool  # whether `x` has changed since the plan was made
 
 
 class NeighborApproximation(Approximation):
@@ -60,7 +59,8 @@ class NeighborApproximation(Approximation):
 
     @property
     def adaptive(self) -> bool:
-        return self.neighbors != "euclidean" or any(plan.learned_inputs for plan in self._plans.values())
+        moving = any(plan.learned_inputs for plan in self._plans.values())
+        return self.num_neighbors > 0 and (self.neighbors != "euclidean" or moving)
 
     def extra_repr(self) -> str:
         return f"num_neighbors={self.num_neighbors}, neighbors={self.neighbors!r}, ordering={self.ordering!r}"
@@ -69,18 +69,15 @@ class NeighborApproximation(Approximation):
         self, covariance: Covariance, index: NeighborIndex, noise: Tensor, k: int, queries: Tensor | None
     ) -> Tensor:
         """``[q, k]`` neighbours among the indexed rows; without queries, among each row's earlier ones."""
-        if k == 0:
-            return torch.empty(
-                len(index.reference if queries is None else queries),
-                0,
-                dtype=torch.int32,
-                device=noise.device,
-            )
         return index.search(covariance, k, queries=queries, metric=self.neighbors)
+
+    def _options(self) -> tuple:
+        """The settings that a plan is made for."""
+        return self.num_neighbors, self.neighbors, self.ordering, self.seed
 
     def _plan(self, covariance: Covariance, x: Tensor, index: Index) -> tuple[Plan, bool]:
         """The plan for these inputs, and whether they have moved since it was made."""
-        options = (self.num_neighbors, self.neighbors, self.ordering, self.seed, *covariance.active_columns)
+        options = (*self._options(), *covariance.active_columns)
         plan = self._plans.get(index)
         if plan is not None and plan.options == options:
             if plan.matches(x):
@@ -95,11 +92,19 @@ class NeighborApproximation(Approximation):
     def arrange(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> Arranged:
         """Order one batch entry's training set, and give it neighbours that suit the parameters."""
         plan, moved = self._plan(covariance, x, index)
-        if not self._held and self.neighbors != "euclidean":
+        if not self._held and self.num_neighbors and self.neighbors != "euclidean":
             plan.review(snapshot(self), self.training)
         x = plan.ordering.sort(x).to(covariance.dtype) if moved or x.requires_grad else plan.x
         noise = noise.to(covariance.dtype)
         noise = plan.ordering.sort(noise) if len(noise) > 1 else noise
         k = min(self.num_neighbors, len(x) - 1)
         neighbors = plan.neighbors(lambda: self._search(covariance, plan.index, noise, k, None), self)
-        return Arranged(x, noise, plan.graph(covariance, x, noise, neighbors, moved), plan.ordering)
+        return Arranged(x, noise, neighbors, plan, moved)
+
+    @torch.no_grad()
+    def prediction_neighbors(
+        self, covariance: Covariance, plan: Plan, noise: Tensor, queries: Tensor
+    ) -> Tensor:
+        """The ``[q, m]`` neighbours of new points, as positions in the plan's order."""
+        k = min(self.num_prediction_neighbors, len(plan.x))
+        return self._search(covariance, plan.index, noise, k, queries.detach().to(covariance.dtype))

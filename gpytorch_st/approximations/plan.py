@@ -10,6 +10,7 @@ from ..kernels import Covariance
 from ..neighbors import NeighborIndex, order
 from ..neighbors.layout import Layout
 from ..neighbors.patterns import Graph
+from ..neighbors.spans import Span, split
 from ..operators.local import can_share, make_graph
 from ..operators.vecchia import Ordering
 
@@ -61,6 +62,7 @@ class Plan:
         self._searched_at: list[Tensor] = []
         self._evaluations = 0
         self._shared: tuple[Tensor | None, Graph] | None = None
+        self._spans: list[Span] | None = None
 
     def matches(self, x: Tensor) -> bool:
         """Whether these are the inputs that the plan was made for."""
@@ -77,7 +79,7 @@ class Plan:
 
     def expire(self) -> None:
         """Have the next evaluation search."""
-        self._neighbors = self._shared = None
+        self._neighbors = self._shared = self._spans = None
 
     def review(self, parameters: list[Tensor], training: bool) -> None:
         """Expire at evaluations 1, 2, 4, ... of a training loop, and when the parameters have moved far."""
@@ -106,6 +108,15 @@ class Plan:
         if self._shared is None or not _same(self._shared[0], key):
             self._shared = key, make_graph(covariance, x, noise, neighbors, self._layout)
         return self._shared[1]
+
+    def spans(
+        self, covariance: Covariance, neighbors: Tensor, rank: int, moved: bool
+    ) -> tuple[Graph, list[Span]]:
+        """The graph for a residual, which repeats no block, and its spans."""
+        graph = Graph.unshared(neighbors, len(self.x), None if moved else self._layout)
+        if self._spans is None or self._spans[0].graph.time_step != graph.time_step:
+            self._spans = split(graph, self.x, covariance.time_column, rank)
+        return graph, self._spans
 
 
 def _same(first: Tensor | None, second: Tensor | None) -> bool:

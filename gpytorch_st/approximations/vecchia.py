@@ -1,6 +1,5 @@
 """Vecchia's approximation as a wrapper around any kernel."""
 
-import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
@@ -31,10 +30,9 @@ class VecchiaKernel(NeighborApproximation):
 
     def _operator(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> LinearOperator:
         data = self.arrange(covariance, x, noise, index)
-        factors = vecchia_factors(covariance, data.x, data.noise, data.graph)
-        return VecchiaLinearOperator(
-            *(factor.to(x.dtype) for factor in factors), graph=data.graph, ordering=data.ordering
-        )
+        graph = data.plan.graph(covariance, data.x, data.noise, data.neighbors, data.moved)
+        weights, variances = (f.to(x.dtype) for f in vecchia_factors(covariance, data.x, data.noise, graph))
+        return VecchiaLinearOperator(weights, variances, graph=graph, ordering=data.plan.ordering)
 
     def predictor(self, x: Tensor, noise: Tensor, residual: Tensor, index: Index) -> Predictor:
         plan, _ = self._plan(self.covariance(x, index), x, index)
@@ -42,11 +40,7 @@ class VecchiaKernel(NeighborApproximation):
         noise = plan.ordering.sort(noise) if len(noise) > 1 else noise
 
         def predict(covariance: Covariance, queries: Tensor) -> Prediction:
-            with torch.no_grad():
-                k = min(self.num_prediction_neighbors, len(x))
-                neighbors = self._search(
-                    covariance, plan.index, noise, k, queries.detach().to(covariance.dtype)
-                )
+            neighbors = self.prediction_neighbors(covariance, plan, noise, queries)
             local = Neighborhood.gather(covariance, x, noise, queries, neighbors)
             weights, variances = vecchia_factors(covariance, local.x, local.noise, local.graph)
             return Prediction(

@@ -46,12 +46,12 @@ class DirectLinearOperator(LinearOperator):
         if self.batch_shape or rhs.dim() == 2:
             return self._transform(rhs, inverse, transposed)
         columns = rhs.movedim(-2, 0)
-        return self._transform(columns.flatten(1), inverse, transposed).view(columns.shape).movedim(0, -2)
+        return self._transform(columns.flatten(1), inverse, transposed).reshape(columns.shape).movedim(0, -2)
 
     def _both(self, rhs: Tensor, inverse: bool) -> Tensor:
         matrix = rhs.unsqueeze(1) if rhs.dim() == 1 else rhs
         result = self.transform(self.transform(matrix, inverse, not inverse), inverse, inverse)
-        return (result.squeeze(-1) if rhs.dim() == 1 else result).to(rhs.dtype)
+        return (result.squeeze(-1) if rhs.dim() == 1 else result).to(rhs.dtype).contiguous()
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         return self._both(rhs, inverse=False)
@@ -171,6 +171,22 @@ class StackedLinearOperator(DirectLinearOperator):
 
     def _log_determinant(self) -> Tensor:
         return self._expanded(combine([part._log_determinant() for part in self.parts], self.own_batch, 0), 0)
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """Each part does its own, as it may have a way that needs less memory than `transform`."""
+        if inv_quad_rhs is None or inv_quad_rhs.dim() == 1 or not logdet:
+            return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
+        results: list[Any] = [
+            part.inv_quad_logdet(belonging_to(inv_quad_rhs, self.own_batch, index, 2), True, False)
+            for part, index in zip(self.parts, entries(self.own_batch), strict=True)
+        ]
+        squares, logdets = (
+            self._expanded(combine([result[i] for result in results], self.own_batch, 1 - i), 1 - i)
+            for i in (0, 1)
+        )
+        return squares.sum(-1) if reduce_inv_quad else squares, logdets
 
     def _rearranged(self, numbers: Tensor) -> LinearOperator:
         return stack([self.parts[i] for i in numbers.flatten().tolist()], numbers.shape, numbers.shape)

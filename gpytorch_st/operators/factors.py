@@ -6,12 +6,14 @@ Blocks are built in chunks and built again in the backward pass, so they never e
 
 from typing import Any
 
+import numpy as np
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._compiled import factors as loops
+from .._compiled.grams import grams, grams_adjoint
 from ..kernels import Covariance, Terms
 from ..neighbors.patterns import Graph
 from . import backend
@@ -23,23 +25,35 @@ NOISE_FLOOR = {torch.float64: 1e-10, torch.float32: 1e-5}
 
 class _CompiledFactors(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, values: Tensor, x: Tensor, noise: Tensor, terms: Terms, graph: Graph) -> Any:
-        ctx.formula = terms.formula(graph.time_step, graph.ticks)
-        ctx.problem = loops.Problem(*map(array, (x, noise, graph.block_rows, graph.block_neighbors)))
-        weights, variances = map(
-            torch.from_numpy, loops.factor(ctx.formula, ctx.problem, torch.get_num_threads())
+    def forward(
+        ctx: Any, values: Tensor, x: Tensor, noise: Tensor, features: Tensor, terms: Terms, graph: Graph
+    ) -> Any:
+        blocks, threads = (array(graph.block_rows), array(graph.block_neighbors)), torch.get_num_threads()
+        low_rank = grams(array(features), *blocks, threads) if features.size(1) else np.zeros((0, 0, 0))
+        formula, problem = (
+            terms.formula(graph.time_step, graph.ticks),
+            loops.Problem(array(x), array(noise), *blocks, low_rank),
         )
-        ctx.save_for_backward(weights, x, noise)
+        weights, variances = map(torch.from_numpy, loops.factor(formula, problem, threads))
+        ctx.save_for_backward(weights, features, x, noise, torch.from_numpy(low_rank))
+        ctx.formula, ctx.blocks = formula, blocks
         return weights, variances
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, by_weights: Tensor, by_variances: Tensor) -> tuple[Tensor | None, ...]:
-        given = array(ctx.saved_tensors[0]), array(by_weights), array(by_variances)
-        to_points = ctx.needs_input_grad[1]
-        grads = loops.factor_adjoint(ctx.formula, ctx.problem, given, to_points, torch.get_num_threads())
+        weights, features, x, noise, low_rank = map(array, ctx.saved_tensors)
+        problem = loops.Problem(x, noise, ctx.blocks[0], ctx.blocks[1], low_rank)
+        given = weights, array(by_weights), array(by_variances)
+        to_points, threads, by_features = ctx.needs_input_grad[1], torch.get_num_threads(), None
+        *grads, p = loops.factor_adjoint(ctx.formula, problem, given, to_points, threads)
+        if ctx.needs_input_grad[3] and features.size:
+            b = np.column_stack([-weights, np.ones(len(weights))])
+            by_features = torch.from_numpy(
+                grams_adjoint(features, problem.rows, problem.neighbors, p, b, threads)
+            )
         by_values, by_noise, by_x = map(torch.from_numpy, grads)
-        return by_values, by_x if to_points else None, by_noise, None, None
+        return by_values, by_x if to_points else None, by_noise, by_features, None, None
 
 
 def block_members(graph: Graph, blocks: slice) -> tuple[Tensor, Tensor]:
@@ -75,40 +89,50 @@ def adjoint_vectors(
     return [torch.nn.functional.pad(solved, (0, 1)) + by_variances.unsqueeze(1) * b, b]
 
 
+def _residual(block: Tensor, features: Tensor) -> Tensor:
+    return torch.baddbmm(block, features, features.mT, alpha=-1) if features.size(2) else block
+
+
 class _TorchFactors(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, covariance: Covariance, graph: Graph, x: Tensor, noise: Tensor, *_: Tensor) -> Any:
+    def forward(
+        ctx: Any, covariance: Covariance, graph: Graph, x: Tensor, noise: Tensor, features: Tensor, *_: Tensor
+    ) -> Any:
         count, m = graph.block_neighbors.shape
         weights, variances = x.new_empty(count, m), x.new_empty(count)
-        for blocks in chunks(count, (m + 1) ** 2, x.device):
+        ctx.chunks = list(chunks(count, (m + 1) * max(m + 1, features.size(1) // 4), x.device))
+        for blocks in ctx.chunks:
             members, present = block_members(graph, blocks)
             points = x[members]
-            factor = factor_blocks(covariance(points, points), noise[members], present)
-            weights[blocks], variances[blocks] = read_factors(factor)
-        ctx.save_for_backward(weights, x, noise)
+            block = _residual(covariance(points, points), features[members])
+            weights[blocks], variances[blocks] = read_factors(factor_blocks(block, noise[members], present))
+        ctx.save_for_backward(weights, x, noise, features)
         ctx.covariance, ctx.graph = covariance, graph
         return weights, variances
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, by_weights: Tensor, by_variances: Tensor) -> tuple[Tensor | None, ...]:
-        (weights, x, noise), covariance = ctx.saved_tensors, ctx.covariance.detached()
-        by_x, by_noise = torch.zeros_like(x), x.new_zeros(len(x))
+        (weights, x, noise, features), covariance = ctx.saved_tensors, ctx.covariance.detached()
+        by_x, by_noise, by_features = torch.zeros_like(x), x.new_zeros(len(x)), torch.zeros_like(features)
         totals: list[Tensor | None] = [None] * (len(covariance.tensors) + 1)
-        for blocks in chunks(len(weights), (weights.size(1) + 1) ** 2, x.device):
+        for blocks in ctx.chunks:
             members, present = block_members(ctx.graph, blocks)
-            points = x[members].requires_grad_(ctx.needs_input_grad[2])
+            points, local = x[members].requires_grad_(ctx.needs_input_grad[2]), features[members]
             with torch.enable_grad():
                 block = covariance(points, points)
-            factor = factor_blocks(block.detach(), noise[members], present)
+            factor = factor_blocks(_residual(block.detach(), local), noise[members], present)
             given = weights[blocks], by_weights[blocks] * present[:, :-1], by_variances[blocks]
             p, b = adjoint_vectors(factor, *given)
             by_noise.index_add_(0, members.flatten(), (p * b).flatten())
+            if features.size(1):
+                pulled = torch.stack([p, b], 2) @ (torch.stack([b, p], 1) @ local)
+                by_features.index_add_(0, members.flatten(), pulled.flatten(0, 1), alpha=-1)
             gradients(block, [*covariance.tensors, points], p.unsqueeze(2) * b.unsqueeze(1), totals)
             if totals[-1] is not None:
                 by_x.index_add_(0, members.flatten(), totals[-1].flatten(0, 1))
                 totals[-1] = None
-        return None, None, by_x, by_noise, *totals[:-1]
+        return None, None, by_x, by_noise, by_features, *totals[:-1]
 
 
 def floor_noise(covariance: Covariance, x: Tensor, noise: Tensor) -> Tensor:
@@ -127,13 +151,25 @@ def check_factors(variances: Tensor) -> None:
         )
 
 
-def vecchia_factors(covariance: Covariance, x: Tensor, noise: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-    """Weights ``[P, m]`` and variances ``[P]`` for ``[N, D]`` points with ``[1]`` or ``[N]`` noise."""
+def vecchia_factors(
+    covariance: Covariance, x: Tensor, noise: Tensor, graph: Graph, features: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Weights ``[P, m]`` and variances ``[P]`` for ``[N, D]`` points with ``[1]`` or ``[N]`` noise.
+
+    With ``[N, M]`` features ``U`` they are those of ``K - U U'``, and the graph must share no blocks.
+    """
     noise, terms = floor_noise(covariance, x, noise), covariance.terms
-    if terms is not None and backend.compiled(x):
-        weights, variances = _CompiledFactors.apply(terms.values, terms.pack(x), noise, terms, graph)
+    features = noise.new_zeros(len(x), 0) if features is None else features
+    if not graph.neighbors.size(1):
+        own = graph.block_rows if len(graph.block_rows) < len(x) else slice(None)
+        left = covariance.diagonal(x[own]) - torch.linalg.vector_norm(features[own], dim=1).square()
+        weights, variances = left.new_zeros(len(left), 0), left.clamp_min(0) + noise.expand(len(x))[own]
+    elif terms is not None and backend.compiled(x):
+        weights, variances = _CompiledFactors.apply(
+            terms.values, terms.pack(x), noise, features, terms, graph
+        )
     else:
-        inputs = x.to(covariance.dtype), noise.expand(len(x)), *covariance.tensors
+        inputs = x.to(covariance.dtype), noise.expand(len(x)), features, *covariance.tensors
         weights, variances = _TorchFactors.apply(covariance, graph, *inputs)
     check_factors(variances)
     return weights, variances

@@ -49,13 +49,24 @@ class Neighborhood:
 
     @classmethod
     def gather(
-        cls, covariance: Covariance, x: Tensor, noise: Tensor, queries: Tensor, neighbors: Tensor
+        cls,
+        covariance: Covariance,
+        x: Tensor,
+        noise: Tensor,
+        queries: Tensor,
+        neighbors: Tensor,
+        share: bool = True,
     ) -> "Neighborhood":
         """Collect what ``[q, D]`` queries with ``[q, m]`` neighbours need from the ``[n, D]`` data."""
         members, neighbors = compact(neighbors, len(x))
         points = torch.cat([x[members].to(covariance.dtype), queries.to(covariance.dtype)])
         padded = torch.cat([noise.expand(len(x))[members].to(points), points.new_zeros(len(queries))])
-        return cls(members, points, padded, make_graph(covariance, points, padded, neighbors))
+        graph = (
+            make_graph(covariance, points, padded, neighbors)
+            if share
+            else Graph.unshared(neighbors, len(points))
+        )
+        return cls(members, points, padded, graph)
 
     def interpolate(self, weights: Tensor, values: Tensor) -> Tensor:
         """``A values`` for ``[n, k]`` values at the data."""

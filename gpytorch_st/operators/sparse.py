@@ -104,4 +104,6 @@ def multiply(
     """``B x``, ``B' x``, ``B^-1 x`` or ``B^-T x`` for ``[P, m]`` weights and a matrix ``x``, in float64."""
     if len(x) != (len(graph.neighbors) if transposed else graph.points):
         raise ValueError(f"A matrix of {len(x)} rows does not fit a factor on {graph.points} points.")
+    if not weights.size(1) and not weights.requires_grad and graph.points == len(graph.neighbors):
+        return x.to(weights.dtype)
     return _Multiply.apply(weights, x.to(weights.dtype), graph, inverse, transposed)

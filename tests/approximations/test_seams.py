@@ -14,7 +14,12 @@ import gpytorch_st as gst
 from gpytorch_st.operators import backend
 from tests.support import Model, assert_close, gneiting, network, objective, predict, scattered
 
-WRAPPERS = {"vecchia": lambda base: gst.VecchiaKernel(base, num_neighbors=4)}
+INDUCING = scattered(7, seed=5)[0]
+WRAPPERS = {
+    "vecchia": lambda base: gst.VecchiaKernel(base, num_neighbors=4),
+    "fitc": lambda base: gst.FITCKernel(base, INDUCING),
+    "vif": lambda base: gst.VIFKernel(base, INDUCING, num_neighbors=4),
+}
 X, Y = network(10, 6, missing=0.1)
 X_NEW = scattered(5, seed=1)[0]
 

@@ -1,0 +1,27 @@
+"""The fully independent training conditional approximation as a wrapper around any kernel."""
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .vif import VIFKernel
+
+
+class FITCKernel(VIFKernel):
+    """``K ~ Q + diag(K - Q)``, with ``Q = K_nm K_mm^-1 K_mn``: a `VIFKernel` without neighbours.
+
+    Unlike in GPyTorch's ``InducingPointKernel``, the diagonal is corrected in training and in prediction,
+    and the objective is this model's marginal likelihood, not a bound.
+
+    Args:
+        base_kernel: Any GPyTorch kernel, with its scales and sums inside.
+        inducing_points: ``[M, d]``, for example from `sts_kmeans`. They are shared by a batch.
+        learn_inducing_points: Whether they are parameters.
+    """
+
+    def __init__(
+        self, base_kernel: Kernel, inducing_points: Tensor, *, learn_inducing_points: bool = False
+    ) -> None:
+        super().__init__(base_kernel, inducing_points, 0, learn_inducing_points=learn_inducing_points)
+
+    def extra_repr(self) -> str:
+        return ""

@@ -1,0 +1,130 @@
+"""The Vecchia-inducing-points full-scale approximation as a wrapper around any kernel."""
+
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from .._checks import check_choice, check_inputs
+from ..kernels import Covariance
+from ..neighbors import NeighborIndex
+from ..neighbors.patterns import compact
+from ..operators.batches import Index
+from ..operators.lowrank import Basis
+from ..operators.reranking import rerank
+from ..operators.streamed import Stream, StreamedLinearOperator
+from .neighboring import Arranged, NeighborApproximation
+from .prediction import Prediction, Predictor
+from .vif_prediction import Weights, predict_with_basis
+
+RESIDUAL_SEARCHES = ("pool", "exact", "cover_tree", "keops", "torch")
+# Candidates for each neighbour that is kept.
+POOL_FACTOR = 4
+
+
+class VIFKernel(NeighborApproximation):
+    """``K ~ Q + Vecchia(K - Q + noise)``, with ``Q = K_nm K_mm^-1 K_mn`` for ``M`` inducing points.
+
+    The low-rank part carries the large scales and the neighbours the small ones. ``"correlation"``
+    neighbours are chosen by their absolute correlation under ``K - Q``.
+
+    Args:
+        base_kernel: Any GPyTorch kernel, with its scales and sums inside.
+        inducing_points: ``[M, d]``, for example from `sts_kmeans`. They are shared by a batch.
+        num_neighbors: As for `VecchiaKernel`, like the arguments up to ``seed``.
+        learn_inducing_points: Whether they are parameters.
+        residual_search: ``"pool"`` ranks the rows that are most correlated under ``K``. ``"exact"`` ranks all
+            rows, in nearly quadratic time; ``"cover_tree"``, ``"keops"`` and ``"torch"`` name its backend.
+    """
+
+    def __init__(
+        self,
+        base_kernel: Kernel,
+        inducing_points: Tensor,
+        num_neighbors: int = 30,
+        num_prediction_neighbors: int | None = None,
+        neighbors: str = "correlation",
+        ordering: str = "time",
+        seed: int = 0,
+        *,
+        learn_inducing_points: bool = False,
+        residual_search: str = "pool",
+    ) -> None:
+        super().__init__(base_kernel, num_neighbors, num_prediction_neighbors, neighbors, ordering, seed)
+        check_inputs(inducing_points, "inducing_points")
+        self.residual_search = check_choice(residual_search, "residual_search", RESIDUAL_SEARCHES)
+        points = inducing_points.detach().clone()
+        if learn_inducing_points:
+            self.register_parameter("inducing_points", torch.nn.Parameter(points))
+        else:
+            self.register_buffer("inducing_points", points)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        # The number of points that `sts_kmeans` returns depends on the data.
+        saved = state_dict.get(f"{prefix}inducing_points")
+        if saved is not None and saved.shape != self.inducing_points.shape:
+            self.inducing_points.data, self.inducing_points.grad = (
+                self.inducing_points.new_zeros(saved.shape),
+                None,
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _options(self) -> tuple:
+        return *super()._options(), self.residual_search, len(self.inducing_points)
+
+    def basis(self, covariance: Covariance, x: Tensor) -> Basis:
+        """The inducing points, factored, for inputs like ``x``."""
+        points = self.inducing_points
+        check_inputs(points, "inducing_points")
+        if points.size(1) != x.size(-1):
+            raise ValueError(
+                f"inducing_points have {points.size(1)} columns but the inputs {x.size(-1)}. Choose them "
+                "from the inputs."
+            )
+        return Basis.at(covariance, points.to(x.device))
+
+    def _search(
+        self, covariance: Covariance, index: NeighborIndex, noise: Tensor, k: int, queries: Tensor | None
+    ) -> Tensor:
+        x = index.reference
+        if self.neighbors == "euclidean" or not (k and len(self.inducing_points)):
+            return super()._search(covariance, index, noise, k, queries)
+        basis = self.basis(covariance, x)
+        if self.residual_search != "pool":
+            features = (None if at is None else basis.features(covariance, at) for at in (x, queries))
+            backend = "auto" if self.residual_search == "exact" else self.residual_search
+            return search_residual(covariance, x, next(features), k, queries, next(features), backend=backend)
+        pool = index.search(covariance, min(POOL_FACTOR * k, len(x)), queries=queries)
+        if queries is None:
+            return rerank(covariance, basis, x, pool, k)
+        members, pool = compact(pool, len(x))
+        return members[rerank(covariance, basis, torch.cat([x[members], queries]), pool, k)].int()
+
+    def stream(self, covariance: Covariance, data: Arranged) -> Stream:
+        """An arranged training set, ready to be passed over."""
+        basis = self.basis(covariance, data.x)
+        graph, spans = data.plan.spans(covariance, data.neighbors, len(basis.points), data.moved)
+        return Stream(covariance, basis, data.x, data.noise, graph, spans)
+
+    def _operator(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> LinearOperator:
+        data = self.arrange(covariance, x, noise, index)
+        stream = self.stream(covariance, data)
+        if len(stream.spans) == 1 and len(x) * len(stream.basis.points) <= 2**16:
+            return stream.operator(data.plan.ordering, x.dtype)
+        return StreamedLinearOperator(x.new_empty(0, 0), stream=stream, ordering=data.plan.ordering)
+
+    def predictor(self, x: Tensor, noise: Tensor, residual: Tensor, index: Index) -> Predictor:
+        covariance = self.covariance(x, index)
+        data = self.arrange(covariance, x, noise, index)
+        residual = data.plan.ordering.sort(residual).to(covariance.dtype)
+        weights = Weights.given(self.stream(covariance, data).sums(residual.unsqueeze(1)))
+
+        def predict(covariance: Covariance, queries: Tensor) -> Prediction:
+            neighbors = self.prediction_neighbors(covariance, data.plan, data.noise, queries)
+            return predict_with_basis(
+                covariance, self.basis(covariance, x), weights, data, residual, queries, neighbors
+            )
+
+        return predict

@@ -1,0 +1,87 @@
+"""Predictions with inducing points.
+
+The process is ``U z + e``, with standard normal ``z``. At a new point the residual ``e`` is predicted from
+its neighbours' ``y - U z``. So with ``w = u - A U_N``, the mean is ``A y_N + w E[z]`` and the variance is
+``D + w Var[z] w'``.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..kernels import Covariance
+from ..neighbors.spans import Span, split
+from ..operators.local import Neighborhood
+from ..operators.lowrank import Basis
+from ..operators.recompute import sum_of_rows
+from ..operators.sparse import multiply
+from ..operators.streamed import Sums, span_factors
+from .neighboring import Arranged
+from .prediction import Prediction
+
+
+class Weights(NamedTuple):
+    """The posterior of ``z``."""
+
+    mean: Tensor  # [M]
+    root: Tensor  # [M, M]: the covariance is root root'
+
+    @classmethod
+    def given(cls, sums: Sums) -> "Weights":
+        """From the sums over the data, whose one right-hand side is the targets less their mean."""
+        factor = sums.factor()
+        eye = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
+        root = torch.linalg.solve_triangular(factor.mT, eye, upper=True)
+        return cls((root @ (root.mT @ sums.mixed)).squeeze(1), root)
+
+
+def predict_with_basis(
+    covariance: Covariance,
+    basis: Basis,
+    z: Weights,
+    data: Arranged,
+    residual: Tensor,
+    queries: Tensor,
+    neighbors: Tensor,
+) -> Prediction:
+    """Predict ``[q, D]`` queries from their ``[q, m]`` neighbours among the data."""
+    rank = len(basis.points)
+    local = Neighborhood.gather(covariance, data.x, data.noise, queries, neighbors, share=False)
+    values = torch.nn.functional.pad(residual[local.members], (0, len(queries))).unsqueeze(1)
+
+    def piece(
+        span: Span, kernel: Covariance, x: Tensor, noise: Tensor, y: Tensor, *rest: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        features, weights, variances = span_factors(span, kernel, Basis(*rest[2:]), x, noise)
+        w = multiply(weights, span.graph, features)
+        mean = w @ rest[0] - multiply(weights, span.graph, y[span.members]).squeeze(1)
+        return span.rows, torch.stack([mean, variances + (w @ rest[1]).square().sum(1)], 1)
+
+    spans = split(local.graph, local.x, covariance.time_column, rank)
+    moments = sum_of_rows(
+        piece, spans, (len(queries), 2), covariance, local.x, local.noise, values, *z, *basis
+    )
+
+    def joint(rows: Tensor) -> Tensor:
+        chosen = rows.flatten()
+        near = Neighborhood.gather(
+            covariance, data.x, data.noise, queries[chosen], neighbors[chosen], share=False
+        )
+
+        def loadings(
+            span: Span, kernel: Covariance, x: Tensor, noise: Tensor, *own: Tensor
+        ) -> tuple[Tensor, Tensor]:
+            features, weights, _ = span_factors(span, kernel, Basis(*own), x, noise)
+            return span.rows, torch.cat([multiply(weights, span.graph, features), weights], 1)
+
+        spans, m = split(near.graph, near.x, covariance.time_column, rank), neighbors.size(1)
+        both = sum_of_rows(loadings, spans, (len(chosen), rank + m), covariance, near.x, near.noise, *basis)
+        w = both[:, :rank].unflatten(0, rows.shape)
+        spread = w @ z.root
+        if not m:
+            return spread @ spread.mT
+        groups = torch.arange(len(chosen), device=rows.device).view(rows.shape)
+        return near.error_covariance(covariance, both[:, rank:], groups) - w @ w.mT + spread @ spread.mT
+
+    return Prediction(moments[:, 0], moments[:, 1], joint)

@@ -1,0 +1,137 @@
+"""The VIF and FITC likelihood from sums over spans of rows, so that no ``[n, M]`` matrix need exist."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from linear_operator import LinearOperator
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from .._checks import check_finite
+from ..kernels import Covariance
+from ..neighbors.patterns import Graph
+from ..neighbors.spans import Span
+from .deferred import Deferring
+from .factors import vecchia_factors
+from .lowrank import Basis, moments
+from .recompute import sum_of_rows
+from .sparse import multiply
+from .vecchia import Ordering
+from .vif import FITCLinearOperator, VIFLinearOperator
+
+# Up to this many features (400 MB), a backward pass uses the forward pass's results instead of recomputing.
+_KEPT = 5 * 10**7
+
+
+class SpanFactors(NamedTuple):
+    """One span's share of the approximation."""
+
+    features: Tensor  # [h + r, M]
+    weights: Tensor  # [r, m]
+    variances: Tensor  # [r]
+
+
+def span_factors(span: Span, covariance: Covariance, basis: Basis, x: Tensor, noise: Tensor) -> SpanFactors:
+    """Compute them from the inputs and noise of the whole graph."""
+    points = x[span.members]
+    features = basis.features(covariance, points)
+    noise = noise[span.members] if len(noise) > 1 else noise
+    return SpanFactors(features, *vecchia_factors(covariance, points, noise, span.graph, features))
+
+
+class Sums(NamedTuple):
+    """With ``W = B U`` and ``E = B Y`` for ``k`` right-hand sides ``Y``."""
+
+    inner: Tensor  # [M, M]: I + W' D^-1 W
+    mixed: Tensor  # [M, k]: W' D^-1 E
+    squares: Tensor  # [k]: the diagonal of E' D^-1 E
+    log_variances: Tensor  # log det D
+
+    def factor(self) -> Tensor:
+        """The Cholesky factor of `inner`."""
+        factor, failed = torch.linalg.cholesky_ex(self.inner)
+        if failed:
+            raise NotPSDError("The inducing points leave too little variance to factor. Raise the noise.")
+        return factor
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A training set in the order of conditioning, with its kernel and inducing points."""
+
+    covariance: Covariance
+    basis: Basis
+    x: Tensor  # [n, D]
+    noise: Tensor  # [1] or [n]
+    graph: Graph
+    spans: list[Span]
+
+    def sums(self, rhs: Tensor) -> Sums:
+        """One pass over the rows, for ``[n, k]`` right-hand sides."""
+        rank, size = len(self.basis.points), len(self.basis.points) + rhs.size(1)
+
+        def piece(
+            span: Span, covariance: Covariance, x: Tensor, noise: Tensor, rhs: Tensor, *basis: Tensor
+        ) -> tuple[slice, Tensor]:
+            features, weights, variances = span_factors(span, covariance, Basis(*basis), x, noise)
+            both = (multiply(weights, span.graph, matrix) for matrix in (features, rhs[span.members]))
+            products = moments(next(both), next(both), variances)
+            return slice(None), torch.cat([products.flatten(), variances.log().sum().unsqueeze(0)])
+
+        tensors = self.x, self.noise, rhs.to(self.covariance.dtype), *self.basis
+        if sum(len(span.members) for span in self.spans) * rank <= _KEPT:
+            total = torch.stack([piece(span, self.covariance, *tensors)[1] for span in self.spans]).sum(0)
+        else:
+            total = sum_of_rows(piece, self.spans, (size * size + 1,), self.covariance, *tensors)
+        matrix, eye = total[:-1].view(size, size), torch.eye(rank, dtype=total.dtype, device=total.device)
+        return Sums(matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix.diagonal()[rank:], total[-1])
+
+    def operator(self, ordering: Ordering, dtype: torch.dtype) -> VIFLinearOperator:
+        """The operator with all of its ``[n, M]`` features."""
+        features = self.basis.features(self.covariance, self.x)
+        factors = vecchia_factors(self.covariance, self.x, self.noise, self.graph, features)
+        kind = VIFLinearOperator if self.graph.neighbors.size(1) else FITCLinearOperator
+        features, weights, variances = (tensor.to(dtype) for tensor in (ordering.unsort(features), *factors))
+        return kind(features, weights, variances, graph=self.graph, ordering=ordering)
+
+
+class StreamedLinearOperator(Deferring, LinearOperator):
+    """A `VIFLinearOperator` that streams quadratic forms and determinants, and is built for the rest."""
+
+    def __init__(self, like: Tensor, *, stream: Stream, ordering: Ordering) -> None:
+        super().__init__(like, stream=stream, ordering=ordering)
+        self.stream, self.ordering, self._is_grad_enabled = stream, ordering, torch.is_grad_enabled()
+
+    def _size(self) -> torch.Size:
+        return torch.Size([len(self.stream.x)] * 2)
+
+    def _build(self) -> LinearOperator:
+        return self.stream.operator(self.ordering, self.dtype)
+
+    def evaluate_kernel(self) -> LinearOperator:
+        return self
+
+    def transform(self, rhs: Tensor, inverse: bool = False, transposed: bool = False) -> Tensor:
+        """As for any `DirectLinearOperator`."""
+        return self.built().transform(rhs, inverse, transposed)
+
+    def _log_determinant(self) -> Tensor:
+        return self.logdet()
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Tensor | None, Tensor | None]:
+        rhs = self.stream.x[:, :0].detach() if inv_quad_rhs is None else inv_quad_rhs
+        columns = (rhs.unsqueeze(1) if rhs.dim() == 1 else rhs).movedim(-2, 0)
+        if len(columns) != self.size(-1):
+            raise RuntimeError(f"An operator of shape {list(self.shape)} does not fit {list(rhs.shape)}.")
+        check_finite(rhs, "The targets less their mean")
+        sums = self.stream.sums(self.ordering.sort(columns.flatten(1)))
+        factor = sums.factor()
+        explained = torch.linalg.solve_triangular(factor, sums.mixed, upper=False).square().sum(0)
+        squares = (sums.squares - explained).view(columns.shape[1:]).to(self.dtype)
+        return (
+            None if inv_quad_rhs is None else squares.sum(-1) if reduce_inv_quad else squares,
+            (sums.log_variances + 2 * factor.diagonal().log().sum()).to(self.dtype) if logdet else None,
+        )

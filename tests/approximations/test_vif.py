@@ -1,0 +1,151 @@
+import copy
+
+import gpytorch
+import pytest
+import torch
+from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+
+import gpytorch_st as gst
+from gpytorch_st._compiled import cross, grams
+from gpytorch_st.neighbors import spans
+from gpytorch_st.operators import streamed
+from tests.support import Model, assert_close, dense_factors, gneiting, network, objective, predict, scattered
+
+
+@pytest.fixture(params=["kept", "recomputed"])
+def small_spans(request, monkeypatch):
+    monkeypatch.setattr(spans, "_LEAST", 4000)
+    monkeypatch.setattr(spans, "_MOST", 8000)
+    monkeypatch.setattr(streamed, "_KEPT", 0 if request.param == "recomputed" else 10**9)
+
+
+def by_residual_correlation(residual, rows, limits, k):
+    scores = (residual[rows] / residual.diagonal().sqrt()).abs().detach()
+    best = scores.masked_fill(torch.arange(len(residual)) >= limits[:, None], -1).topk(k)
+    return best.indices.masked_fill(best.values < 0, -1)
+
+
+def dense_vif(model, x_new, m, m_new):
+    """The paper's formulas, with the model's training neighbours."""
+    (x,), y, wrapper = (
+        model.train_inputs,
+        model.train_targets - model.mean_module.constant,
+        model.covar_module,
+    )
+    base, z, n, points = wrapper.base_kernel, wrapper.inducing_points, len(x), torch.cat([x, x_new])
+    cross = base(z, points).to_dense()
+    low = cross.mT @ torch.linalg.solve(base(z).to_dense(), cross)
+    residual = base(points).to_dense() - low
+    noisy = residual + torch.cat([model.likelihood.noise.expand(n), x.new_zeros(len(x_new))]).diag()
+    b, d = dense_factors(noisy[:n, :n], wrapper._plans[()]._neighbors)
+    local = b.inverse() * d @ b.inverse().mT
+    value = torch.distributions.MultivariateNormal(torch.zeros_like(y), low[:n, :n] + local).log_prob(y) / n
+    pool = base(x_new, x).to_dense().topk(4 * m_new).indices
+    scores = (residual[n:] / residual.diagonal().sqrt()).abs().gather(1, pool)
+    b_new, d_new = dense_factors(noisy, pool.gather(1, scores.topk(m_new).indices))
+    a = -b_new[:, :n]
+    between = low[n:, :n] + a @ local
+    prior = low[n:, n:] + a @ local @ a.mT + (b_new @ noisy @ b_new.mT if m else d_new.diag())
+    gain = torch.linalg.solve(low[:n, :n] + local, between.mT).mT
+    covariance = prior - gain @ between.mT
+    return value, (gain @ y + model.mean_module.constant, covariance.diagonal(), covariance)
+
+
+@pytest.mark.parametrize("m", [0, 5])
+@pytest.mark.parametrize(
+    "base", [lambda: gneiting(velocity=[0.1, 0.0]), lambda: ScaleKernel(RQKernel()) * gneiting(nu=0.5)]
+)
+def test_the_papers_formulas(m, base, small_spans, path):
+    (x, y), x_new, z = scattered(500), scattered(60, seed=1)[0], scattered(139, seed=2)[0]
+    options = {"learn_inducing_points": True}
+    wrapper = (
+        gst.VIFKernel(base(), z, m, ordering="none", **options) if m else gst.FITCKernel(base(), z, **options)
+    )
+    model = Model(x, y, wrapper)
+    actual = objective(model)
+    assert len(wrapper._plans[()]._spans) > 2
+    value, prediction = dense_vif(model, x_new, m, 2 * m)
+    assert_close(actual, (value, list(torch.autograd.grad(value, list(model.parameters())))), 1e-7)
+    assert_close(predict(model, x_new), prediction, 1e-7)
+
+
+def test_neighbors_are_the_best_by_residual_correlation(path):
+    (x, y), z, base = scattered(40), scattered(9, seed=2)[0], gneiting()
+    model = Model(x, y, gst.VIFKernel(base, z, 10, ordering="none"))
+    objective(model)
+    residual = (
+        base(x).to_dense() - base(x, z).to_dense() @ base(z).to_dense().inverse() @ base(z, x).to_dense()
+    )
+    expected = by_residual_correlation(residual, torch.arange(40), torch.arange(40), 10)
+    assert torch.equal(model.covar_module._plans[()]._neighbors.long(), expected)
+
+
+def outcome(model, x_new):
+    return objective(model), predict(model, x_new)
+
+
+def test_vif_without_inducing_points_is_vecchia():
+    (x, y), x_new = network(12, 6), scattered(9, seed=1)[0]
+    kernels = gst.VIFKernel(gneiting(), x[:0], 4), gst.VecchiaKernel(gneiting(), 4)
+    assert_close(*(outcome(Model(x, y, kernel), x_new) for kernel in kernels))
+
+
+@pytest.mark.parametrize("case", ["plain", "on_data", "repeated", "smooth"])
+def test_vif_with_all_neighbors_is_exact(case, path):
+    (x, y), x_new, base = scattered(40), scattered(16, seed=1)[0], gneiting()
+    z = {"on_data": torch.cat([x[:10], x_new[:3]]), "repeated": x[:5].repeat(3, 1)}.get(
+        case, scattered(150, seed=2)[0]
+    )
+    if case == "smooth":
+        base = ScaleKernel(RBFKernel()).initialize(**{"base_kernel.lengthscale": 3.0})
+    likelihood = FixedNoiseGaussianLikelihood(torch.rand(40).double() + 0.05, learn_additional_noise=True)
+    kernels = gst.VIFKernel(copy.deepcopy(base), z, 40), base
+    assert_close(*(outcome(Model(x, y, k, copy.deepcopy(likelihood)), x_new) for k in kernels), 1e-7)
+
+
+@pytest.mark.parametrize("base", [gneiting, lambda: ScaleKernel(RBFKernel())])
+def test_fitc_on_all_points_is_exact(base):
+    (x, y), x_new = scattered(150), scattered(5, seed=1)[0]
+    kernels = gst.FITCKernel(base(), torch.cat([x, x_new])), base()
+    assert_close(*(outcome(Model(x, y, kernel), x_new) for kernel in kernels), 1e-7)
+
+
+def test_predictions_have_the_dense_gradients():
+    (x, y), x_new, grads = scattered(20), scattered(3, seed=1)[0].requires_grad_(), []
+    for kernel in (gst.VIFKernel(gneiting(), x[:4] + 0.1, 20), gneiting()):
+        model = Model(x, y, kernel)
+        with gpytorch.settings.detach_test_caches(False):
+            mean, _, covariance = predict(model, x_new)
+        grads.append(torch.autograd.grad(mean.sum() + covariance.sum(), [x_new, *model.parameters()]))
+    assert_close(*grads, 1e-7)
+
+
+def test_a_batch_streams_each_entry(monkeypatch):
+    (x, y), z = scattered(700), scattered(100, seed=2)[0]
+    monkeypatch.setattr(streamed.Stream, "operator", None)
+    batched = gneiting(batch_shape=torch.Size([2]), values={"c": [1.0, 6.0]})
+    values = objective(Model(x, y.expand(2, -1), gst.VIFKernel(batched, z, 3)))[0]
+    assert_close(values[1], objective(Model(x, y, gst.VIFKernel(gneiting(values={"c": 6.0}), z, 3)))[0])
+
+
+def test_the_default_path_is_compiled_and_streamed(monkeypatch):
+    shapes = []
+    for module, name in ((cross, "_forward"), (grams, "_grams")):
+        original = getattr(module, name)
+        monkeypatch.setattr(
+            module, name, lambda *a, f=original, n=name: shapes.append((n, len(a[1]))) or f(*a)
+        )
+    objective(Model(*network(50, 400), gst.VIFKernel(gneiting(), scattered(400)[0], 3)))
+    assert {name for name, _ in shapes} == {"_forward", "_grams"} and max(rows for _, rows in shapes) < 8000
+
+
+def test_inducing_points_of_another_count_load():
+    saved, kernel = gst.FITCKernel(gneiting(), scattered(7)[0]), gst.FITCKernel(gneiting(), scattered(3)[0])
+    kernel.load_state_dict(saved.state_dict())
+    assert torch.equal(kernel.inducing_points, saved.inducing_points)
+
+
+def test_inducing_points_with_other_columns_raise():
+    with pytest.raises(ValueError, match="inducing_points have 4 columns"):
+        gst.FITCKernel(gneiting(), scattered(3, dims=4)[0])(scattered(9)[0]).logdet()
