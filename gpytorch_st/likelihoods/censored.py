@@ -1,0 +1,167 @@
+"""The distribution of max(0, X)^power for a normal X, and of its positive part."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+from torch.distributions.utils import broadcast_all
+
+from . import truncated
+from .joint import JointSampling
+from .special import LOG_SQRT_2PI, log_ndtr, ndtr, widened
+from .support import check_amounts
+
+
+def censored_log_prob(loc: Tensor, scale: Tensor, power: Tensor, y: Tensor) -> Tensor:
+    """log P(Y = 0) where y is zero and the log density elsewhere. Arguments broadcast and are not checked."""
+    shape = torch.broadcast_shapes(loc.shape, scale.shape, power.shape, y.shape)
+    loc, y = loc.expand(shape).reshape(-1), y.expand(shape).reshape(-1)
+    is_dry = y == 0
+    dry, wet = is_dry.nonzero().squeeze(-1), (~is_dry).nonzero().squeeze(-1)
+
+    def at(x: Tensor, rows: Tensor) -> Tensor:
+        return x.reshape(()) if x.numel() == 1 else x.expand(shape).reshape(-1).index_select(0, rows)
+
+    log_y, wet_scale, wet_power = y.index_select(0, wet).log(), at(scale, wet), at(power, wet)
+    log_root = log_y / wet_power
+    residual = (log_root.exp() - loc.index_select(0, wet)) / wet_scale
+    constant = log_root - log_y - ((wet_scale * wet_power).log() + LOG_SQRT_2PI)
+    amounts = torch.addcmul(constant, residual, residual, value=-0.5)
+    zeros = log_ndtr(loc.index_select(0, dry) / -at(scale, dry))
+    # Unlike index_copy, index_add hands its gradient on without a pass over all rows.
+    return amounts.new_zeros(len(y)).index_add_(0, wet, amounts).index_add_(0, dry, zeros).view(shape)
+
+
+def _positive_power(x: Tensor, power: Tensor) -> Tensor:
+    """max(0, x)^power, with a zero gradient at and below zero."""
+    dry = x <= 0
+    return torch.where(dry, 0.0, torch.where(dry, 1.0, x) ** power)
+
+
+class _PowerNormal(Distribution):
+    """What the whole distribution and its wet part share."""
+
+    arg_constraints = {"loc": constraints.real, "scale": constraints.positive, "power": constraints.positive}
+    has_rsample = True
+
+    def __init__(
+        self,
+        loc: Tensor | float,
+        scale: Tensor | float,
+        power: Tensor | float,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.loc, self.scale, self.power = broadcast_all(loc, scale, power)
+        super().__init__(self.loc.shape, validate_args=validate_args)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
+        return type(self)(self.loc.expand(batch_shape), self.scale, self.power, self._validate_args)
+
+    def _tensor(self, value: Any) -> Tensor:
+        return torch.as_tensor(value, dtype=self.loc.dtype, device=self.loc.device)
+
+    def _levels(self, value: Any) -> Tensor:
+        q = torch.as_tensor(value, dtype=widened(self.loc.new_zeros(())).dtype, device=self.loc.device)
+        if not ((q >= 0) & (q <= 1)).all():
+            raise ValueError("Quantile levels must lie between 0 and 1: write 0.95 for 95%.")
+        return q
+
+    def _log_prob(self, value: Any) -> Tensor:
+        value = self._tensor(value)
+        check_amounts(value)
+        return censored_log_prob(*map(widened, (self.loc, self.scale, self.power, value)))
+
+    @property
+    def _z(self) -> Tensor:
+        return self.loc / self.scale
+
+    def quantile(self, q: Tensor | float | Sequence[float]) -> Tensor:
+        """Every row's quantile at every level, ``[*q.shape, *batch_shape]``. ``icdf`` broadcasts instead."""
+        levels = self._levels(q)
+        return self.icdf(levels.reshape(levels.shape + (1,) * self.loc.dim()))
+
+    @property
+    def median(self) -> Tensor:
+        return self.quantile(0.5)
+
+
+class ZeroCensoredPowerNormal(JointSampling, _PowerNormal):
+    """Y = max(0, X)^power with X ~ N(loc, scale²): a mass at zero and a skewed density above it."""
+
+    support = constraints.nonnegative
+
+    @property
+    def p_wet(self) -> Tensor:
+        """P(Y > 0), the probability of rain."""
+        return ndtr(self._z)
+
+    @property
+    def given_wet(self) -> "WetAmount":
+        """The distribution of Y given Y > 0."""
+        return WetAmount(self.loc, self.scale, self.power, validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.p_wet * self.given_wet.mean
+
+    @property
+    def variance(self) -> Tensor:
+        mean, variance = truncated.power_moments(self._z, self.scale, self.power)
+        return self.p_wet * (variance + ndtr(-self._z) * mean * mean)
+
+    def log_prob(self, value: Tensor | float) -> Tensor:
+        """The log probability of a zero, or the log density of a positive amount."""
+        return self._log_prob(value).to(self.loc.dtype)
+
+    def _standardized(self, value: Tensor | float) -> Tensor:
+        y = self._tensor(value)
+        return torch.where(y < 0, -torch.inf, (_positive_power(y, 1 / self.power) - self.loc) / self.scale)
+
+    def cdf(self, value: Tensor | float) -> Tensor:
+        return ndtr(self._standardized(value))
+
+    def sf(self, value: Tensor | float) -> Tensor:
+        """P(Y > value), accurate where ``1 - cdf`` rounds to zero."""
+        return ndtr(-self._standardized(value))
+
+    def icdf(self, value: Tensor | float) -> Tensor:
+        normal = torch.special.ndtri(self._levels(value)).to(self.loc.dtype)
+        return _positive_power(self.loc + self.scale * normal, self.power)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        noise = self.loc.new_empty(self._extended_shape(torch.Size(sample_shape))).normal_()
+        return _positive_power(self.loc + self.scale * noise, self.power)
+
+
+class WetAmount(_PowerNormal):
+    """X^power given X > 0, with X ~ N(loc, scale²): the amount of rain given that it rains."""
+
+    support = constraints.positive
+
+    @property
+    def mean(self) -> Tensor:
+        return truncated.power_moments(self._z, self.scale, self.power)[0]
+
+    @property
+    def variance(self) -> Tensor:
+        return truncated.power_moments(self._z, self.scale, self.power)[1]
+
+    def log_prob(self, value: Tensor | float) -> Tensor:
+        density = self._log_prob(value) - log_ndtr(widened(self.loc) / self.scale)
+        return torch.where(self._tensor(value) > 0, density, -torch.inf).to(self.loc.dtype)
+
+    def cdf(self, value: Tensor | float) -> Tensor:
+        t = _positive_power(self._tensor(value), 1 / self.power) / self.scale
+        # The cdf is exactly 1 long before this bound, which keeps infinity out of the arithmetic.
+        t = torch.minimum(t, self._z.clamp_min(0) + 40)
+        return -truncated.log_survival(self._z, t).expm1().to(self.loc.dtype)
+
+    def icdf(self, value: Tensor | float) -> Tensor:
+        t = truncated.quantile(self._z, self._levels(value)).to(self.loc.dtype)
+        return _positive_power(self.scale * t, self.power)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        levels = self.loc.new_empty(self._extended_shape(torch.Size(sample_shape))).uniform_()
+        return self.icdf(levels.clamp_min(torch.finfo(levels.dtype).eps / 4))

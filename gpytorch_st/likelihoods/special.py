@@ -1,0 +1,107 @@
+"""log Φ and the log sigmoid, with three derivatives that keep their relative accuracy in both tails."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+# Below -_FAR the direct third derivative has lost five digits, and _TERMS terms of the fraction lose none.
+_FAR, _TERMS = 5.0, 32
+
+
+def widened(x: Tensor) -> Tensor:
+    """``x`` in float64 wherever the device has it."""
+    return x if x.device.type == "mps" else x.double()
+
+
+def ndtr(z: Tensor) -> Tensor:
+    """Φ(z). Unlike ``torch.special.ndtr`` it does not round to zero at z = -9."""
+    return 0.5 * torch.erfc(z * -math.sqrt(0.5))
+
+
+class NormalTable:
+    """log Φ at constant ``z`` of shape ``[n]``, and on demand its first three derivatives."""
+
+    def __init__(self, z: Tensor) -> None:
+        self.z = z
+        self.far = (z < -_FAR).nonzero().squeeze(-1)
+        tail, upper = ndtr(-z.abs()), z > 0
+        self.cdf = torch.where(upper, 1 - tail, tail)
+        self.value = torch.where(upper, torch.log1p(-tail), tail.log())
+        if len(self.far):
+            # Laplace's fraction φ/Φ = x + c1 with c_k = k / (x + c_{k+1}) gives the differences directly.
+            x = -z[self.far]
+            c1 = c2 = c3 = torch.zeros_like(x)
+            for k in range(_TERMS, 0, -1):
+                c1, c2, c3 = k / (x + c1), c1, c2
+            ratio = x + c1
+            self.value[self.far] = -0.5 * x * x - LOG_SQRT_2PI - ratio.log()
+            self.far_derivatives = ratio, -ratio * c1, ratio * c1 * c1 * c2 * (c3 - c2)
+
+    @cached_property
+    def derivatives(self) -> tuple[Tensor, ...]:
+        ratio = self.z.square().mul_(-0.5).sub_(LOG_SQRT_2PI).exp_().div_(self.cdf)
+        gap = self.z + ratio
+        second = (ratio * gap).neg_()
+        result = ratio, second, gap.add_(ratio).mul_(second).add_(ratio).neg_()
+        if len(self.far):
+            for direct, far in zip(result, self.far_derivatives, strict=True):
+                direct[self.far] = far
+        return result
+
+    @staticmethod
+    def fourth(z: Tensor, first: Tensor, second: Tensor, third: Tensor) -> Tensor:
+        return -third * (z + 2 * first) - 2 * second * (1 + second)
+
+
+class _LogisticTable:
+    """The same for the log sigmoid."""
+
+    def __init__(self, z: Tensor) -> None:
+        self.z, self.value = z, torch.nn.functional.logsigmoid(z)
+
+    @cached_property
+    def derivatives(self) -> tuple[Tensor, ...]:
+        first = torch.sigmoid(-self.z)
+        curvature = first * torch.sigmoid(self.z)
+        return first, -curvature, curvature * torch.tanh(0.5 * self.z)
+
+    @staticmethod
+    def fourth(z: Tensor, first: Tensor, second: Tensor, third: Tensor) -> Tensor:
+        return second * (1 + 6 * second)
+
+
+class _Derivative(torch.autograd.Function):
+    """One order of a table, whose gradient is the next: every backward pass shares one evaluation."""
+
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, table: NormalTable | _LogisticTable, order: int) -> Tensor:
+        ctx.save_for_backward(z)
+        ctx.table, ctx.order = table, order
+        # A copy, or the table and the graph would keep each other alive.
+        return (table.derivatives[order - 1] if order else table.value).to(z.dtype, copy=True).view(z.shape)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        (z,) = ctx.saved_tensors
+        if ctx.order < 3:
+            return grad * _Derivative.apply(z, ctx.table, ctx.order + 1), None, None
+        return (
+            grad * ctx.table.fourth(z, *(_Derivative.apply(z, ctx.table, k) for k in (1, 2, 3))),
+            None,
+            None,
+        )
+
+
+def log_ndtr(z: Tensor) -> Tensor:
+    """log Φ(z), elementwise."""
+    return _Derivative.apply(z, NormalTable(widened(z.detach()).reshape(-1)), 0)
+
+
+def log_sigmoid(z: Tensor) -> Tensor:
+    """-log(1 + exp(-z)), elementwise."""
+    return _Derivative.apply(z, _LogisticTable(z.detach().reshape(-1)), 0)
