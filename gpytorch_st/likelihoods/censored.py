@@ -16,7 +16,7 @@ from .support import check_amounts
 
 def censored_log_prob(loc: Tensor, scale: Tensor, power: Tensor, y: Tensor) -> Tensor:
     """log P(Y = 0) where y is zero and the log density elsewhere. Arguments broadcast and are not checked."""
-    shape = torch.broadcast_shapes(loc.shape, scale.shape, power.shape, y.shape)
+    shape = torch.broadcast_tensors(loc, scale, power, y)[0].shape
     loc, y = loc.expand(shape).reshape(-1), y.expand(shape).reshape(-1)
     is_dry = y == 0
     dry, wet = is_dry.nonzero().squeeze(-1), (~is_dry).nonzero().squeeze(-1)

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from functools import cache
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +11,7 @@ from torch import Tensor
 
 from .special import LOG_SQRT_2PI, widened
 
-_CHUNK = 2**13
+_CPU_CHUNK, _DEVICE_CHUNK = 2**10, 2**16
 # An integrand is cut off where its logarithm has fallen by this much.
 DROP = 40.0
 
@@ -22,11 +24,32 @@ def legendre(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
     return like.new_tensor((nodes + 1) / 2), like.new_tensor(weights / 2)
 
 
+class _Recomputed(torch.autograd.Function):
+    """Evaluates again in the backward pass: the nodes of a million rows would take gigabytes to keep."""
+
+    @staticmethod
+    def forward(ctx: Any, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        ctx.function = function
+        ctx.save_for_backward(*tensors)
+        return function(*tensors)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        higher, needed = torch.is_grad_enabled(), ctx.needs_input_grad[1:]
+        with torch.enable_grad():
+            # Fresh nodes, so that one argument's dependence on another is not counted twice.
+            tensors = [x.clone() for x in ctx.saved_tensors]
+            wanted = list(compress(tensors, needed))
+            grads = iter(torch.autograd.grad(ctx.function(*tensors), wanted, grad, create_graph=higher))
+        return None, *(next(grads) if need else None for need in needed)
+
+
 def by_rows(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-    """Map chunks ``[rows, 1]`` of the broadcast tensors to ``[rows, ...]``, so that the nodes take little memory."""
+    """Map chunks ``[rows, 1]`` of the broadcast tensors to ``[rows, ...]``, to keep the nodes in cache."""
     full = torch.broadcast_tensors(*tensors)
-    chunks = zip(*(widened(x).reshape(-1, 1).split(_CHUNK) for x in full), strict=True)
-    result = torch.cat([function(*chunk) for chunk in chunks])
+    size = _CPU_CHUNK if full[0].device.type == "cpu" else _DEVICE_CHUNK
+    chunks = zip(*(widened(x).reshape(-1, 1).split(size) for x in full), strict=True)
+    result = torch.cat([_Recomputed.apply(function, *chunk) for chunk in chunks])
     return result.reshape(full[0].shape + result.shape[1:])
 
 
@@ -44,7 +67,7 @@ def log_expectation(
     mean: Tensor,
     sd: Tensor,
 ) -> Tensor:
-    """log E exp(log_prob(f, y)) for f ~ N(mean, sd²), where ``log_prob`` is concave with derivative ``slope``."""
+    """log E exp(log_prob(f, y)) for f ~ N(mean, sd²), with ``slope`` the concave log_prob's derivative."""
 
     def integrate(y: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
         def height(u: Tensor) -> Tensor:

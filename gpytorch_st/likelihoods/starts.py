@@ -59,15 +59,13 @@ def _frequency(y: np.ndarray) -> float:
 def _counts(y: np.ndarray) -> Start:
     mean = float(y.mean())
     if mean == 0:
-        raise ValueError(
-            "All counts are zero, so the rate has no estimate. A fit needs some positive counts."
-        )
+        raise ValueError("All counts are zero, so the rate has no estimate. A fit needs a positive count.")
     variance = max(math.log1p(max(y.var() - mean, 0) / mean**2), 0.1 / (1 + mean))
     return Start(math.log(mean) - variance / 2, variance, {})
 
 
 def _censored_normal(wet: np.ndarray, dry: int) -> tuple[float, float, float]:
-    """The mean, the sd and the log likelihood of the best normal for ``wet`` and ``dry`` values below zero."""
+    """Mean, sd and log likelihood of the best normal for the values ``wet`` and ``dry`` more below zero."""
     n, mean, variance = len(wet), float(wet.mean()), float(wet.var())
 
     def sd_at(z: float) -> float:

@@ -1,16 +1,36 @@
 """The standard form of a wet amount: T = z + e given T > 0, with e standard normal."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from .quadrature import DROP, by_rows, legendre
 from .special import NormalTable, log_ndtr, ndtr, widened
 
+_KNOTS = 4096
+
+
+def _interpolated(function: Callable[[Tensor], Tensor], z: Tensor) -> list[Tensor]:
+    """Each positive column of ``function(z)``, by local cubics on axes where powers of z are straight."""
+    x = z.asinh()
+    low, high = x.detach().aminmax()
+    step = (high - low).clamp_min(1) / (_KNOTS - 4)
+    knots = low + step * (torch.arange(_KNOTS, dtype=z.dtype, device=z.device) - 1)
+    position = (x - low) / step
+    cell = position.detach().long()
+    u, columns = position - cell, []
+    for logs in function(knots.sinh()).log().unbind(-1):
+        # Newton's form, on the knots at u = 0, 1, -1 and 2.
+        curve = (logs.diff(n=2) / 2)[cell] + (u + 1) * (logs.diff(n=3) / 6)[cell]
+        columns.append((logs[1:][cell] + u * (logs.diff()[1:][cell] + (u - 1) * curve)).exp())
+    return columns
+
 
 def power_moments(z: Tensor, scale: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the variance of (scale T)^power."""
 
-    def moments(z: Tensor, scale: Tensor, power: Tensor) -> Tensor:
+    def moments(z: Tensor, power: Tensor) -> Tensor:
         mode = z.clamp_min(0)
         rate, drop = mode - z, DROP + 6 * power
         left, right = mode.clamp_max(9.0), 2 * drop / (rate + (rate * rate + 2 * drop).sqrt())
@@ -18,13 +38,19 @@ def power_moments(z: Tensor, scale: Tensor, power: Tensor) -> tuple[Tensor, Tens
         # Cubed nodes smooth the singularity of t^power at zero.
         step = (left + right) * nodes**3
         offset = step - left
-        mass = ((weights * nodes**2).log() - offset * (0.5 * offset + rate)).softmax(-1)
-        amount = (power * (scale * (mode - left + step)).log()).exp()
+        mass = torch.addcmul((weights * nodes**2).log(), offset, offset + 2 * rate, value=-0.5).softmax(-1)
+        amount = (mode - left + step).log().mul(power).exp_()
         mean = (mass * amount).sum(-1, keepdim=True)
         return torch.cat([mean, (mass * (amount - mean).square()).sum(-1, keepdim=True)], -1)
 
-    mean, variance = by_rows(moments, z, scale, power).to(z.dtype).unbind(-1)
-    return mean, variance
+    shared = all(size == 1 or stride == 0 for size, stride in zip(power.shape, power.stride(), strict=True))
+    if shared and z.numel() > 2 * _KNOTS and z.isfinite().all():
+        one = power[(0,) * power.dim()]
+        mean, variance = _interpolated(lambda knots: by_rows(moments, knots, one), widened(z))
+    else:
+        mean, variance = by_rows(moments, z, power).unbind(-1)
+    unit = widened(scale) ** power
+    return (mean * unit).to(z.dtype), (variance * unit * unit).to(z.dtype)
 
 
 def _mills(z: Tensor) -> Tensor:
