@@ -7,15 +7,17 @@ from torch import Tensor
 from .._checks import check_choice, check_count, check_inputs
 from ..kernels import Covariance, Terms
 from .compiled import search_compiled
+from .cover_tree import cover_tree_pays, search_cover_tree
 from .exhaustive import search_torch
 from .keops import keops_serves, search_keops
 from .ranking import in_steps, ranking_terms
 from .reference import Job, Packed, Reference, to_points
+from .similarity import Similarity, kernel_similarity
 
 # These need the kernel as a sum of terms.
 _BY_BOUNDS = {"tree": search_compiled, "keops": search_keops}
 
-BACKENDS = ("auto", *_BY_BOUNDS, "torch")
+BACKENDS = ("auto", *_BY_BOUNDS, "cover_tree", "torch")
 METRICS = ("correlation", "euclidean")
 
 
@@ -23,13 +25,44 @@ def _choose(backend: str, terms: Terms | None, device: torch.device) -> str:
     if backend in _BY_BOUNDS and terms is None:
         raise ValueError(
             f"The {backend!r} backend serves sums of scaled Gneiting, Matérn, RBF and constant kernels. "
-            'For this kernel use backend="torch" or Euclidean neighbours.'
+            'For this kernel use backend="torch" or "cover_tree", or Euclidean neighbours.'
         )
     if backend != "auto":
         return backend
     if terms is not None and device.type == "cpu":
         return "tree"
     return "keops" if terms is not None and device.type == "cuda" and keops_serves(device) else "torch"
+
+
+def checked_queries(x: Tensor, queries: Tensor | None, limit: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The queries among the rows of ``x`` and their int64 limits, with the defaults filled in."""
+    if queries is None:
+        queries, default = x, torch.arange(len(x), device=x.device)
+    else:
+        check_inputs(queries, "queries")
+        if queries.size(1) != x.size(1) or queries.device != x.device:
+            raise ValueError(
+                f"The queries must have the reference's {x.size(1)} columns and be on {x.device}, but "
+                f"have {queries.size(1)} and are on {queries.device}."
+            )
+        default = torch.full((len(queries),), len(x), device=x.device)
+    if limit is None:
+        return queries, default
+    if not isinstance(limit, Tensor) or limit.shape != default.shape or limit.is_floating_point():
+        raise ValueError(f"limit must be an integer tensor of shape [{len(queries)}]: one entry a query.")
+    return queries, limit.to(default).clamp(0, len(x)).contiguous()
+
+
+def padded(found: Tensor, k: int) -> Tensor:
+    """Lists of rows, filled up to ``[q, k]`` with -1."""
+    return found if found.size(1) == k else torch.nn.functional.pad(found, (0, k - found.size(1)), value=-1)
+
+
+def search_by_scores(job: Job, similarity: Similarity, backend: str) -> Tensor:
+    """Search with ``"cover_tree"`` or ``"torch"``, or for ``"auto"`` with the one that should be faster."""
+    if backend == "cover_tree" or (backend == "auto" and cover_tree_pays(job, similarity)):
+        return search_cover_tree(job, similarity)
+    return search_torch(job, similarity)
 
 
 class NeighborIndex:
@@ -73,36 +106,16 @@ class NeighborIndex:
         """
         k = check_count(k, "k", 0)
         terms = ranking_terms(covariance, check_choice(metric, "metric", METRICS), self.reference)
-        backend = _choose(check_choice(backend, "backend", BACKENDS), terms, self.reference.device)
-        queries, limit = self._checked(queries, limit)
+        chosen = _choose(check_choice(backend, "backend", BACKENDS), terms, self.reference.device)
+        queries, limit = checked_queries(self.reference, queries, limit)
         width = min(k, int(limit.max())) if len(limit) else 0
         if not width:
             return limit.new_full((len(limit), k), -1, dtype=torch.int32)
         job = Job(self.reference, queries, limit, width, covariance)
         packed = None if terms is None else self._pack(terms, queries)
-        if packed is None or backend == "torch":
-            found = search_torch(job, packed)
-        else:
-            found = _BY_BOUNDS[backend](job, packed)
-        return found if width == k else torch.nn.functional.pad(found, (0, k - width), value=-1)
-
-    def _checked(self, queries: Tensor | None, limit: Tensor | None) -> tuple[Tensor, Tensor]:
-        x = self.reference
-        if queries is None:
-            queries, default = x, torch.arange(len(x), device=x.device)
-        else:
-            check_inputs(queries, "queries")
-            if queries.size(1) != x.size(1) or queries.device != x.device:
-                raise ValueError(
-                    f"The queries must have the reference's {x.size(1)} columns and be on {x.device}, but "
-                    f"have {queries.size(1)} and are on {queries.device}."
-                )
-            default = torch.full((len(queries),), len(x), device=x.device)
-        if limit is None:
-            return queries, default
-        if not isinstance(limit, Tensor) or limit.shape != default.shape or limit.is_floating_point():
-            raise ValueError(f"limit must be an integer tensor of shape [{len(queries)}]: one entry a query.")
-        return queries, limit.to(default).clamp(0, len(x)).contiguous()
+        if packed is not None and chosen in _BY_BOUNDS:
+            return padded(_BY_BOUNDS[chosen](job, packed), k)
+        return padded(search_by_scores(job, kernel_similarity(job, packed), backend), k)
 
     def _pack(self, terms: Terms, queries: Tensor) -> Packed:
         key = tuple(terms.columns)
@@ -124,7 +137,7 @@ def ordered_neighbors(x: Tensor, kernel: Kernel, k: int, backend: str = "auto") 
         x: The inputs, already in the order that they are conditioned in.
         kernel: Any GPyTorch kernel without a batch.
         k: The number of neighbours.
-        backend: ``"tree"``, ``"keops"`` or ``"torch"``, or ``"auto"`` for the fastest that serves.
+        backend: ``"tree"``, ``"keops"``, ``"cover_tree"`` or ``"torch"``, or ``"auto"`` for the fastest.
 
     Returns:
         ``[n, k]`` int64 rows, best first, padded with -1.

@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from .._compiled.formula import WEIGHTS
 from ..kernels import Terms
-from .lazy import lazy_log_covariance
+from .lazy import Lazy, lazy_log_covariance
 from .reference import Job, Packed
 
 _QUERIES = {"cpu": 256, "cuda": 16384}
@@ -57,8 +58,18 @@ def _ceiling(terms: Terms, lags: Tensor) -> Tensor:
     return ceiling.masked_fill(lags.isinf(), -math.inf)
 
 
+def _require(device: torch.device) -> None:
+    if _failure(device):
+        raise RuntimeError(f'{_unavailable(device)} Use backend="auto" to search without it.')
+
+
 def _reduce(
-    terms: Terms, queries: Tensor, limit: Tensor, points: Tensor, rows: Tensor, k: int
+    score: Callable[[Tensor, Tensor], Lazy],
+    queries: Tensor,
+    limit: Tensor,
+    points: Tensor,
+    rows: Tensor,
+    k: int,
 ) -> tuple[Tensor, Tensor]:
     """The ``[q, k]`` best of ``rows``, and the ``[q]`` scores of the last."""
     from pykeops.torch import LazyTensor
@@ -67,7 +78,7 @@ def _reduce(
     rows = torch.cat(
         [rows.sort(descending=True).values, rows.new_full((max(k - len(rows), 0),), len(points))]
     )
-    scores = lazy_log_covariance(terms, queries, points[rows.clamp_max(len(points) - 1)])
+    scores = score(queries, points[rows.clamp_max(len(points) - 1)])
     late = LazyTensor(rows.to(points)[:, None], axis=1) - LazyTensor(limit.to(points)[:, None], axis=0)
     with torch.device("cpu"):  # KeOps makes tensors of its own on the default device, and reads them.
         costs, positions = late.ifelse(_PENALTY, -scores).Kmin_argKmin(k, dim=1)
@@ -81,8 +92,8 @@ def _reduce(
 def search_keops(job: Job, packed: Packed) -> Tensor:
     """The ``[q, k]`` neighbours, on the job's device."""
     device = job.x.device
-    if _failure(device):
-        raise RuntimeError(f'{_unavailable(device)} Use backend="auto" to search without it.')
+    _require(device)
+    score = functools.partial(lazy_log_covariance, packed.terms)
     points, queries = packed.tensors()
     by_time, limit = points[:, -1].argsort(stable=True), job.limit
     found = torch.empty(len(queries), job.k, dtype=torch.int32, device=device)
@@ -94,9 +105,32 @@ def search_keops(job: Job, packed: Packed) -> Tensor:
             own = queries[pending]
             start = max(int(torch.searchsorted(times, own[0, -1])) - 1 - margin, 0)
             stop = min(int(torch.searchsorted(times, own[-1, -1], right=True)) - 1 + margin, len(rows))
-            best, last = _reduce(packed.terms, own, limit[pending], points, rows[start:stop], job.k)
+            best, last = _reduce(score, own, limit[pending], points, rows[start:stop], job.k)
             found[pending] = best.int()
             outside = torch.minimum(own[:, -1] - times[start], times[stop + 1] - own[:, -1])
             pending = pending[outside.isfinite() & (_ceiling(packed.terms, outside) >= last)]
             margin *= 4
+    return found
+
+
+def search_keops_residual(job: Job, terms: Terms, own: Tensor, features: Tensor, scale: Tensor) -> Tensor:
+    """The ``[q, k]`` rows of highest ``|K_ij - own_i.features_j| scale_j``. No window bounds these."""
+    _require(job.x.device)
+    from pykeops.torch import LazyTensor
+
+    packed, columns = terms.pack(job.queries), len(terms.columns)
+
+    def score(first: Tensor, second: Tensor) -> Lazy:
+        whole = lazy_log_covariance(terms, first[:, :columns], second[:, :columns]).exp()
+        u, v = first[:, columns:].contiguous(), second[:, columns:].contiguous()
+        explained = LazyTensor(u, axis=0) | LazyTensor(v, axis=1)
+        return (whole - explained).abs() * LazyTensor(second[:, -1:].contiguous(), axis=1)
+
+    # A query's zero meets the scale in the product, which is then never empty.
+    points = torch.cat([terms.pack(job.x), features, scale[:, None]], 1)
+    found = job.limit.new_empty(len(own), job.k, dtype=torch.int32)
+    for chunk in job.limit.argsort().split(_QUERIES.get(own.device.type, 256)):
+        queries = torch.cat([packed[chunk], own[chunk], own.new_zeros(len(chunk), 1)], 1)
+        rows = torch.arange(int(job.limit[chunk].max()), device=own.device)
+        found[chunk] = _reduce(score, queries, job.limit[chunk], points, rows, job.k)[0].int()
     return found

@@ -119,7 +119,7 @@ KERNELS = {
 def test_gneiting_neighbors_are_the_best(data, kernel):
     x, kernel = DATA[data](), KERNELS[kernel]()
     scores = dense_scores(kernel, x, x)
-    for backend in ("tree", "torch"):
+    for backend in ("tree", "cover_tree", "torch"):
         found = ordered_neighbors(x, kernel, 9, backend)
         assert found.dtype == torch.int64 and found.shape == (len(x), 9)
         assert_best(found, scores)
@@ -140,7 +140,7 @@ OTHERS = {
 @pytest.mark.parametrize("data", ["gaps", "scattered", "shuffled"])
 def test_stock_kernels_and_sums(data, kernel):
     x, kernel = DATA[data](), OTHERS[kernel]().double()
-    for backend in ("tree", "torch"):
+    for backend in ("tree", "cover_tree", "torch"):
         assert_best(ordered_neighbors(x, kernel, 7, backend), dense_scores(kernel, x, x))
 
 
@@ -191,7 +191,7 @@ def test_random_searches_agree_with_torch(seed):
 
 
 @pytest.mark.parametrize("data", ["gaps", "scattered"])
-@pytest.mark.parametrize("backend", ["tree", "torch"])
+@pytest.mark.parametrize("backend", ["tree", "cover_tree", "torch"])
 def test_queries_limits_and_large_pools(data, backend):
     x, kernel = DATA[data](), gneiting()
     search, covariance = NeighborIndex(x).search, Covariance(kernel, x)
@@ -207,7 +207,7 @@ def test_queries_limits_and_large_pools(data, backend):
         )
 
 
-@pytest.mark.parametrize("backend", ["tree", "torch"])
+@pytest.mark.parametrize("backend", ["tree", "cover_tree", "torch"])
 def test_euclidean_neighbors_use_the_raw_active_columns(backend):
     x = torch.cat([scattered(600)[:, :1], network(20, 30, step=0.1)], 1)
     covariance = Covariance(PeriodicKernel(active_dims=[1, 2, 3]), x)
@@ -231,7 +231,7 @@ def test_other_kernels_rank_by_the_size_of_the_correlation(monkeypatch):
             ordered_neighbors(x, kernel, 6, backend)
 
 
-@pytest.mark.parametrize("backend", ["tree", "torch", "keops"])
+@pytest.mark.parametrize("backend", ["tree", "cover_tree", "torch", "keops"])
 def test_later_rows_win_ties(backend):
     if backend == "keops":
         require_keops()
@@ -277,9 +277,9 @@ def test_threads_change_nothing(monkeypatch):
     assert torch.equal(*results)
 
 
-@pytest.mark.parametrize("backend", ["tree", "torch"])
+@pytest.mark.parametrize("backend", ["tree", "cover_tree", "torch"])
 def test_nothing_is_made_on_the_default_device(backend):
-    x, kernels = DATA["gaps"](), [gneiting(nu=0.8), *([PeriodicKernel()] if backend == "torch" else [])]
+    x, kernels = DATA["gaps"](), [gneiting(nu=0.8), *([PeriodicKernel()] if backend != "tree" else [])]
     for kernel in kernels:
         expected = ordered_neighbors(x, kernel, 5, backend)
         with torch.device("meta"):
@@ -377,7 +377,7 @@ def test_a_broken_keops_is_passed_over_once_or_refused(monkeypatch):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@pytest.mark.parametrize("backend", ["auto", "tree", "torch"])
+@pytest.mark.parametrize("backend", ["auto", "tree", "cover_tree", "torch"])
 def test_cuda(backend):
     x = DATA["gaps"]()
     found = ordered_neighbors(x.cuda(), gneiting().cuda(), 9, backend)
