@@ -4,19 +4,30 @@ import importlib
 from types import ModuleType
 
 from .approximations import FITCKernel, VecchiaKernel, VIFKernel
+from .inducing import kmeans, sts_kmeans
 from .kernels import GneitingKernel
+from .laplace import LaplaceGP, LaplaceMarginalLogLikelihood, NotConvergedError
+from .likelihoods import BernoulliLogitLikelihood, PoissonLikelihood, ZCPTNLikelihood
 from .neighbors import ordered_neighbors
 from .training import ExactMarginalLogLikelihood, FitResult, fit
 
 __all__ = [
+    "BernoulliLogitLikelihood",
     "ExactMarginalLogLikelihood",
     "FITCKernel",
     "FitResult",
     "GneitingKernel",
+    "LaplaceGP",
+    "LaplaceMarginalLogLikelihood",
+    "NotConvergedError",
+    "PoissonLikelihood",
     "VIFKernel",
     "VecchiaKernel",
+    "ZCPTNLikelihood",
     "fit",
+    "kmeans",
     "ordered_neighbors",
+    "sts_kmeans",
 ]
 
 # These load on first use, as they need pandas or matplotlib. They are left out of `__all__` so that

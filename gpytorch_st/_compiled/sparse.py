@@ -24,7 +24,8 @@ class Sparse(NamedTuple):
 
 
 @inline
-def _count(neighbors: Array, i: int) -> int:
+def present(neighbors: Array, i: int) -> int:
+    """The number of a row's neighbours."""
     count = neighbors.shape[1]
     while count and neighbors[i, count - 1] < 0:
         count -= 1
@@ -38,7 +39,7 @@ def _gather(a: Sparse, sign: float, source: Array, out: Array, span: tuple[int, 
     start, stop, left, right = span
     k, offset = source.shape[1], len(source) - len(neighbors)
     for i in range(start, stop):
-        p, count, c = pattern[i], _count(neighbors, i), left
+        p, count, c = pattern[i], present(neighbors, i), left
         while c + _WIDE <= right:
             s0 = s1 = s2 = s3 = splat(0.0)
             for j in range(count):
@@ -70,7 +71,7 @@ def _scatter(a: Sparse, sign: float, source: Array, out: Array, left: int, right
     weights, pattern, neighbors = a
     k = source.shape[1]
     for i in range(len(neighbors) - 1, -1, -1):
-        p, count, c = pattern[i], _count(neighbors, i), left
+        p, count, c = pattern[i], present(neighbors, i), left
         while c + 2 * LANES <= right:
             first, second = sign * load_at(source, i * k + c), sign * load_at(source, i * k + c + LANES)
             for j in range(count):
@@ -98,7 +99,7 @@ def _outer(a: Sparse, left: Array, right: Array, start: int, stop: int) -> None:
     k = left.shape[1]
     whole = k - k % LANES
     for i in range(start, stop):
-        p, count = pattern[i], _count(neighbors, i)
+        p, count = pattern[i], present(neighbors, i)
         for j in range(count if whole else 0):
             dot, at = splat(0.0), neighbors[i, j] * k
             for c in range(0, whole, LANES):

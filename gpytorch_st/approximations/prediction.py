@@ -28,6 +28,39 @@ class Prediction(NamedTuple):
 Predictor = Callable[[Covariance, Tensor], Prediction]
 
 
+def assemble(
+    batch: torch.Size, results: list[tuple[torch.Size, Prediction]], prior_mean: Tensor
+) -> tuple[Tensor, LinearOperator]:
+    """Join each batch entry's prediction, given with the ``[..., q]`` shape of its test points."""
+    check_finite(prior_mean, "The mean at the test inputs")
+    dtype, device = prior_mean.dtype, prior_mean.device
+    mean = prior_mean + combine([p.mean.view(shape) for shape, p in results], batch, 1).to(dtype)
+    if gpytorch.settings.skip_posterior_variances.on():
+        return mean, ZeroLinearOperator(*mean.shape, mean.size(-1), dtype=dtype, device=device)
+
+    def joint(rows: Tensor) -> Tensor:
+        blocks = []
+        for shape, prediction in results:
+            starts = torch.arange(0, shape.numel(), shape[-1], device=device).unsqueeze(1)
+            blocks.append(prediction.joint(starts + rows).view(*shape[:-1], len(rows), len(rows)))
+        return combine(blocks, batch, 2)
+
+    variance = combine([p.variance.view(shape) for shape, p in results], batch, 1).to(dtype)
+    return mean, PosteriorLinearOperator(variance.expand(mean.shape), joint=joint)
+
+
+def predict_entries(
+    kernel: Any, batch: torch.Size, predictors: list[Predictor], prior_mean: Tensor, x: Tensor
+) -> tuple[Tensor, LinearOperator]:
+    """The posterior mean and covariance at ``[..., q, D]`` inputs, from one predictor for each batch entry."""
+    results = []
+    for index, predictor in zip(entries(batch), predictors, strict=True):
+        points = belonging_to(x, batch, index, 2)
+        check_inputs(points.flatten(0, -2), "The test inputs")
+        results.append((points.shape[:-1], predictor(kernel.covariance(x, index), points.flatten(0, -2))))
+    return assemble(batch, results, prior_mean)
+
+
 class PredictionStrategy:
     """Predicts each batch entry with the kernel's `Predictor`. GPyTorch supplies the arguments."""
 
@@ -93,28 +126,7 @@ class PredictionStrategy:
     ) -> tuple[Tensor, LinearOperator]:
         """The ``[..., q]`` posterior mean and its covariance."""
         x = test_test_covar.x1
-        batch, predictors = self._prepare(x.device)
-        results = []
-        for index, predictor in zip(entries(batch), predictors, strict=True):
-            points = belonging_to(x, batch, index, 2)
-            check_inputs(points.flatten(0, -2), "The test inputs")
-            results.append(
-                (points.shape[:-1], predictor(self.kernel.covariance(x, index), points.flatten(0, -2)))
-            )
-        check_finite(test_mean, "The mean at the test inputs")
-        mean = test_mean + combine([p.mean.view(shape) for shape, p in results], batch, 1).to(x.dtype)
-        if gpytorch.settings.skip_posterior_variances.on():
-            return mean, ZeroLinearOperator(*mean.shape, mean.size(-1), dtype=x.dtype, device=x.device)
-
-        def joint(rows: Tensor) -> Tensor:
-            blocks = []
-            for shape, prediction in results:
-                starts = torch.arange(0, shape.numel(), shape[-1], device=x.device).unsqueeze(1)
-                blocks.append(prediction.joint(starts + rows).view(*shape[:-1], len(rows), len(rows)))
-            return combine(blocks, batch, 2)
-
-        variance = combine([p.variance.view(shape) for shape, p in results], batch, 1).to(x.dtype)
-        return mean, PosteriorLinearOperator(variance.expand(mean.shape), joint=joint)
+        return predict_entries(self.kernel, *self._prepare(x.device), test_mean, x)
 
     def get_fantasy_strategy(
         self,

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks import check_choice, check_inputs
 from ..kernels import Covariance
-from ..neighbors import NeighborIndex
+from ..neighbors import NeighborIndex, search_residual
 from ..neighbors.patterns import compact
 from ..operators.batches import Index
 from ..operators.lowrank import Basis
@@ -93,9 +93,11 @@ class VIFKernel(NeighborApproximation):
             return super()._search(covariance, index, noise, k, queries)
         basis = self.basis(covariance, x)
         if self.residual_search != "pool":
-            features = (None if at is None else basis.features(covariance, at) for at in (x, queries))
+            own = None if queries is None else basis.features(covariance, queries)
             backend = "auto" if self.residual_search == "exact" else self.residual_search
-            return search_residual(covariance, x, next(features), k, queries, next(features), backend=backend)
+            return search_residual(
+                covariance, x, basis.features(covariance, x), k, queries, own, backend=backend
+            )
         pool = index.search(covariance, min(POOL_FACTOR * k, len(x)), queries=queries)
         if queries is None:
             return rerank(covariance, basis, x, pool, k)

@@ -14,7 +14,7 @@ from ..kernels import Covariance
 from ..neighbors.spans import Span, split
 from ..operators.local import Neighborhood
 from ..operators.lowrank import Basis
-from ..operators.recompute import sum_of_rows
+from ..operators.recompute import sum_of_rows, sums_of_rows
 from ..operators.sparse import multiply
 from ..operators.streamed import Sums, span_factors
 from .neighboring import Arranged
@@ -34,6 +34,18 @@ class Weights(NamedTuple):
         eye = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
         root = torch.linalg.solve_triangular(factor.mT, eye, upper=True)
         return cls((root @ (root.mT @ sums.mixed)).squeeze(1), root)
+
+
+def local_factors(covariance: Covariance, basis: Basis, local: Neighborhood) -> tuple[Tensor, ...]:
+    """``w [q, M]``, ``A [q, m]`` and ``D [q]`` of the new points."""
+
+    def piece(span: Span, kernel: Covariance, x: Tensor, noise: Tensor, *own: Tensor) -> tuple[Tensor, ...]:
+        features, weights, variances = span_factors(span, kernel, Basis(*own), x, noise)
+        return span.rows, multiply(weights, span.graph, features), weights, variances
+
+    (q, m), rank = local.graph.neighbors.shape, len(basis.points)
+    spans = split(local.graph, local.x, covariance.time_column, rank)
+    return sums_of_rows(piece, spans, [(q, rank), (q, m), (q,)], covariance, local.x, local.noise, *basis)
 
 
 def predict_with_basis(
@@ -69,19 +81,12 @@ def predict_with_basis(
             covariance, data.x, data.noise, queries[chosen], neighbors[chosen], share=False
         )
 
-        def loadings(
-            span: Span, kernel: Covariance, x: Tensor, noise: Tensor, *own: Tensor
-        ) -> tuple[Tensor, Tensor]:
-            features, weights, _ = span_factors(span, kernel, Basis(*own), x, noise)
-            return span.rows, torch.cat([multiply(weights, span.graph, features), weights], 1)
-
-        spans, m = split(near.graph, near.x, covariance.time_column, rank), neighbors.size(1)
-        both = sum_of_rows(loadings, spans, (len(chosen), rank + m), covariance, near.x, near.noise, *basis)
-        w = both[:, :rank].unflatten(0, rows.shape)
+        w, weights, _ = local_factors(covariance, basis, near)
+        w = w.unflatten(0, rows.shape)
         spread = w @ z.root
-        if not m:
+        if not neighbors.size(1):
             return spread @ spread.mT
         groups = torch.arange(len(chosen), device=rows.device).view(rows.shape)
-        return near.error_covariance(covariance, both[:, rank:], groups) - w @ w.mT + spread @ spread.mT
+        return near.error_covariance(covariance, weights, groups) - w @ w.mT + spread @ spread.mT
 
     return Prediction(moments[:, 0], moments[:, 1], joint)

@@ -73,6 +73,11 @@ class Covariance:
         with torch.enable_grad():
             return Covariance(self._kernel, self._like, detach=True)
 
+    def frozen(self) -> "Covariance":
+        """A copy that passes no gradient to the parameters."""
+        with torch.no_grad():
+            return Covariance(self._kernel, self._like)
+
     def _view(self, module: torch.nn.Module, index: tuple[int, ...]) -> torch.nn.Module:
         """A shallow copy whose tensors are converted, indexed and still attached to the originals."""
         batch = module.batch_shape if isinstance(module, Kernel) else ()

@@ -26,13 +26,21 @@ def chunks(count: int, entries_each: int, device: torch.device) -> Iterator[slic
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
-def gradients(output: Tensor, inputs: list[Tensor], grad: Tensor, totals: list[Tensor | None]) -> None:
+def gradients(
+    outputs: list[Tensor], inputs: list[Tensor], grads: list[Tensor], totals: list[Tensor | None]
+) -> None:
     """Add the gradients of one recomputed chunk to ``totals``, for the inputs that need them."""
     needed = [i for i, tensor in enumerate(inputs) if tensor.requires_grad]
-    if not (needed and output.requires_grad):
+    live = [i for i, tensor in enumerate(outputs) if tensor.requires_grad]
+    if not (needed and live):
         return
+    # The chunks share the small graph from the parameters to their constrained values, so it is retained.
     parts = torch.autograd.grad(
-        output, [inputs[i] for i in needed], grad, retain_graph=True, allow_unused=True
+        [outputs[i] for i in live],
+        [inputs[i] for i in needed],
+        [grads[i] for i in live],
+        retain_graph=True,
+        allow_unused=True,
     )
     for i, part in zip(needed, parts, strict=True):
         if part is not None:

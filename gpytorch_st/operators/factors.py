@@ -128,7 +128,7 @@ class _TorchFactors(torch.autograd.Function):
             if features.size(1):
                 pulled = torch.stack([p, b], 2) @ (torch.stack([b, p], 1) @ local)
                 by_features.index_add_(0, members.flatten(), pulled.flatten(0, 1), alpha=-1)
-            gradients(block, [*covariance.tensors, points], p.unsqueeze(2) * b.unsqueeze(1), totals)
+            gradients([block], [*covariance.tensors, points], [p.unsqueeze(2) * b.unsqueeze(1)], totals)
             if totals[-1] is not None:
                 by_x.index_add_(0, members.flatten(), totals[-1].flatten(0, 1))
                 totals[-1] = None

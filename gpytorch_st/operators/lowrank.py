@@ -83,6 +83,10 @@ class Basis(NamedTuple):
             )
         return cls(points, inverse, change)
 
+    def frozen(self) -> "Basis":
+        """A copy that passes no gradient on."""
+        return Basis(*(tensor.detach() for tensor in self))
+
     def features(self, covariance: Covariance, x: Tensor) -> Tensor:
         """``[n, M]`` for ``[n, D]`` points."""
         return _Whiten.apply(cross_covariance(covariance, x, self.points), self.inverse, self.change)

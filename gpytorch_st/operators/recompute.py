@@ -10,44 +10,55 @@ from torch.autograd.function import once_differentiable
 from ..kernels import Covariance
 from .backend import gradients
 
-Piece = Callable[..., tuple[Tensor | slice, Tensor]]
+# From a span, a covariance and tensors to some rows of the results, and the values to add there.
+Piece = Callable[..., tuple[Any, ...]]
 
 
-class _SumOfRows(torch.autograd.Function):
+class _SumsOfRows(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, job: tuple[Any, ...], *tensors: Tensor) -> Tensor:
-        piece, spans, shape, covariance = ctx.job = job
+    def forward(ctx: Any, job: tuple[Any, ...], *tensors: Tensor) -> tuple[Tensor, ...]:
+        piece, spans, shapes, covariance = ctx.job = job
         own = tensors[len(covariance.tensors) :]
         ctx.save_for_backward(*own)
-        out = torch.zeros(shape, dtype=covariance.dtype, device=own[0].device)
+        results = [torch.zeros(shape, dtype=covariance.dtype, device=own[0].device) for shape in shapes]
         for span in spans:
-            rows, values = piece(span, covariance, *own)
-            if isinstance(rows, slice):
-                out[rows] += values
-            else:
-                out.index_add_(0, rows, values)
-        return out
+            rows, *parts = piece(span, covariance, *own)
+            for result, part in zip(results, parts, strict=True):
+                if isinstance(rows, slice):
+                    result[rows] += part
+                else:
+                    result.index_add_(0, rows, part)
+        return tuple(results)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         piece, spans, _, covariance = ctx.job
         covariance = covariance.detached()
         needed = ctx.needs_input_grad[1 + len(covariance.tensors) :]
-        own = [
-            tensor.detach().requires_grad_(need)
-            for tensor, need in zip(ctx.saved_tensors, needed, strict=True)
-        ]
+        own = [t.detach().requires_grad_(need) for t, need in zip(ctx.saved_tensors, needed, strict=True)]
         totals: list[Tensor | None] = [None] * (len(covariance.tensors) + len(own))
         for span in spans:
             with torch.enable_grad():
-                rows, values = piece(span, covariance, *own)
-            gradients(values, [*covariance.tensors, *own], grad[rows], totals)
+                rows, *parts = piece(span, covariance, *own)
+            gradients(parts, [*covariance.tensors, *own], [grad[rows] for grad in grads], totals)
+            del parts
         return None, *totals
+
+
+def sums_of_rows(
+    piece: Piece,
+    spans: Sequence[Any],
+    shapes: list[tuple[int, ...]],
+    covariance: Covariance,
+    *tensors: Tensor,
+) -> tuple[Tensor, ...]:
+    """Add up ``piece(span, covariance, *tensors)`` over the spans, into results of the given shapes."""
+    return _SumsOfRows.apply((piece, spans, shapes, covariance), *covariance.tensors, *tensors)
 
 
 def sum_of_rows(
     piece: Piece, spans: Sequence[Any], shape: tuple[int, ...], covariance: Covariance, *tensors: Tensor
 ) -> Tensor:
-    """Add up ``piece(span, covariance, *tensors)``, which returns rows of the result and their values."""
-    return _SumOfRows.apply((piece, spans, shape, covariance), *covariance.tensors, *tensors)
+    """`sums_of_rows` with one result."""
+    return sums_of_rows(piece, spans, [shape], covariance, *tensors)[0]

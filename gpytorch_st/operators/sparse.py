@@ -50,14 +50,15 @@ def _torch_solve(weights: Tensor, graph: Graph, x: Tensor, transposed: bool) -> 
     return out
 
 
-def _matrix(weights: Tensor, graph: Graph) -> loops.Sparse:
+def sparse_arrays(weights: Tensor, graph: Graph) -> loops.Sparse:
+    """``A`` as the compiled loops take it."""
     return loops.Sparse(array(weights), array(graph.pattern), array(graph.neighbors))
 
 
 def _multiply(weights: Tensor, graph: Graph, x: Tensor, inverse: bool, transposed: bool) -> Tensor:
     if not backend.compiled(x):
         return (_torch_solve if inverse else _torch_product)(weights, graph, x, transposed)
-    matrix, threads = _matrix(weights, graph), torch.get_num_threads()
+    matrix, threads = sparse_arrays(weights, graph), torch.get_num_threads()
     return torch.from_numpy(loops.multiply(matrix, array(x), graph.points, inverse, transposed, threads))
 
 
@@ -65,7 +66,9 @@ def outer(weights: Tensor, graph: Graph, left: Tensor, right: Tensor) -> Tensor:
     """``left right'`` on the entries of ``A``, shaped like ``weights``. Not differentiable."""
     if backend.compiled(left):
         threads = torch.get_num_threads()
-        return torch.from_numpy(loops.outer(_matrix(weights, graph), array(left), array(right), threads))
+        return torch.from_numpy(
+            loops.outer(sparse_arrays(weights, graph), array(left), array(right), threads)
+        )
     out = torch.zeros_like(weights)
     for rows in chunks(len(left), weights.size(1) * left.size(1), left.device):
         neighbors = graph.neighbors[rows]

@@ -15,7 +15,7 @@ from ..neighbors.spans import Span
 from .deferred import Deferring
 from .factors import vecchia_factors
 from .lowrank import Basis, moments
-from .recompute import sum_of_rows
+from .recompute import sums_of_rows
 from .sparse import multiply
 from .vecchia import Ordering
 from .vif import FITCLinearOperator, VIFLinearOperator
@@ -25,7 +25,7 @@ _KEPT = 5 * 10**7
 
 
 class SpanFactors(NamedTuple):
-    """One span's share of the approximation."""
+    """The approximation, or one span's share of it."""
 
     features: Tensor  # [h + r, M]
     weights: Tensor  # [r, m]
@@ -72,25 +72,42 @@ class Stream:
         rank, size = len(self.basis.points), len(self.basis.points) + rhs.size(1)
 
         def piece(
-            span: Span, covariance: Covariance, x: Tensor, noise: Tensor, rhs: Tensor, *basis: Tensor
-        ) -> tuple[slice, Tensor]:
-            features, weights, variances = span_factors(span, covariance, Basis(*basis), x, noise)
-            both = (multiply(weights, span.graph, matrix) for matrix in (features, rhs[span.members]))
-            products = moments(next(both), next(both), variances)
-            return slice(None), torch.cat([products.flatten(), variances.log().sum().unsqueeze(0)])
+            span: Span, kernel: Covariance, x: Tensor, noise: Tensor, rhs: Tensor, *basis: Tensor
+        ) -> tuple[slice, Tensor, Tensor]:
+            features, weights, variances = span_factors(span, kernel, Basis(*basis), x, noise)
+            left, right = (multiply(weights, span.graph, matrix) for matrix in (features, rhs[span.members]))
+            return slice(None), moments(left, right, variances), variances.log().sum(0, keepdim=True)
 
         tensors = self.x, self.noise, rhs.to(self.covariance.dtype), *self.basis
         if sum(len(span.members) for span in self.spans) * rank <= _KEPT:
-            total = torch.stack([piece(span, self.covariance, *tensors)[1] for span in self.spans]).sum(0)
+            parts = [piece(span, self.covariance, *tensors)[1:] for span in self.spans]
+            matrix, logs = (torch.stack(part).sum(0) for part in zip(*parts, strict=True))
         else:
-            total = sum_of_rows(piece, self.spans, (size * size + 1,), self.covariance, *tensors)
-        matrix, eye = total[:-1].view(size, size), torch.eye(rank, dtype=total.dtype, device=total.device)
-        return Sums(matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix.diagonal()[rank:], total[-1])
+            matrix, logs = sums_of_rows(piece, self.spans, [(size, size), (1,)], self.covariance, *tensors)
+        eye = torch.eye(rank, dtype=matrix.dtype, device=matrix.device)
+        return Sums(matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix.diagonal()[rank:], logs[0])
+
+    def factors(self) -> SpanFactors:
+        """The ``[n, M]`` features, the weights and the variances of all rows."""
+        if len(self.x) * len(self.basis.points) <= _KEPT // 2:
+            features = self.basis.features(self.covariance, self.x)
+            return SpanFactors(
+                features, *vecchia_factors(self.covariance, self.x, self.noise, self.graph, features)
+            )
+
+        def piece(
+            span: Span, kernel: Covariance, x: Tensor, noise: Tensor, *basis: Tensor
+        ) -> tuple[Tensor, ...]:
+            features, weights, variances = span_factors(span, kernel, Basis(*basis), x, noise)
+            return span.rows, features[len(features) - len(span.rows) :], weights, variances
+
+        (n, m), tensors = self.graph.neighbors.shape, (self.x, self.noise, *self.basis)
+        shapes: list[tuple[int, ...]] = [(n, len(self.basis.points)), (n, m), (n,)]
+        return SpanFactors(*sums_of_rows(piece, self.spans, shapes, self.covariance, *tensors))
 
     def operator(self, ordering: Ordering, dtype: torch.dtype) -> VIFLinearOperator:
         """The operator with all of its ``[n, M]`` features."""
-        features = self.basis.features(self.covariance, self.x)
-        factors = vecchia_factors(self.covariance, self.x, self.noise, self.graph, features)
+        features, *factors = self.factors()
         kind = VIFLinearOperator if self.graph.neighbors.size(1) else FITCLinearOperator
         features, weights, variances = (tensor.to(dtype) for tensor in (ordering.unsort(features), *factors))
         return kind(features, weights, variances, graph=self.graph, ordering=ordering)

@@ -19,7 +19,8 @@ class Ordering:
     order: Tensor  # [n]: the user's row at each position
 
     @cached_property
-    def _positions(self) -> Tensor:
+    def positions(self) -> Tensor:
+        """``[n]``: the position of each of the user's rows."""
         return torch.empty_like(self.order).scatter_(
             0, self.order, torch.arange(len(self.order), device=self.order.device)
         )
@@ -30,7 +31,7 @@ class Ordering:
 
     def unsort(self, values: Tensor) -> Tensor:
         """Rows from Vecchia's order to the user's."""
-        return values.index_select(0, self._positions.to(values.device))
+        return values.index_select(0, self.positions.to(values.device))
 
 
 class VecchiaLinearOperator(SingleLinearOperator):

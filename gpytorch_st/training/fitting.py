@@ -39,7 +39,8 @@ def fit(
     interrupt or an error it holds the best parameters so far. A fit that does not converge warns.
 
     Args:
-        model: An `ExactGP` with its training data. The members of a batch are fitted together.
+        model: An `ExactGP` or a `LaplaceGP` with its training data. The members of a batch are fitted
+            together.
         objective: `"likelihood"`, the log marginal likelihood plus the log priors.
         progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
         max_iterations: The most L-BFGS steps. With 0, only the starting values are set.

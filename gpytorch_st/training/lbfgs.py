@@ -13,21 +13,27 @@ from .curvature import Curvature, room_along
 # Coordinates are logarithms or of order one, so a longer move is seldom a safe extrapolation.
 _LONGEST_MOVE = 2.0
 _TRIALS = 20
+# A promised gain that fails to appear is put down to random probes up to this multiple of their noise.
+_NOISE_REACH = 64
 
 
 class Point(NamedTuple):
-    """A `[p]` position, the value there (infinite where undefined) and the `[p]` gradient."""
+    """A `[p]` position, the value there (infinite where undefined) and the `[p]` gradient.
+
+    A gradient from random probes is not quite the value's: it can promise a gain of `noise` that is not
+    there.
+    """
 
     x: np.ndarray
     value: float
     gradient: np.ndarray
+    noise: float = 0.0
 
 
 class BoxLBFGS:
     """Minimise `function` between `lower` and `upper`, one `step` at a time.
 
     Coordinates with the same number in `groups` are expected to have like curvature.
-    After a change of the function, assign its value at the same position to `point`.
     """
 
     def __init__(
@@ -39,20 +45,30 @@ class BoxLBFGS:
         groups: np.ndarray,
         tolerance: float,
     ) -> None:
-        self.function, self.point, self.tolerance = function, point, tolerance
+        self.function, self.point, self._tolerance = function, point, tolerance
         self.lower, self.upper = lower, upper
         self._curvature = Curvature(groups, memory=40 if len(lower) <= 1000 else 10)
         self._last_gain, self._reach = np.inf, _LONGEST_MOVE
+        self._at_noise = False
+
+    @property
+    def tolerance(self) -> float:
+        """The gain that is no longer worth a step."""
+        return max(self._tolerance, self.point.noise)
 
     @property
     def gradient_norm(self) -> float:
         """The largest entry of the gradient that does not push against a bound."""
-        x, _, gradient = self.point
+        x, gradient = self.point.x, self.point.gradient
         return float(np.abs(gradient.clip(x - self.upper, x - self.lower)).max(initial=0.0))
+
+    def restart_at(self, point: Point) -> None:
+        """Go on from the same position after a change of the function."""
+        self.point, self._at_noise = point, False
 
     def converged(self) -> bool:
         """Whether the last step gained, and the next one promises, less than the tolerance."""
-        if self.gradient_norm == 0:
+        if self.gradient_norm == 0 or self._at_noise:
             return True
         if self._last_gain > self.tolerance or self.gradient_norm > 10 * self.tolerance**0.5:
             return False
@@ -60,8 +76,15 @@ class BoxLBFGS:
 
     def step(self) -> bool:
         """Move to a lower point, and say whether there was one."""
-        found = self._search(self._direction())
-        if found is None and self._curvature.pairs:
+        direction = self._direction()
+        found = self._search(direction)
+        if (
+            found is None
+            and self._curvature.pairs
+            and -0.5 * self.point.gradient @ direction < _NOISE_REACH * self.point.noise
+        ):
+            self._at_noise = True
+        elif found is None and self._curvature.pairs:
             self._curvature.clear()
             found = self._search(self._direction())
         if found is None:
@@ -73,7 +96,7 @@ class BoxLBFGS:
         return True
 
     def _direction(self) -> np.ndarray:
-        x, _, gradient = self.point
+        x, gradient = self.point.x, self.point.gradient
         if not self._curvature.pairs:
             # With no curvature known, a steep slope would carry coordinates to their bounds.
             gradient = gradient / max(1.0, 2 * np.abs(gradient).max())
@@ -96,7 +119,7 @@ class BoxLBFGS:
                 if shortened or end_slope >= 0.9 * slope or length >= longest:
                     break
                 length = min(5 * length, longest)
-            elif best is not None or -length * slope < 1e-6 * self.tolerance:
+            elif best is not None or -length * slope < max(1e-6 * self.tolerance, start.noise):
                 break
             else:
                 length *= _backtrack(trial.value - start.value, length * slope, length * end_slope)

@@ -56,10 +56,10 @@ class MeanRegression:
             if self._complete:
                 self.residual = self.residual.view(self._shape)
 
-    def generalize(self, covariance: LinearOperator | None, variance: Tensor) -> None:
-        """Weigh the rows by the targets' covariance if there is one, or else by their variance."""
+    def generalize(self, covariance: LinearOperator, variance: Tensor) -> None:
+        """Weigh the rows by the targets' covariance if all are at hand, or else by their variance."""
         rank = self._basis.size(1)
-        if covariance is None or not (self._complete and self._linear and rank):
+        if not (self._complete and self._linear and rank):
             self._basis = self._basis * variance.mean().sqrt()
             return
         count = len(self._jacobian)

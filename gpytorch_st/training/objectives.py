@@ -10,6 +10,7 @@ from gpytorch import settings
 from torch import Tensor
 
 from .._checks import check_choice
+from ..laplace import LaplaceGP, LaplaceMarginalLogLikelihood
 
 
 @contextmanager
@@ -41,9 +42,11 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 def build_objective(model: gpytorch.Module, name: str) -> gpytorch.mlls.MarginalLogLikelihood:
     """The objective called `name` for this kind of model."""
     check_choice(name, "objective", ("likelihood",))
+    if isinstance(model, LaplaceGP):
+        return LaplaceMarginalLogLikelihood(model.likelihood, model)
     if not isinstance(model, gpytorch.models.ExactGP):
         raise TypeError(
-            f"fit needs a gpytorch.models.ExactGP, got {type(model).__name__}. "
+            f"fit needs a gpytorch.models.ExactGP or a LaplaceGP, got {type(model).__name__}. "
             "Train other models with a loop of your own."
         )
     return ExactMarginalLogLikelihood(model.likelihood, model)

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import gpytorch
 import torch
+from gpytorch.likelihoods import _GaussianLikelihoodBase
 from torch import Tensor
 
 from ..approximations import Approximation
+from ..likelihoods import starting_values
 from .coordinates import Coordinates
 from .data import check_targets_match
 from .mean import MeanRegression, mean_parameters
@@ -27,6 +29,11 @@ def prepare(model: gpytorch.Module, objective: gpytorch.Module, resolution: floa
     y = model.train_targets
     prior = model(*model.train_inputs)
     check_targets_match(prior.mean, y, len(prior.event_shape))
+    start = None
+    if not isinstance(model.likelihood, _GaussianLikelihoodBase):
+        # The targets are not on the latent scale, so the mean is aimed at their level there.
+        start = starting_values(model.likelihood, y)
+        y = torch.full_like(y, start.mean, dtype=prior.mean.dtype)
     terms = survey(prior.lazy_covariance_matrix)
     parameters = mean_parameters(model, prior.mean)
     regression = MeanRegression(parameters, prior.mean, y, resolution) if parameters else None
@@ -35,7 +42,9 @@ def prepare(model: gpytorch.Module, objective: gpytorch.Module, resolution: floa
         variance = residual.square().flatten(-min(residual.dim(), len(prior.event_shape))).mean(-1)
         # A mean that fits to the last digit says nothing about the scale.
         variance = torch.where(variance > (10 * resolution) ** 2 * y.square().mean(), variance, 1.0)
-        set_starts(model.likelihood, terms, variance)
+        if start is not None:
+            variance = torch.full_like(variance, start.variance)
+        set_starts(model.likelihood, terms, variance, start.parameters if start else {})
         for term in terms:
             if isinstance(term.kernel, Approximation) and term.kernel.adaptive:
                 term.kernel.update_neighbors()
@@ -49,18 +58,21 @@ def _start_mean(
 ) -> None:
     """Move the mean to its generalised least-squares fit, if it is not the user's and that is better."""
     inputs, y = model.train_inputs, model.train_targets
-    covariance = None
-    if isinstance(model, gpytorch.models.ExactGP):
-        with direct_algebra():
-            covariance = model.likelihood(model(*inputs), *inputs).lazy_covariance_matrix.evaluate_kernel()
-    regression.generalize(covariance, variance)
+    gaussian, prior = isinstance(model.likelihood, _GaussianLikelihoodBase), model(*inputs)
+    if gaussian:
+        covariance = model.likelihood(prior, *inputs).lazy_covariance_matrix
+    else:
+        # Only the coordinates of the mean depend on this guess at how much each row tells.
+        covariance = prior.lazy_covariance_matrix.add_diagonal(0.5 * variance.mean().reshape(1))
+    with direct_algebra():
+        regression.generalize(covariance.evaluate_kernel(), variance)
     solution = regression.solution()
     constants = [m.raw_constant for m in model.modules() if isinstance(m, gpytorch.means.ConstantMean)]
     if any(constant in solution and constant.any() for constant in constants):
         return
-    # Least squares cannot lower the likelihood, so only a prior calls for a comparison.
+    # Least squares cannot lower the likelihood, so only a prior or another likelihood calls for a comparison.
     compare = any(p in solution for _, owner, *_ in model.named_priors() for p in owner.parameters())
-    before = objective(model(*inputs), y, *inputs).mean() if compare else None
+    before = objective(model(*inputs), y, *inputs).mean() if compare or not gaussian else None
     previous = {parameter: parameter.clone() for parameter in solution}
     for parameter, value in solution.items():
         parameter.copy_(value)

@@ -6,10 +6,11 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch.linalg import LinAlgError
 
 from ..approximations import Approximation
+from ..laplace import NotConvergedError
 from .coordinates import Coordinates
 from .lbfgs import Point
 
-NUMERICAL_ERRORS = (NotPSDError, NanError, LinAlgError)
+NUMERICAL_ERRORS = (NotPSDError, NanError, LinAlgError, NotConvergedError)
 
 
 class Problem:
@@ -34,7 +35,9 @@ class Problem:
         self._coordinates.assign(x)
         model, inputs = self._model, self._model.train_inputs
         loss = -self._objective(model(*inputs), model.train_targets, *inputs).mean()
-        point = Point(x, loss.item(), self._coordinates.gradient(loss))
+        point = Point(
+            x, loss.item(), self._coordinates.gradient(loss), getattr(self._objective, "noise", 0.0)
+        )
         if not (np.isfinite(point.value) and np.isfinite(point.gradient).all()):
             raise FloatingPointError("The objective or its gradient is not finite.")
         if point.value < self.best.value:

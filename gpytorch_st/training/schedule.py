@@ -38,7 +38,7 @@ def iterate(
         update = searching and iteration > 0 and (converged or scheduled)
         if update:
             before = optimizer.point.value
-            optimizer.point = problem.with_new_neighbors(optimizer.point.x)
+            optimizer.restart_at(problem.with_new_neighbors(optimizer.point.x))
             jump = abs(optimizer.point.value - before)
             if converged and jump > optimizer.tolerance:
                 converged, stalled, resumes = optimizer.converged(), False, resumes + 1

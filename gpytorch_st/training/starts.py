@@ -7,6 +7,7 @@ from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from torch import Tensor
 
 from ..kernels import GneitingKernel
+from ..kernels.settable import SettableModule
 from .axes import bounds_of
 from .scales import column_spreads, typical_distance
 from .survey import Term
@@ -23,8 +24,12 @@ _DISTANCE_KERNELS = (
 )
 
 
-def set_starts(likelihood: gpytorch.Module, terms: list[Term], variance: Tensor) -> None:
-    """Start variances from the `[*batch]` variance about the mean, and ranges from the inputs."""
+def set_starts(
+    likelihood: gpytorch.Module, terms: list[Term], variance: Tensor, given: dict[str, float]
+) -> None:
+    """Start the likelihood at `given`, variances from the `[*batch]` variance, and ranges from the inputs."""
+    for name, value in given.items():
+        _start(likelihood, name, value)
     for module in likelihood.modules():
         if isinstance(module, HomoskedasticNoise):
             noise = _NOISE_SHARE * _for_batch(variance, module.raw_noise.shape[:-1])
@@ -62,7 +67,7 @@ def _for_batch(variance: Tensor, shape: torch.Size) -> Tensor:
 def _start(module: gpytorch.Module, name: str, value: Tensor | float) -> None:
     """Set a parameter that is neither frozen nor set already, as near to `value` as its constraint allows."""
     raw = getattr(module, f"raw_{name}")
-    untouched = module.is_default(name) if isinstance(module, GneitingKernel) else not raw.any()
+    untouched = module.is_default(name) if isinstance(module, SettableModule) else not raw.any()
     if not (raw.requires_grad and untouched):
         return
     constraint = module.constraint_for_parameter_name(f"raw_{name}")

@@ -1,0 +1,70 @@
+"""The exact prior of a plain kernel. The state is ``K^-1 b``, so ``K`` is never inverted and may be singular."""
+
+from functools import cached_property
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+
+class DensePrior:
+    """A `Prior` with an ``[n, n]`` covariance."""
+
+    def __init__(self, covariance: Tensor) -> None:
+        self.tensors, self.covariance = [covariance], covariance.detach()
+
+    def origin(self) -> Tensor:
+        return self.covariance.new_zeros(len(self.covariance))
+
+    def values(self, state: Tensor) -> Tensor:
+        return self.covariance @ state
+
+    def penalty(self, state: Tensor) -> Tensor:
+        return 0.5 * state @ self.values(state)
+
+    def given(self, curvature: Tensor) -> "DensePosterior":
+        return DensePosterior(self.covariance, curvature)
+
+
+class DensePosterior:
+    """A `Posterior` through ``I + W^(1/2) K W^(1/2) = L L'``, whose eigenvalues are at least one."""
+
+    exact = True
+
+    def __init__(self, covariance: Tensor, curvature: Tensor) -> None:
+        self.covariance, self._root = covariance, curvature.sqrt().unsqueeze(1)
+        inner = self._root * covariance * self._root.mT
+        inner.diagonal().add_(1)
+        self._factor, failed = torch.linalg.cholesky_ex(inner)
+        if failed:
+            raise NotPSDError("The kernel's covariance is not positive semi-definite. Check its parameters.")
+
+    def whiten(self, cross: Tensor) -> Tensor:
+        """``V`` such that ``V'V`` is what the data take from the covariance, for ``[n, q]`` cross-covariances."""
+        return torch.linalg.solve_triangular(self._factor, self._root * cross, upper=False)
+
+    def _state_of_solve(self, vector: Tensor) -> Tensor:
+        """``K^-1 (K^-1 + W)^-1 vector``."""
+        half = self.whiten((self.covariance @ vector).unsqueeze(1))
+        return vector - (
+            self._root * torch.linalg.solve_triangular(self._factor.mT, half, upper=True)
+        ).squeeze(1)
+
+    def step(self, state: Tensor, slope: Tensor) -> tuple[Tensor, float]:
+        direction = self._state_of_solve(slope - state)
+        return direction, float((slope - state) @ self.covariance @ direction)
+
+    def log_determinant(self) -> Tensor:
+        return 2 * self._factor.diagonal().log().sum()
+
+    @cached_property
+    def _variances(self) -> Tensor:
+        return self.covariance.diagonal() - self.whiten(self.covariance).square().sum(0)
+
+    def variances(self) -> Tensor:
+        return self._variances
+
+    def gradients(self, state: Tensor, slope: Tensor, pull: Tensor) -> tuple[Tensor, list[Tensor]]:
+        adjoint = self._state_of_solve(pull)
+        trace = self._root * torch.cholesky_inverse(self._factor) * self._root.mT
+        return self.covariance @ adjoint, [torch.addr(trace, 0.5 * state + adjoint, state, beta=-0.5)]

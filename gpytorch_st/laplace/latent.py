@@ -1,0 +1,123 @@
+"""From one batch entry of a model's prior and data to its mode."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from .._checks import check_finite, check_inputs
+from .._compiled.hashing import distinct_rows
+from ..approximations import VIFKernel
+from ..approximations.lazy import ApproximateCovariance
+from ..approximations.neighboring import Arranged, NeighborApproximation
+from ..kernels import Covariance, working_dtype
+from ..kernels.covariance import batch_entry
+from ..likelihoods import check_targets
+from ..operators.batches import Index, entries, unexpand
+from ..operators.direct import check_dense
+from ..operators.factors import vecchia_factors
+from ..operators.iterative import SolverOptions
+from .dense import DensePrior
+from .newton import Mode, Prior, find_mode
+from .observations import Observations
+from .sparse import SparsePrior
+
+
+@dataclass
+class Memory:
+    """What one evaluation leaves for the next."""
+
+    state: Tensor | None = None
+    guide: Tensor | None = None
+    distinct: tuple[Tensor, Tensor, Tensor] | None = None  # the inputs, each row's point, each point's row
+    exact: bool = True
+
+
+class Latent(NamedTuple):
+    """A solved batch entry. ``arranged`` holds the distinct points if the kernel is an approximation."""
+
+    prior: Prior
+    data: Observations
+    mode: Mode
+    arranged: Arranged | None
+
+
+def _distinct(x: Tensor, covariance: Covariance, memory: Memory) -> tuple[Tensor, Tensor]:
+    """Rows at the same point share one latent value, which keeps the prior precision finite."""
+    seen = x.detach()[:, covariance.active_columns]
+    known = memory.distinct
+    if (
+        known is None
+        or known[0].shape != seen.shape
+        or known[0].device != seen.device
+        or not torch.equal(known[0], seen.to(known[0]))
+    ):
+        labels, firsts = (
+            torch.as_tensor(a, device=x.device).long() for a in distinct_rows(seen.cpu().double().numpy())
+        )
+        known = memory.distinct = seen, labels, firsts
+    return known[1], known[2]
+
+
+def _sparse_prior(
+    kernel: NeighborApproximation, x: Tensor, index: Index, options: SolverOptions, memory: Memory
+) -> tuple[SparsePrior, Tensor, Arranged]:
+    check_inputs(x)
+    covariance = kernel.covariance(x, index)
+    labels, firsts = _distinct(x, covariance, memory)
+    data = kernel.arrange(covariance, x[firsts], x.new_zeros(1), index)
+    if isinstance(kernel, VIFKernel):
+        stream = kernel.stream(covariance, data)
+        graph, (features, weights, variances) = stream.graph, stream.factors()
+    else:
+        graph = data.plan.graph(covariance, data.x, data.noise, data.neighbors, data.moved)
+        weights, variances = vecchia_factors(covariance, data.x, data.noise, graph)
+        features = weights.new_zeros(len(firsts), 0)
+    prior = SparsePrior(weights, variances, features, graph, options)
+    if memory.guide is not None and len(memory.guide) == features.size(1):
+        prior.guide = memory.guide.to(features)
+    return prior, data.plan.ordering.positions[labels], data
+
+
+def solve_latents(
+    model: Any, likelihood: gpytorch.Module, distribution: MultivariateNormal, targets: Tensor
+) -> tuple[torch.Size, list[Latent]]:
+    """The batch shape, and the mode of each entry."""
+    mean, covariance = distribution.mean, distribution.lazy_covariance_matrix
+    if len(distribution.event_shape) != 1 or targets.shape[-1:] != distribution.event_shape:
+        raise ValueError(
+            f"The targets have shape {list(targets.shape)}, but the model describes {list(mean.shape)} "
+            "values. Give "
+            "one target for each row, as [n] and not [n, 1]."
+        )
+    check_finite(mean, "The prior mean")
+    check_targets(likelihood, targets)
+    dtype, n = working_dtype(mean.device), mean.size(-1)
+    batch = torch.broadcast_shapes(mean.shape[:-1], covariance.batch_shape, targets.shape[:-1])
+    if isinstance(covariance, ApproximateCovariance):
+        if covariance.noise is not None:
+            raise ValueError(
+                "A LaplaceGP's prior takes no added diagonal. Give the base kernel a term for it."
+            )
+        source = unexpand(covariance.x1, covariance.x1.dim() - 2)
+    else:
+        check_dense(n, "Laplace inference with a plain kernel", "Wrap the kernel in VecchiaKernel.")
+        source = covariance.to_dense().to(dtype)
+        check_finite(source, "The prior covariance")
+    latents = []
+    prior: Prior
+    for index in entries(batch):
+        memory, entry = model.memory(index), batch_entry(source, index, source.dim() - 2)
+        if isinstance(covariance, ApproximateCovariance):
+            prior, points, arranged = _sparse_prior(covariance.kernel, entry, index, model.options, memory)
+        else:
+            prior, points, arranged = DensePrior(entry), torch.arange(n, device=mean.device), None
+        vectors = (batch_entry(vector, index, vector.dim() - 1).to(dtype) for vector in (targets, mean))
+        data = Observations(likelihood, next(vectors), next(vectors), points)
+        mode = find_mode(prior, data, memory.state)
+        memory.state, memory.exact = mode.state, mode.posterior.exact
+        latents.append(Latent(prior, data, mode, arranged))
+    return batch, latents

@@ -1,0 +1,209 @@
+"""The prior ``b = e + U z`` of Vecchia, FITC and VIF: ``e`` has the precision ``Q = B' D^-1 B``, ``z`` is standard.
+
+The state is ``(e, z)``. With ``H = Q + W`` and ``X = H^-1 W U``, eliminating ``e`` leaves ``z`` with the
+precision ``I + X' Q X + (U - X)' W (U - X)``, which an error in ``X`` changes only to second order. Vecchia
+has no ``z``.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from ..neighbors.patterns import Graph
+from ..operators.backend import chunks
+from ..operators.conjugate import conjugate_gradients
+from ..operators.iterative import SolverOptions
+from ..operators.lowrank import gram
+from ..operators.precision import NotConvergedError, Precision, Selected
+from ..operators.solvers import SolverChoice
+from ..operators.sparse import multiply, outer
+
+_COLUMNS = 64
+# Steps for z after which its precision is computed afresh, to precondition with.
+_STALE = 12
+
+
+class SparsePrior:
+    """A `Prior` from ``[P, m]`` weights, ``[P]`` variances and ``[n, M]`` features.
+
+    Attributes:
+        guide: The last factor of the precision of ``z``. It preconditions the steps for other ``W``.
+    """
+
+    def __init__(
+        self, weights: Tensor, variances: Tensor, features: Tensor, graph: Graph, options: SolverOptions
+    ) -> None:
+        self.tensors, self.graph, self.choose_solver = (
+            [weights, variances, features],
+            graph,
+            SolverChoice(graph, options),
+        )
+        self.weights, self.variances, self.features = (
+            weights.detach(),
+            graph.per_row(variances.detach()),
+            features.detach(),
+        )
+        self.guide: Tensor | None = None
+
+    def origin(self) -> Tensor:
+        return self.features.new_zeros(sum(self.features.shape))
+
+    def parts(self, state: Tensor) -> tuple[Tensor, ...]:
+        """``e`` and ``z``."""
+        return state.split(list(self.features.shape))
+
+    def errors(self, e: Tensor) -> Tensor:
+        """``B e``."""
+        return multiply(self.weights, self.graph, e.unsqueeze(1)).squeeze(1)
+
+    def values(self, state: Tensor) -> Tensor:
+        e, z = self.parts(state)
+        return e + self.features @ z
+
+    def penalty(self, state: Tensor) -> Tensor:
+        e, z = self.parts(state)
+        return 0.5 * ((self.errors(e).square() / self.variances).sum() + z @ z)
+
+    def given(self, curvature: Tensor) -> "SparsePosterior":
+        return SparsePosterior(self, curvature)
+
+
+class Coupling(NamedTuple):
+    """The posterior's dependence on ``z``, whose precision is ``C C'``."""
+
+    responses: Tensor  # [n, M]: X
+    factor: Tensor  # [M, M]: C
+    root: Tensor  # [M, M]: C^-T
+
+
+class SparsePosterior:
+    """The `Posterior` of a `SparsePrior`."""
+
+    def __init__(self, prior: SparsePrior, curvature: Tensor) -> None:
+        self.prior, self.curvature = prior, curvature.unsqueeze(1)
+        self.precision = Precision(prior.weights, prior.variances, prior.graph, curvature)
+        self.solver = prior.choose_solver(self.precision)
+        self.exact, self.rank = self.solver.exact, prior.features.size(1)
+
+    def _spans(self) -> list[slice]:
+        return list(chunks(len(self.curvature), self.rank // 8, self.curvature.device)) if self.rank else []
+
+    def _rows(self, rows: slice) -> tuple[Tensor, Graph]:
+        """Some rows of ``B``, on the points up to the last of them."""
+        graph = self.prior.graph
+        return self.prior.weights[graph.pattern[rows]], Graph.unshared(graph.neighbors[rows], rows.stop)
+
+    def _couple(self, tolerance: float) -> Coupling:
+        u, w = self.prior.features, self.curvature
+        responses, eye = torch.empty_like(u), torch.eye(self.rank, dtype=u.dtype, device=u.device)
+        width = max(_COLUMNS, 2**23 // len(u) // _COLUMNS * _COLUMNS)
+        for start in range(0, self.rank, width):
+            responses[:, start : start + width] = self.solver.solve(
+                w * u[:, start : start + width], tolerance
+            )
+        inner = eye.clone()
+        for rows in self._spans():
+            if self.prior.weights.size(1):
+                errors = (
+                    multiply(*self._rows(rows), responses[: rows.stop])
+                    * self.prior.variances[rows, None].rsqrt()
+                )
+                inner += gram(errors) + gram((u[rows] - responses[rows]).mul_(w[rows].sqrt()))
+            else:
+                inner += gram(u[rows] * (w[rows] / (1 + w[rows] * self.prior.variances[rows, None])).sqrt())
+        factor, failed = torch.linalg.cholesky_ex(inner)
+        if failed:
+            raise NotPSDError("The posterior precision at the inducing points is singular in rounding.")
+        self.prior.guide = factor
+        return Coupling(responses, factor, torch.linalg.solve_triangular(factor.mT, eye, upper=True))
+
+    @cached_property
+    def coupling(self) -> Coupling:
+        """Computed at the mode only, as it takes a solve for each inducing point."""
+        return self._couple(1e-10 if self.exact else 1e-4)
+
+    def _solve(self, for_e: Tensor, for_z: Tensor, tolerance: float) -> Tensor:
+        """The state that the joint precision of ``(e, z)`` takes to the two right-hand sides."""
+        u, w, for_e = self.prior.features, self.curvature, for_e.unsqueeze(1)
+        if not self.rank:
+            return self.solver.solve(for_e, tolerance).squeeze(1)
+        inner = min(1e-3 * tolerance, 1e-6)
+        rhs = for_z.unsqueeze(1) - u.mT @ (w * self.solver.solve(for_e, inner))
+
+        def product(z: Tensor) -> Tensor:
+            pushed = w * (u @ z)
+            return z + u.mT @ (pushed - w * self.solver.solve(pushed, inner))
+
+        result, guide = None, self.prior.guide
+        if guide is not None:
+            result = conjugate_gradients(
+                product, lambda z: torch.cholesky_solve(z, guide), rhs, tolerance, _STALE
+            )
+        if result is None:
+            fresh = self._couple(1e-2).factor
+            result = conjugate_gradients(
+                product, lambda z: torch.cholesky_solve(z, fresh), rhs, tolerance, 200
+            )
+        if result is None:
+            raise NotConvergedError(
+                "Conjugate gradients did not converge at the inducing points. Use fewer of them."
+            )
+        return torch.cat([self.solver.solve(for_e - w * (u @ result[0]), tolerance), result[0]]).squeeze(1)
+
+    def step(self, state: Tensor, slope: Tensor) -> tuple[Tensor, float]:
+        e, z = self.prior.parts(state)
+        ascent = slope - self.precision.prior(e.unsqueeze(1)).squeeze(1), slope @ self.prior.features - z
+        direction = self._solve(*ascent, 1e-4 if self.exact else 1e-2)
+        return direction, float(direction @ torch.cat(ascent))
+
+    def log_determinant(self) -> Tensor:
+        sparse = self.solver.log_determinant() + self.prior.variances.log().sum()
+        return sparse + 2 * self.coupling.factor.diagonal().log().sum()
+
+    @cached_property
+    def _selected(self) -> Selected:
+        return self.solver.selected()
+
+    def variances(self) -> Tensor:
+        responses, _, root = self.coupling
+        result = self._selected.diagonal.clone()
+        for rows in self._spans():
+            result[rows] += torch.linalg.vector_norm(
+                (self.prior.features[rows] - responses[rows]) @ root, dim=1
+            ).square()
+        return result
+
+    def gradients(self, state: Tensor, slope: Tensor, pull: Tensor) -> tuple[Tensor, list[Tensor]]:
+        prior, (responses, _, root), (_, errors, crossed) = self.prior, self.coupling, self._selected
+        adjoint = self._solve(pull, pull @ prior.features, 1e-10 if self.exact else 1e-4)
+        (e, z), (adjoint_e, adjoint_z), moved = (
+            prior.parts(state),
+            prior.parts(adjoint),
+            prior.values(adjoint),
+        )
+        own, other = prior.errors(e), prior.errors(adjoint_e)
+        left = torch.stack([own + other, own], 1) / prior.variances.unsqueeze(1)
+        by_weights = crossed + outer(prior.weights, prior.graph, left, torch.stack([e, adjoint_e], 1))
+        squares, covariance = errors + own * (own + 2 * other), root @ root.mT
+        # X is as large as U, and turns into U's gradient from the last row up, behind the rows that need it.
+        del self.coupling
+        factors = (
+            torch.stack([slope + pull - self.curvature.squeeze(1) * moved, slope], 1),
+            torch.stack([z, adjoint_z]),
+        )
+        for rows in reversed(self._spans()):
+            weights, graph = self._rows(rows)
+            whitened = multiply(weights, graph, responses[: rows.stop])
+            spread = whitened @ covariance
+            squares[rows] += torch.linalg.vecdot(spread, whitened)
+            by_weights[rows] += outer(
+                weights, graph, spread / prior.variances[rows, None], responses[: rows.stop]
+            )
+            direct = ((responses[rows] - prior.features[rows]) * self.curvature[rows]) @ covariance
+            responses[rows] = direct.addmm_(factors[0][rows], factors[1])
+        per_row = 0.5 * (squares / prior.variances - 1) / prior.variances
+        by_variances = torch.zeros_like(prior.tensors[1]).index_add_(0, prior.graph.pattern, per_row)
+        return moved, [by_weights, by_variances, responses]

@@ -1,0 +1,134 @@
+"""Solves, determinants and traces for a posterior precision of any size, from fixed random probes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice, check_count
+from .conjugate import log_quadrature, solve_precision
+from .precision import NotConvergedError, Precision, Selected
+from .preconditioners import PRECONDITIONERS, Preconditioner, diagonal_update
+from .sparse import multiply, outer
+
+SOLVERS = ("auto", "direct", "iterative")
+# The quadrature's error is about the square of this, so a change in the number of steps does not show.
+_PROBE_TOLERANCE = 1e-4
+# A variance from this many draws of the preconditioner has a standard error of at most 2.2%.
+_CHEAP_DRAWS, _CORRECTING_DRAWS = 4096, 128
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """See `LaplaceGP`."""
+
+    solver: str = "auto"
+    preconditioner: str = "incomplete_cholesky"
+    num_probes: int = 32
+    max_cg_iterations: int = 1000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice(self.solver, "solver", SOLVERS)
+        check_choice(self.preconditioner, "preconditioner", PRECONDITIONERS)
+        check_count(self.num_probes, "num_probes")
+        check_count(self.max_cg_iterations, "max_cg_iterations")
+        check_count(self.seed, "seed", 0)
+
+
+def _signs(like: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """``[n, count]`` random signs, eight from each random byte. They are the same on any device."""
+    words = torch.randint(
+        256, (len(like), -(-count // 8), 1), dtype=torch.uint8, generator=generator, device="cpu"
+    )
+    bits = (words.to(like.device) >> torch.arange(8, dtype=torch.uint8, device=like.device)) & 1
+    return bits.flatten(1)[:, :count].to(like.dtype).mul_(2).sub_(1)
+
+
+class IterativeSolver:
+    """With ``S S'`` near ``H^-1`` and signs ``e``, ``y = S e`` and ``x = H^-1 S^-T e`` have ``E[x y'] = H^-1``."""
+
+    exact = False
+
+    def __init__(self, precision: Precision, options: SolverOptions) -> None:
+        self.precision, self.options = precision, options
+        self.steps: list[int] = []
+
+    @cached_property
+    def preconditioner(self) -> Preconditioner:
+        """The one that was asked for."""
+        return PRECONDITIONERS[self.options.preconditioner](self.precision)
+
+    def attempt(self, rhs: Tensor, tolerance: float, limit: int) -> tuple[Tensor, Tensor] | None:
+        """One run of conjugate gradients."""
+        result = solve_precision(self.precision, self.preconditioner, rhs, tolerance, limit)
+        self.steps.append(limit if result is None else len(result[1]))
+        return result
+
+    def _run(self, rhs: Callable[[], Tensor], tolerance: float) -> tuple[Tensor, Tensor]:
+        limit = self.options.max_cg_iterations
+        result = self.attempt(rhs(), tolerance, limit)
+        if result is None and self.options.preconditioner != "vadu":
+            # An incomplete factor can be unstable for very smooth kernels.
+            self.preconditioner = diagonal_update(self.precision)
+            result = self.attempt(rhs(), tolerance, limit)
+        if result is None:
+            raise NotConvergedError(
+                f"Conjugate gradients did not converge in {limit} steps. Raise max_cg_iterations, use a "
+                "rougher "
+                'kernel, or set solver="direct".'
+            )
+        return result
+
+    def solve(self, rhs: Tensor, tolerance: float) -> Tensor:
+        return self._run(lambda: rhs, tolerance)[0]
+
+    def _probe(self, signs: Tensor) -> tuple[Tensor, Tensor, Preconditioner]:
+        x, coefficients = self._run(
+            lambda: self.preconditioner.inverse_root_transposed(signs), _PROBE_TOLERANCE
+        )
+        return x, coefficients, self.preconditioner
+
+    def _generator(self) -> torch.Generator:
+        return torch.Generator().manual_seed(self.options.seed)
+
+    @cached_property
+    def _probed(self) -> tuple[Tensor, Tensor, Tensor, Preconditioner]:
+        signs = _signs(self.precision.variances, self.options.num_probes, self._generator())
+        return signs, *self._probe(signs)
+
+    def log_determinant(self) -> Tensor:
+        signs, _, coefficients, preconditioner = self._probed
+        return len(signs) * log_quadrature(coefficients).mean() - 2 * preconditioner.scales.log().sum()
+
+    def selected(self) -> Selected:
+        signs, x, _, preconditioner = self._probed
+        weights, graph, count = self.precision.weights, self.precision.graph, signs.size(1)
+        y = preconditioner.root(signs)
+        bx, by = multiply(weights, graph, x), multiply(weights, graph, y)
+        errors, scale = (
+            torch.linalg.vecdot(bx, by) / count,
+            0.5 / count / self.precision.variances.unsqueeze(1),
+        )
+        # A row's own sign is independent of its neighbours' y. Taking it out keeps the mean, and leaves no
+        # noise at all where the data say nothing.
+        bx = torch.addcmul(bx, preconditioner.scales.unsqueeze(1), signs, value=-2).mul_(scale)
+        crossed = outer(weights, graph, bx, y) + outer(weights, graph, by * scale, x)
+        return Selected(torch.linalg.vecdot(x, y) / count, errors, crossed)
+
+    def variances(self, apply: Callable[[Tensor], Tensor]) -> Tensor:
+        """The diagonal of ``F H^-1 F'``, where ``apply`` multiplies by ``F``.
+
+        Many cheap draws give it for the preconditioner, and a few solves the small difference.
+        """
+        generator, like, correction, cheap = self._generator(), self.precision.variances, [], []
+        for _ in range(_CORRECTING_DRAWS // 32):
+            signs = _signs(like, 32, generator)
+            x, _, preconditioner = self._probe(signs)
+            drawn = apply(preconditioner.root(signs))
+            correction.append(((apply(x) - drawn) * drawn).mean(1))
+        for _ in range(_CHEAP_DRAWS // 64):
+            cheap.append(apply(self.preconditioner.root(_signs(like, 64, generator))).square().mean(1))
+        return (torch.stack(cheap).mean(0) + torch.stack(correction).mean(0)).clamp_min(0)

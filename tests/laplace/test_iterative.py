@@ -1,0 +1,107 @@
+import pytest
+import torch
+
+import gpytorch_st as gst
+from gpytorch_st.kernels import Covariance
+from gpytorch_st.neighbors.patterns import Graph
+from gpytorch_st.operators import backend, preconditioners
+from gpytorch_st.operators.factors import vecchia_factors
+from gpytorch_st.operators.iterative import IterativeSolver, SolverOptions
+from gpytorch_st.operators.precision import Precision
+from gpytorch_st.operators.sparse import multiply
+from tests.laplace.models import Model, objective, rain, value
+from tests.support import assert_close, gneiting, network, scattered
+
+
+def precision(n=150, m=6):
+    x, kernel = scattered(n)[0], gneiting(nu=0.5)
+    graph = Graph.unshared(gst.ordered_neighbors(x, kernel, m), n)
+    with torch.no_grad():
+        factors = vecchia_factors(Covariance(kernel, x), x, torch.zeros(1), graph)
+    result = Precision(*factors, graph, 5 * torch.rand(n).double() * (x[:, 0] > 0.3))
+    return result, result.prior(torch.eye(n).double()) + result.curvature.diag()
+
+
+def test_incomplete_cholesky_reproduces_the_precision_on_its_pattern(path, monkeypatch):
+    monkeypatch.setattr(preconditioners, "_SETTLED", 1e-14)
+    monkeypatch.setattr(preconditioners, "_SWEEPS", 150)
+    h, dense = precision()
+    root = preconditioners.incomplete_cholesky(h).inverse_root_transposed(torch.eye(150).double())
+    pattern = multiply(torch.ones_like(h.weights), h.graph, torch.eye(150)) != 0
+    assert_close((root @ root.mT)[pattern], dense[pattern], 1e-10)
+
+
+@pytest.mark.parametrize("name", preconditioners.PRECONDITIONERS)
+def test_estimates_approach_dense_algebra(name, path):
+    h, dense = precision()
+    solver = IterativeSolver(h, SolverOptions(preconditioner=name, num_probes=3000))
+    rhs = torch.randn(150, 11).double() * (torch.arange(11) > 0)
+    assert_close(solver.solve(rhs, 1e-12), torch.linalg.solve(dense, rhs), 1e-10)
+    assert solver.log_determinant().item() == pytest.approx(dense.logdet().item(), abs=0.5)
+    b, inverse = multiply(h.weights, h.graph, torch.eye(150)), dense.inverse()
+    crossed = (b @ inverse).gather(1, h.graph.neighbors.long().clamp_min(0)) * (h.graph.neighbors >= 0)
+    assert_close(
+        solver.selected(),
+        (inverse.diagonal(), (b @ inverse @ b.mT).diagonal(), crossed / h.variances[:, None]),
+        0.07,
+    )
+
+
+@pytest.mark.parametrize("kind", ["vecchia", "vif"])
+def test_iterative_is_close_to_direct_on_5000_rows(kind):
+    x, field = network(100, 50)
+    x_new = scattered(600, seed=1)[0] * torch.tensor([1, 1, 10])
+    results = []
+    for solver in ("direct", "iterative"):
+        base = gneiting(nu=0.5)
+        kernel = (
+            gst.VecchiaKernel(base) if kind == "vecchia" else gst.VIFKernel(base, gst.sts_kmeans(x, 40), 15)
+        )
+        model = Model(x, field.clamp_min(0), rain(), kernel, solver=solver)
+        results.append((*objective(model), model.eval()(x_new)))
+        assert model.solved_exactly == (solver == "direct")
+    (direct, direct_grads, exact), (iterative, grads, estimated) = results
+    assert abs(iterative / direct - 1) < 1e-3
+    assert_close(grads, direct_grads, 3e-3)
+    assert_close(estimated.mean, exact.mean, 1e-4)
+    assert (estimated.stddev / exact.stddev - 1).abs().max() < 0.05
+    assert_close(
+        estimated.lazy_covariance_matrix[:20, :20].to_dense(),
+        exact.lazy_covariance_matrix[:20, :20].to_dense(),
+        0.02,
+    )
+
+
+def test_the_iterative_objective_is_repeatable_and_smooth():
+    x, field = network(40, 20)
+    model, heights = (
+        Model(x, field.clamp_min(0), rain(), gst.VecchiaKernel(gneiting(), 10), solver="iterative"),
+        [],
+    )
+    with model.covar_module.hold_neighbors():
+        for sigma in (0.6, 0.601, 0.602, 0.603, 0.6):
+            model.likelihood.sigma = sigma
+            heights.append(value(model).item())
+    assert heights[0] == pytest.approx(heights[-1], abs=1e-7)
+    assert torch.tensor(heights[:4], dtype=torch.float64).diff(n=3).abs() < 1e-6
+
+
+def test_a_solver_that_has_not_converged_says_so(path):
+    x, field = network(20, 10)
+    model = Model(
+        x,
+        field.clamp_min(0),
+        rain(),
+        gst.VecchiaKernel(gneiting(), 5),
+        solver="iterative",
+        max_cg_iterations=1,
+    )
+    with pytest.raises(gst.NotConvergedError, match="max_cg_iterations"):
+        value(model)
+
+
+def test_the_default_is_compiled_and_iterates_on_a_wide_network(monkeypatch):
+    monkeypatch.setattr(preconditioners, "_by_sweeps", None)
+    x, field = network(1500, 6)
+    model = Model(x, field.clamp_min(0), rain(), gst.VecchiaKernel(gneiting(nu=0.5), 10))
+    assert value(model).isfinite() and backend.compiled(x) and not model.solved_exactly
