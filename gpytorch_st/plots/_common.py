@@ -21,3 +21,8 @@ def select(table: pd.DataFrame, column: str, value: object) -> pd.DataFrame:
         some = ", ".join(map(repr, table[column].unique().tolist()[:8]))
         raise ValueError(f"No row has {column} {value!r}. Choose one that occurs, such as {some}.")
     return rows
+
+
+def literal(text: object) -> str:
+    """A user's name as Matplotlib must be given it, lest dollar signs start a formula."""
+    return str(text).replace("$", r"\$")

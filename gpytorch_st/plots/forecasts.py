@@ -1,12 +1,11 @@
 """Figures of a single forecast."""
 
-import numpy as np
 import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter
 
-from ._common import axes, select
+from ._common import axes, literal, select
+from .maps import station_map
 
 
 def fan_chart(
@@ -38,7 +37,7 @@ def fan_chart(
     locator = dates.AutoDateLocator(minticks=3, maxticks=7)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    ax.set_ylabel(target)
+    ax.set_ylabel(literal(target))
     ax.set_title(f"Station {station}", parse_math=False)
     ax.legend(frameon=False)
     return ax
@@ -62,16 +61,5 @@ def forecast_map(
         ax: Where to draw.
     """
     rows = select(forecast, "lead", lead)
-    positions = places.groupby("station")[["lon", "lat"]].last().reindex(rows["station"])
-    if (unknown := positions.isna().any(axis=1)).any():
-        raise ValueError(f"places has no lon and lat for station {unknown.idxmax()!r}. Add a row for it.")
-    lon, lat = positions.to_numpy().T
-    # A network across the date line is in one piece when counted from 0 to 360.
-    lon = lon % 360 if np.ptp(lon % 360) < np.ptp(lon) - 1 else lon
-    ax = axes(ax)
-    dots = ax.scatter(lon, lat, c=rows[column], cmap="viridis", edgecolors="white", linewidths=0.4, s=55)
-    ax.figure.colorbar(dots, ax=ax, label=column)
-    ax.set_aspect(1 / max(np.cos(np.radians(lat.mean())), 0.1), adjustable="datalim")
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda degrees, _: f"{(degrees + 180) % 360 - 180:g}"))
-    ax.set(xlabel="longitude", ylabel="latitude", title=f"Forecast for {rows['date'].max():%Y-%m-%d}")
-    return ax
+    title = f"Forecast for {rows['date'].max():%Y-%m-%d}"
+    return station_map(rows.set_index("station")[column], places, column, title, ax, cmap="viridis")

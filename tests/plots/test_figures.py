@@ -41,3 +41,34 @@ def test_skill_has_a_line_for_each_model(ax):
     assert lines == {"gp": [[1, 3], [2, 4]], "persistence": [[1, 5]]}
     with pytest.raises(ValueError, match="several rmse values"):
         plots.skill_by_lead(pd.concat([table, table]), ax=ax)
+
+
+def test_skill_has_bars_of_one_standard_error(ax):
+    table = pd.DataFrame(
+        {"model": "$^$", "lead": [1, 2], "metric": "rmse", "value": 3, "se": [0.5, float("inf")]}
+    )
+    bars = plots.skill_by_lead(table, ax=ax).collections[0].get_segments()
+    assert [bar.tolist() for bar in bars] == [[[1, 2.5], [1, 3.5]]]
+    ax.figure.draw_without_rendering()
+
+
+@pytest.mark.parametrize(("metric", "values"), [("rmse", [3, 1]), ("bias", [-3, 1])])
+def test_error_map_rings_withheld_stations(ax, metric, values):
+    verified = FORECAST.assign(observed=[4, 0, 10, None], setting=["withheld"] * 2 + ["observed"] * 2)
+    dots, rings = plots.error_map(verified, OBSERVED, metric=metric, ax=ax).collections
+    assert dots.get_array().tolist() == values
+    assert rings.get_offsets().tolist() == [[181, -17]]
+
+
+def test_reliability_is_the_distribution_of_the_pit(ax):
+    verified = pd.DataFrame({"lead": [1, 1, 1, 1, 2], "pit": [0.105, 0.205, 0.905, None, 0.5]})
+    shares = plots.pit_reliability(verified, ax=ax).lines[0].get_ydata()
+    assert shares[[10, 11, 50, 100]].tolist() == [0, 1 / 3, 2 / 3, 1]
+
+
+def test_correlations_are_drawn_by_lag(ax):
+    table = pd.DataFrame(
+        {"lag": [0, 0, 1], "distance": [9, 5, 5], "empirical": [1, 2, 3], "fitted": [4, 5, 6]}
+    )
+    lines = plots.correlation_by_distance(table, ax=ax).lines[:4]
+    assert [list(line.get_ydata()) for line in lines] == [[5, 4], [2, 1], [6], [3]]

@@ -1,0 +1,28 @@
+"""Forecast scores.
+
+Arguments are arrays, tensors or pandas columns of one shape, matched by position; a forecast may also be a
+single number, and a distribution is a torch `Normal` or a `ZeroCensoredPowerNormal`. A score is the mean
+over all observations; `gpytorch_st.scores.cases` has the terms of those means. For all but the two
+coverages, lower is better.
+"""
+
+from . import cases
+from .cases import pit, randomized_pit
+from .means import brier, central_coverage, coverage, crps, crps_normal, log_score, mae, mae_given_wet, rmse
+from .uncertainty import standard_error
+
+__all__ = [
+    "brier",
+    "cases",
+    "central_coverage",
+    "coverage",
+    "crps",
+    "crps_normal",
+    "log_score",
+    "mae",
+    "mae_given_wet",
+    "pit",
+    "randomized_pit",
+    "rmse",
+    "standard_error",
+]
