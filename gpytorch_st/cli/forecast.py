@@ -4,48 +4,161 @@ import argparse
 import sys
 import warnings
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from . import tables
 from .output import check_output, replacing
+
+if TYPE_CHECKING:
+    from ..stations import Forecaster
+
+_MODEL_OPTIONS = ("method", "likelihood", "covariates", "num_neighbors", "num_inducing", "crs", "seed")
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the keyword options of `stations.Forecaster`; its target is left to the command."""
+    add = parser.add_argument_group("model").add_argument
+    add("--method", help="vecchia (default), vecchia_euclidean, fitc, fitc_kmeans or vif")
+    add("--likelihood", help="gaussian or zcptn (default: zcptn for prcp, else gaussian)")
+    add(
+        "--covariates",
+        type=_names,
+        metavar="A,B",
+        help="columns for the mean, koppen, or none (default: the paper's)",
+    )
+    add("--num-neighbors", type=int, metavar="N", help="for Vecchia and VIF (default: 30)")
+    add("--num-inducing", type=int, metavar="N", help="for FITC and VIF (default: 500)")
+    add("--crs", help="a projected system, as EPSG:5070 (default: equal-area, centred)")
+    add("--seed", type=int, help="of everything random (default: 0)")
+
+
+def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments of `stations.Forecaster` that were given."""
+    return {name: value for name in _MODEL_OPTIONS if (value := getattr(arguments, name)) is not None}
+
+
+def _names(text: str) -> list[str]:
+    return [] if text == "none" else [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(name) for name in _names(text)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not numbers separated by commas") from None
 
 
 def register(commands: argparse._SubParsersAction) -> None:
     """Add the subcommand."""
     summary = "Fit station observations and forecast the days after them."
     parser = commands.add_parser("forecast", help=summary, description=summary, allow_abbrev=False)
-    parser.add_argument("--target", required=True, metavar="COLUMN", help="what to forecast, as tmax")
-    parser.add_argument("--horizon", type=int, default=5, metavar="DAYS", help="how far ahead (default: 5)")
-    parser.add_argument(
-        "--out", type=Path, default=Path("forecast.csv"), metavar="CSV", help="default: forecast.csv"
+    add = parser.add_argument
+    model = parser.add_mutually_exclusive_group(required=True).add_argument
+    model("--target", metavar="COLUMN", help="what to forecast, as tmax or prcp")
+    model("--load", type=Path, metavar="MODEL", help="a saved model, which any FILE updates without a fit")
+    add("--save", type=Path, metavar="MODEL", help="keep the fitted or updated model")
+    add("--horizon", type=int, default=5, metavar="DAYS", help="how far ahead (default: 5)")
+    add("--origin", metavar="DATE", help="the day before lead 1 (default: the last with data)")
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="CSV, or NetCDF if it ends in .nc (default: forecast.csv or .nc)",
     )
-    parser.add_argument("--at", metavar="FILE", help="places to forecast: lon, lat and optionally station")
-    parser.add_argument("--crs", help="a projected system, as EPSG:5070 (default: equal-area, centred)")
+    where = parser.add_mutually_exclusive_group().add_argument
+    where("--at", "--points", metavar="FILE", help="places: lon, lat, and optionally station and covariates")
+    where(
+        "--grid", type=float, nargs=5, metavar=("WEST", "SOUTH", "EAST", "NORTH", "STEP"), help="in degrees"
+    )
+    add("--quantiles", type=_numbers, default=[0.05, 0.5, 0.95], metavar="P,Q", help="default: 0.05,0.5,0.95")
+    add("--thresholds", type=_numbers, default=[], metavar="X,Y", help="for probabilities of exceedance")
+    add_model_arguments(parser)
     tables.add_arguments(parser)
+    # A saved model can forecast without new data.
+    files = next(action for action in parser._actions if action.dest == "files")
+    files.nargs, files.required, files.default = "*", False, []
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Read, fit, forecast and write."""
+    """Check the request, get a fitted forecaster, forecast and write."""
     # Imported here so that --help works without the stations extra.
-    from ..stations import DataWarning, Forecaster
-    from ..stations.forecaster import check_horizon
+    from ..stations import grid, limits, write_csv
+    from ..stations.prediction import name_columns
+    from ..stations.queries import parse_origin
     from ..stations.reading import read_places
 
-    check_horizon(arguments.horizon)
-    check_output(arguments.out, filter(None, [*tables.paths(arguments), arguments.at]))
-    forecaster = Forecaster(arguments.target, crs=arguments.crs)
-    places = None if arguments.at is None else read_places(arguments.at)
-    rows = tables.read(arguments)
-    with warnings.catch_warnings():
-        # The forecaster checks the rows again, and would repeat the report.
-        warnings.simplefilter("ignore", DataWarning)
-        forecaster.fit(rows)
-    print(forecaster.summary(), file=sys.stderr)
-    forecast = forecaster.forecast(arguments.horizon, at=places)
-    with replacing(arguments.out) as path:
-        forecast.to_csv(path, index=False, float_format="%.7g")
-    first, last = forecast["date"].min(), forecast["date"].max()
-    print(
-        f"Wrote {len(forecast):,} forecasts, {first:%Y-%m-%d} to {last:%Y-%m-%d}, to {arguments.out}.",
-        file=sys.stderr,
+    horizon, columns = (
+        arguments.horizon,
+        {"quantiles": arguments.quantiles, "thresholds": arguments.thresholds},
     )
+    limits.check_horizon(horizon)
+    name_columns(**columns)
+    if arguments.origin is not None:
+        parse_origin(arguments.origin)
+    axes = grid.axes(*arguments.grid, horizon=horizon) if arguments.grid else None  # type: ignore[misc]
+    out = _checked_output(arguments)
+    if arguments.at is not None:
+        limits.check_size(len(read_places(arguments.at)), horizon)
+
+    forecaster = _forecaster(arguments)
+    print(forecaster.summary(), file=sys.stderr)
+    if arguments.save:
+        forecaster.save(arguments.save)
+        print(f"Saved the model to {arguments.save}.", file=sys.stderr)
+    if axes:
+        result = forecaster.forecast_grid(horizon, *axes, origin=arguments.origin, **columns)
+    else:
+        prediction = forecaster.predict(horizon, arguments.at, origin=arguments.origin)
+        result = prediction.to_xarray(**columns) if _is_netcdf(out) else prediction.to_frame(**columns)
+    if _is_netcdf(out):
+        with replacing(out) as path:
+            result.to_netcdf(path)
+    else:
+        write_csv(result, out)
+    days = result["date"].to_numpy().astype("datetime64[D]")
+    print(
+        f"Wrote {result['mean'].size:,} forecasts, {days.min()} to {days.max()}, to {out}.", file=sys.stderr
+    )
+
+
+def _is_netcdf(path: Path) -> bool:
+    return path.suffix.lower() == ".nc"
+
+
+def _checked_output(arguments: argparse.Namespace) -> Path:
+    out = arguments.out or Path("forecast.nc" if arguments.grid else "forecast.csv")
+    if arguments.grid and not _is_netcdf(out):
+        raise ValueError(f"A grid is written as NetCDF, so --out must end in .nc, unlike {out}.")
+    inputs = list(filter(None, [*tables.paths(arguments), arguments.at]))
+    check_output(out, filter(None, [*inputs, arguments.load]))
+    if arguments.save:
+        check_output(arguments.save, inputs, "--save")
+        if arguments.save.resolve() == out.resolve():
+            raise ValueError(f"--save and --out are both {out}. Give them different names.")
+    return out
+
+
+def _forecaster(arguments: argparse.Namespace) -> "Forecaster":
+    from ..stations import DataWarning, Forecaster
+
+    options = model_options(arguments)
+    if arguments.load:
+        for name in options:
+            raise ValueError(
+                f"--{name.replace('_', '-')} cannot change a saved model. Leave it out, or fit with --target."
+            )
+        if not arguments.load.is_file():
+            raise FileNotFoundError(f"The model {arguments.load} is not a file. Make one with --save.")
+        forecaster = Forecaster.load(arguments.load)
+    elif not arguments.files:
+        raise ValueError("There is nothing to fit. Give at least one FILE of observations.")
+    else:
+        forecaster = Forecaster(arguments.target, **options)
+    if arguments.files:
+        rows = tables.read(arguments)
+        with warnings.catch_warnings():
+            # The forecaster checks the rows again, and would repeat the report.
+            warnings.simplefilter("ignore", DataWarning)
+            forecaster.update(rows) if arguments.load else forecaster.fit(rows)
+    return forecaster

@@ -1,96 +1,91 @@
-"""What a forecaster learns about its region before the Gaussian process: the map and the seasons."""
+"""The fixed effects at any place: the map, the stations' seasonal curves, and their carrying elsewhere."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from .carrying import Carrier
+from .covariates import Covariates
+from .design import Places
+from .effects import Effects
 from .projection import Projection
 from .seasonal import SeasonalMean
 
 # A place this close to a station is that station, written with fewer digits.
-_SAME_PLACE_KM = 0.02
+SAME_PLACE_KM = 0.02
 
 
-@dataclass(frozen=True)
-class Sites:
-    """Places with their climate.
+class Sites(NamedTuple):
+    """Places with their climate."""
 
-    Attributes:
-        xy: `[s, 2]` in km.
-        coefficients: `[s, p]` of the seasonal mean.
-        variance: `[s]` of that mean's error from interpolation; zero at the stations of the fit.
-    """
+    names: pd.Index  # [s]
+    places: Places
+    coefficients: np.ndarray  # [s, p] of the seasonal curve
+    variance: np.ndarray  # [s] of that curve's error; zero at the stations of the fit
 
-    xy: np.ndarray
-    coefficients: np.ndarray
-    variance: np.ndarray
+
+def match(names: pd.Index, xy: np.ndarray, known_names: pd.Index, known_xy: np.ndarray) -> np.ndarray:
+    """For `[n]` places, the number of the known place at the same position, or -1."""
+    # The id decides between stations that share a position.
+    named = known_names.get_indexer(names)
+    by_name = (named >= 0) & (np.linalg.norm(known_xy[named] - xy, axis=1) <= SAME_PLACE_KM)
+    distance, nearest = KDTree(known_xy).query(xy)
+    return np.where(by_name, named, np.where(distance <= SAME_PLACE_KM, nearest, -1))
 
 
 @dataclass(frozen=True)
 class Climate:
-    """The projection and the seasonal mean, fixed by the data of the fit.
+    """What the data of the fit say about the region.
 
     Attributes:
-        projection: To the plane.
-        seasonal: The mean of the target.
-        stations: Their ids, in the order of `seasonal`.
-        first_date: Day 0 of the time axis.
+        stations: `station`, `lon`, `lat` and the fixed covariates, in the order of `effects`.
     """
 
     projection: Projection
-    seasonal: SeasonalMean
-    stations: pd.Index
-    first_date: pd.Timestamp
+    covariates: Covariates
+    stations: pd.DataFrame
+    effects: Effects
 
-    @classmethod
-    def fit(cls, rows: pd.DataFrame, target: str, projection: Projection | None) -> "Climate":
-        """Learn from tidy rows, sorted by date, that all have a value of `target`."""
-        places = latest_positions(rows)
-        projection = projection or Projection.around(places["lon"], places["lat"])
-        stations, first_date = pd.Index(places["station"]), rows["date"].min()
-        seasonal = SeasonalMean.fit(
-            projection(places["lon"], places["lat"]),
-            stations.get_indexer(rows["station"]),
-            (rows["date"] - first_date).dt.days.to_numpy(),
-            rows[target].to_numpy(),
-        )
-        return cls(projection, seasonal, stations, first_date)
+    @property
+    def seasonal(self) -> SeasonalMean:
+        return SeasonalMean(self.effects.coefficients)
 
-    def locate(self, places: pd.DataFrame) -> Sites:
-        """Give each `station`, `lon`, `lat` the climate of the station there, else an interpolated one."""
-        xy = self.projection(places["lon"], places["lat"])
-        known = self.seasonal.interpolator.places
-        _, nearest = KDTree(known).query(xy)
-        # The id decides between stations that share a position.
-        named = self.stations.get_indexer(places["station"])
-        by_name = (named >= 0) & (np.linalg.norm(known[named] - xy, axis=1) <= _SAME_PLACE_KM)
-        station = np.where(by_name, named, nearest)
-        new = np.linalg.norm(known[station] - xy, axis=1) > _SAME_PLACE_KM
-        coefficients, variance = self.seasonal.coefficients[station], np.zeros(len(xy))
+    @cached_property
+    def _carrier(self) -> Carrier:
+        return Carrier(place(self.stations, self.projection, self.covariates), self.effects.coefficients)
+
+    def locate(self, table: pd.DataFrame) -> Sites:
+        """Give each `station`, `lon`, `lat` the climate of the station there, else a carried one."""
+        names, known = pd.Index(table["station"]), self._carrier.stations.xy
+        places = place(table, self.projection, self.covariates)
+        station = match(names, places.xy, pd.Index(self.stations["station"]), known)
+        coefficients, variance, new = self.effects.coefficients[station], np.zeros(len(table)), station < 0
         if new.any():
-            if np.ptp(known, axis=0).max() <= _SAME_PLACE_KM:
+            if np.ptp(known, axis=0).max() <= SAME_PLACE_KM:
                 raise ValueError(
                     "The fit saw one place only, which says nothing of how places differ. "
                     "Fit on several stations to forecast elsewhere."
                 )
-            coefficients[new], variance[new] = self.seasonal.interpolator(xy[new])
-        return Sites(np.where(new[:, None], xy, known[station]), coefficients, variance)
+            coefficients[new], variance[new] = self._carrier(places.take(new))
+        places = places._replace(xy=np.where(new[:, None], places.xy, known[station]))
+        return Sites(names, places, coefficients, variance)
 
-    def design(self, sites: Sites, site: np.ndarray, dates: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-        """The `[n, 3]` inputs of the process and the `[n]` seasonal means, for `[n]` sites and dates."""
-        day = (dates - self.first_date).dt.days.to_numpy()
-        return np.column_stack([sites.xy[site], day]), self.seasonal.evaluate(sites.coefficients[site], day)
+    def summary(self, target: str) -> str:
+        """The map and the mean in a few lines."""
+        shape = ("a constant", "an annual wave", "annual and semiannual waves")[self.seasonal.harmonics]
+        daily = zip(self.covariates.daily, self.effects.slopes, strict=True)
+        return (
+            f"Projection: {self.projection.crs}\n"
+            f"Mean of {target}: {shape} at each of {len(self.stations):,} stations"
+            f"{''.join(f', {slope:+.3g} times {name}' for name, slope in daily)}; "
+            f"elsewhere from {', '.join(['coordinates', *self.covariates.fixed])}"
+        )
 
-    def anomalies(self, rows: pd.DataFrame, target: str) -> tuple[np.ndarray, np.ndarray]:
-        """The `[n, 3]` inputs of the process and the `[n]` departures of `target` from its mean."""
-        places = latest_positions(rows)
-        site = pd.Index(places["station"]).get_indexer(rows["station"])
-        x, mean = self.design(self.locate(places), site, rows["date"])
-        return x, rows[target].to_numpy() - mean
 
-
-def latest_positions(rows: pd.DataFrame) -> pd.DataFrame:
-    """Each station's `station`, `lon`, `lat` in rows sorted by date, in the order of the ids."""
-    return rows.groupby("station", as_index=False)[["lon", "lat"]].last()
+def place(table: pd.DataFrame, projection: Projection, covariates: Covariates) -> Places:
+    """Project a table with `lon`, `lat` and any of the fixed covariates."""
+    return Places(projection(table["lon"], table["lat"]), covariates.of_places(table))

@@ -1,32 +1,47 @@
 """Probabilistic forecasts of one daily variable on a station network."""
 
-from statistics import NormalDist
+import datetime
+import os
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from .anomalies import AnomalyProcess
-from .climate import Climate, latest_positions
+from . import grid, intake, saving
+from .covariates import Covariates
+from .limits import check_horizon, check_memory
+from .network import day_numbers
+from .prediction import QUANTILES, Prediction, name_columns
 from .projection import Projection
-from .reading import canonical, read, read_places
-from .reading.columns import KEYS
-from .reading.numbers import first_text
+from .queries import Locator, origin_day, predict
+from .reading import canonical
 from .reading.sources import Source
+from .reading.units import QUANTITIES
+from .settings import Settings
+from .state import State
 
-MAX_HORIZON = 366
-_MIN_DAYS = 10
-_QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
+if TYPE_CHECKING:
+    import xarray as xr
+
+Date = str | datetime.date | np.datetime64
 
 
 class Forecaster:
-    """A seasonal mean for each station plus a Gneiting space-time Gaussian process.
+    """Fixed effects plus a Gneiting space-time Gaussian process.
 
     Args:
-        target: The column to forecast. Its departures from the season should be roughly Gaussian.
-        num_neighbors: The size of Vecchia's conditioning sets; forecasts use twice as many.
+        target: The column to forecast.
+        method: `"vecchia"`, `"vecchia_euclidean"`, `"fitc"`, `"fitc_kmeans"` or `"vif"`.
+        likelihood: `"gaussian"`, or `"zcptn"` for amounts that are often zero: the default for `prcp`.
+        covariates: Columns for the mean, and `"koppen"` for climate zones from a map. By default the
+            paper's, as far as the data have them.
+        num_neighbors: The size of the conditioning sets of Vecchia and VIF; forecasts use twice as many.
+        num_inducing: About how many inducing points FITC and VIF get.
         crs: A projected coordinate reference system such as `"EPSG:5070"`. By default, an equal-area
             projection centred on the stations.
-        seed: Fixes the order of the stations within a day.
+        seed: Fixes the order of the stations within a day, the inducing points and the solver's probes.
 
     Example:
         >>> forecaster = Forecaster("tmax").fit(read("observations.csv"))
@@ -34,130 +49,168 @@ class Forecaster:
     """
 
     def __init__(
-        self, target: str, *, num_neighbors: int = 30, crs: str | int | None = None, seed: int = 0
+        self,
+        target: str,
+        *,
+        method: str = "vecchia",
+        likelihood: str | None = None,
+        covariates: Iterable[str] | None = None,
+        num_neighbors: int = 30,
+        num_inducing: int = 500,
+        crs: str | int | None = None,
+        seed: int = 0,
     ) -> None:
-        self.target = canonical(target)
-        if self.target in KEYS:
-            raise ValueError(f"target must be a measured variable such as tmax, not {target!r}.")
-        if self.target == "prcp":
-            raise ValueError(
-                "Precipitation is mostly zero and never negative, which this forecaster's Gaussian model "
-                "cannot describe. Choose a target such as tmax."
-            )
-        if not isinstance(num_neighbors, int | np.integer) or num_neighbors < 1:
-            raise ValueError(f"num_neighbors must be a positive whole number, not {num_neighbors!r}.")
-        self._num_neighbors = int(num_neighbors)
-        self._projection = None if crs is None else Projection.from_crs(crs)
-        self._seed = seed
-        self._rows = pd.DataFrame()
-        self._fitted: tuple[Climate, AnomalyProcess] | None = None
-
-    def fit(self, df: pd.DataFrame, *, progress: bool | None = None) -> "Forecaster":
-        """Estimate the seasonal mean and the covariance, forgetting any earlier data.
-
-        Args:
-            df: Observations, as `read` returns or accepts them.
-            progress: Whether to show a progress bar; by default, as in `gpytorch_st.fit`.
-
-        Returns:
-            This forecaster.
-        """
-        rows = self._checked(df)
-        observed = rows.dropna(subset=self.target)
-        if (days := observed["date"].nunique()) < _MIN_DAYS:
-            raise ValueError(f"A fit needs {self.target} on at least {_MIN_DAYS} days, but there are {days}.")
-        if observed.groupby("station")[self.target].nunique().max() == 1:
-            raise ValueError(f"{self.target} never changes at any station, so there is nothing to forecast.")
-        climate = Climate.fit(observed, self.target, self._projection)
-        x, anomaly = climate.anomalies(observed, self.target)
-        process = AnomalyProcess(
-            x, anomaly, num_neighbors=self._num_neighbors, seed=self._seed, progress=progress
+        target = canonical(target)
+        self.settings = Settings(
+            target=target,
+            method=method,
+            likelihood=likelihood or ("zcptn" if target == "prcp" else "gaussian"),
+            covariates=covariates,  # type: ignore[arg-type]
+            num_neighbors=num_neighbors,
+            num_inducing=num_inducing,
+            crs=None if crs is None else Projection.from_crs(crs).crs,
+            seed=seed,
         )
-        self._rows, self._fitted = rows, (climate, process)
-        return self
+        self._fitted: State | None = None
+        self._locator = Locator()
 
-    def update(self, df: pd.DataFrame) -> "Forecaster":
-        """Take in more observations without estimating anything again.
+    @property
+    def target(self) -> str:
+        """The tidy name of the column that is forecast."""
+        return self.settings.target
 
-        A value for a station and day already seen replaces the old one. New stations get an
-        interpolated seasonal mean until the next `fit`.
+    @property
+    def last_date(self) -> pd.Timestamp:
+        """The last day on which any station has a value."""
+        return pd.Timestamp(np.datetime64(self._state.last_day, "D"))
 
-        Args:
-            df: Observations, as `read` returns or accepts them.
-
-        Returns:
-            This forecaster.
-        """
-        climate, process = self._require_fit()
-        both = pd.concat([self._rows, self._checked(df)])
-        # `last` skips missing values, so a gap in the new rows erases nothing.
-        rows = both.groupby(["date", "station"], as_index=False).last()
-        process.condition(*climate.anomalies(rows.dropna(subset=self.target), self.target))
-        self._rows = rows
-        return self
-
-    def forecast(self, horizon: int, at: Source | None = None) -> pd.DataFrame:
-        """Forecast the days after the last one on which any station has a value.
-
-        Args:
-            horizon: The number of days, from 1 to 366.
-            at: A DataFrame or file with `lon`, `lat` and optionally `station`. By default, every station.
-
-        Returns:
-            One row for each place and lead: `station`, `date`, `lead` in days, then the `mean`, `sd` and
-            quantiles `q05`, `q50`, `q95` of the observation to come, in the unit of the target.
-        """
-        check_horizon(horizon)
-        climate, process = self._require_fit()
-        places = latest_positions(self._rows) if at is None else read_places(at)
-        sites = climate.locate(places)
-        site = np.repeat(np.arange(len(places)), horizon)
-        lead = np.tile(np.arange(1, horizon + 1), len(places))
-        origin = self._rows.dropna(subset=self.target)["date"].max()
-        dates = pd.Series(origin + pd.to_timedelta(lead, unit="D")).astype(self._rows["date"].dtype)
-        x, seasonal = climate.design(sites, site, dates)
-        anomaly, variance = process.predict(x)
-        mean, sd = seasonal + anomaly, np.sqrt(variance + sites.variance[site])
-        quantiles = {name: mean + NormalDist().inv_cdf(level) * sd for name, level in _QUANTILES.items()}
-        stations = places["station"].to_numpy()[site]
-        return pd.DataFrame(
-            {"station": stations, "date": dates, "lead": lead, "mean": mean, "sd": sd, **quantiles}
-        )
-
-    def summary(self) -> str:
-        """Describe the fitted model in a few lines of text."""
-        climate, process = self._require_fit()
-        shape = ("a constant", "an annual wave", "annual and semiannual waves")[climate.seasonal.harmonics]
-        return (
-            f"Projection: {climate.projection.crs}\n"
-            f"Mean of {self.target}: {shape} at each of {len(climate.stations):,} stations\n"
-            f"{process.summary()}"
-        )
-
-    def _require_fit(self) -> tuple[Climate, AnomalyProcess]:
+    @property
+    def _state(self) -> State:
         if self._fitted is None:
             raise RuntimeError("This forecaster has not been fitted. Call fit(df) first.")
         return self._fitted
 
-    def _checked(self, df: pd.DataFrame) -> pd.DataFrame:
-        """The key columns and the target, after the reader's checks."""
-        if not isinstance(df, pd.DataFrame):
-            raise TypeError(f"Expected a DataFrame, not {type(df).__name__}. Use stations.read for files.")
-        # A table from `read` may have been edited since, so it is checked again; but its units are settled.
-        rows = read(df, units="metric" if "report" in df.attrs else None)
-        variables = rows.drop(columns=list(KEYS))
-        if self.target not in variables:
-            numeric = ", ".join(variables.select_dtypes("float")) or "none"
-            raise ValueError(f"There is no column {self.target!r} to forecast. Numeric columns: {numeric}.")
-        values = rows[self.target]
-        if not pd.api.types.is_float_dtype(values):
-            raise ValueError(
-                f"{self.target} holds text, such as {first_text(values)!r}. Correct or empty those cells."
-            )
-        return pd.DataFrame({name: rows[name] for name in (*KEYS, self.target)})
+    def fit(self, df: pd.DataFrame, *, progress: bool | None = None, warm: bool = False) -> "Forecaster":
+        """Estimate the mean and the covariance, forgetting any earlier data, and return this forecaster.
 
+        Args:
+            df: Observations, as `read` returns or accepts them.
+            progress: Whether to show a progress bar; by default, as in `gpytorch_st.fit`.
+            warm: Whether to start from the present parameters, if there are any.
+        """
+        settings = self.settings
+        rows = intake.observations(df, settings)
+        check_memory(settings, int(rows[self.target].count()))
+        intake.check_learnable(rows, settings)
+        covariates = Covariates.choose(rows, settings, {canonical(c) for c in df.select_dtypes("category")})
+        start = self._fitted.process if warm and self._fitted else None
+        self._fitted = State.fit(settings, rows, covariates, start, progress)
+        return self
 
-def check_horizon(horizon: int) -> None:
-    """Refuse a horizon that `Forecaster.forecast` cannot serve."""
-    if not isinstance(horizon, int | np.integer) or not 1 <= horizon <= MAX_HORIZON:
-        raise ValueError(f"horizon must be a whole number of days from 1 to {MAX_HORIZON}, not {horizon!r}.")
+    def update(self, df: pd.DataFrame) -> "Forecaster":
+        """Take in more observations without estimating anything again, and return this forecaster.
+
+        A value for a station and day already seen replaces the old one. New stations count as new places
+        until the next `fit`.
+        """
+        if not (isinstance(df, pd.DataFrame) and df.empty and self._state):
+            self._fitted = self._state.updated(self._tidy(df))
+        return self
+
+    def _tidy(self, df: pd.DataFrame) -> pd.DataFrame:
+        region = self._state.region
+        routine = intake.is_routine(df, self.settings, region.network, region.climate.covariates)
+        return df if routine else intake.observations(df, self.settings)
+
+    def predict(self, horizon: int, at: Source | None = None, *, origin: Date | None = None) -> Prediction:
+        """The distributions of the observations to come.
+
+        Args:
+            horizon: The number of days, from 1 to 366.
+            at: A DataFrame or file with `lon`, `lat`, and optionally `station` and covariates. By default,
+                every station.
+            origin: The day before lead 1. By default `last_date`, and never earlier.
+        """
+        check_horizon(horizon)
+        state = self._state
+        day = origin_day(origin, state.last_day)
+        return predict(state, *self._locator(state.region, at, horizon), day, horizon)
+
+    def forecast(
+        self,
+        horizon: int,
+        at: Source | None = None,
+        *,
+        origin: Date | None = None,
+        quantiles: Iterable[float] = QUANTILES,
+        thresholds: Iterable[float] = (),
+    ) -> pd.DataFrame:
+        """`predict` as a table, with one row for each place and lead.
+
+        Returns:
+            `station`, `date`, `lead`, `mean`, `sd`, a column such as `q05` for each of the `quantiles`,
+            `p_wet` for rain, and a column such as `p_above_30` for each of the `thresholds`.
+        """
+        levels, limits = name_columns(quantiles, thresholds)
+        return self.predict(horizon, at, origin=origin).to_frame(levels.values(), limits.values())
+
+    def forecast_grid(
+        self,
+        horizon: int,
+        lon: ArrayLike,
+        lat: ArrayLike,
+        *,
+        covariates: Mapping[str, ArrayLike] | None = None,
+        origin: Date | None = None,
+        quantiles: Iterable[float] = QUANTILES,
+        thresholds: Iterable[float] = (),
+    ) -> "xr.Dataset":
+        """`forecast` over `date`, `lat` and `lon`. `covariates` are `[lat, lon]` arrays."""
+        levels, limits = name_columns(quantiles, thresholds)
+        cells = grid.cells(lon, lat, horizon, covariates or {}, self._state.region.climate.covariates)
+        points = self.predict(horizon, cells, origin=origin).to_xarray(levels.values(), limits.values())
+        dataset = grid.unstack(points, lon, lat).assign_attrs(target=self.target)
+        if self.target in QUANTITIES:
+            for name in ("mean", "sd", *levels):
+                dataset[name].attrs["units"] = {"C": "degC"}.get(unit := QUANTITIES[self.target].base, unit)
+        return dataset
+
+    def correlation(self, distance_km: ArrayLike, lag_days: ArrayLike) -> np.ndarray:
+        """The fitted correlation of `anomalies`, noise included. The arguments broadcast."""
+        distance, lag = np.broadcast_arrays(np.asarray(distance_km, float), np.asarray(lag_days, float))
+        if not (np.isfinite(distance + lag) & (distance >= 0)).all():
+            raise ValueError("Distances and lags must be finite, and distances not negative.")
+        normal = self._state.process.correlation(distance.ravel(), lag.ravel())
+        return self._state.region.climate.effects.observable(normal).reshape(distance.shape)
+
+    def anomalies(self, df: pd.DataFrame) -> pd.DataFrame:
+        """`station`, `date`, `x` and `y` in km, and the standardised residual `anomaly` of each value."""
+        rows = self._tidy(df)
+        region, station = self._state.region.including(rows)
+        has_value = rows[self.target].notna().to_numpy()
+        rows = rows[has_value].reset_index(drop=True)
+        x, mean, _ = region.rows(region.sites, station[has_value], day_numbers(rows["date"]))
+        anomaly = region.climate.effects.standardize(rows[self.target].to_numpy(), mean)
+        return rows[["station", "date"]].assign(x=x[:, 0], y=x[:, 1], anomaly=anomaly)
+
+    def summary(self) -> str:
+        """Describe the fitted model in a few lines of text."""
+        state = self._state
+        return (
+            f"{state.region.climate.summary(self.target)}\n"
+            f"Forecasts use the last {len(state.recent.days)} days with data, up to "
+            f"{self.last_date:%Y-%m-%d}\n"
+            f"{state.process.summary()}"
+        )
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fitted forecaster to one file, which is replaced only once it is complete."""
+        saving.save(self._state, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike) -> "Forecaster":
+        """Read what `save` wrote. No code from the file is run."""
+        state = saving.load(path)
+        forecaster = cls(state.process.settings.target)
+        forecaster.settings, forecaster._fitted = state.process.settings, state
+        return forecaster

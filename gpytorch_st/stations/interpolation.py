@@ -35,18 +35,21 @@ class Interpolator:
         """Choose the nugget and the slope by leaving out each place in turn."""
         if len(places) == 1:
             return cls(places, values, 1.0, 0.0)
-        distance, index = KDTree(places).query(places, min(_NEIGHBORS + 1, len(places)))
-        # Among places that coincide, a place need not be its own first neighbour.
-        own_last = np.argsort(index == np.arange(len(places))[:, None], axis=1, kind="stable")
-        others = np.take_along_axis(index, own_last, axis=1)[:, :-1]
-        spacing = distance[:, 1].mean() or 1.0
+        spacing = KDTree(places).query(places, 2)[0][:, 1].mean() or 1.0
         trials = []
         for nugget in spacing * np.array(_NUGGETS):
-            estimate, variance = cls(places, values, nugget, 1.0)._krige(places, others)
+            estimate, variance = cls(places, values, nugget, 1.0).left_out()
             error = np.square(estimate - values).sum(axis=1)
             trials.append((error.mean(), float(nugget), float((error / variance).mean())))
         _, nugget, slope = min(trials)
         return cls(places, values, nugget, slope)
+
+    def left_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `[s, p]` estimates of each place from the others, and their `[s]` error variances."""
+        _, index = KDTree(self.places).query(self.places, min(_NEIGHBORS + 1, len(self.places)))
+        # Among places that coincide, a place need not be its own first neighbour.
+        own_last = np.argsort(index == np.arange(len(index))[:, None], axis=1, kind="stable")
+        return self._krige(self.places, np.take_along_axis(index, own_last, axis=1)[:, :-1])
 
     def __call__(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return `[n, p]` estimates and their `[n]` error variances at `[n, 2]` places."""

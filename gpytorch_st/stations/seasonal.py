@@ -19,11 +19,9 @@ class SeasonalMean:
 
     Attributes:
         coefficients: `[s, 1 + 2 * harmonics]`, one row a station.
-        interpolator: Gives other places their coefficients, with the variance of the resulting mean.
     """
 
     coefficients: np.ndarray
-    interpolator: Interpolator
 
     @property
     def harmonics(self) -> int:
@@ -68,7 +66,7 @@ class SeasonalMean:
             weather = np.bincount(same_day, residual * weight) / np.bincount(same_day, weight).clip(min=1)
             offset = np.bincount(station, residual - weather[same_day]) / (counts + 1)
             coefficients[~long_enough, 0] += offset[~long_enough]
-        return cls(coefficients, Interpolator.fit(places, coefficients))
+        return cls(coefficients)
 
     def evaluate(self, coefficients: np.ndarray, day: np.ndarray) -> np.ndarray:
         """The `[n]` means for `[n, p]` coefficients, own or interpolated, on `[n]` days."""

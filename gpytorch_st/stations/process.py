@@ -1,0 +1,147 @@
+"""The fitted Gaussian process in the units of the data."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import gpytorch
+import numpy as np
+import torch
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from .model import Data, Parts, assemble, estimate
+from .settings import Settings
+
+# Bounds the memory of a forecast for many places.
+_CHUNK = 20_000
+_DIRECTIONS = 12
+
+
+class Rows(NamedTuple):
+    """Places and days with their fixed effects."""
+
+    x: np.ndarray  # [n, 3]: x and y in km, and the day
+    mean: np.ndarray  # [n]
+    variance: np.ndarray  # [n]: of the error in `mean`
+
+    def take(self, index: np.ndarray | slice) -> "Rows":
+        return Rows(*(part[index] for part in self))
+
+
+def tensor(array: np.ndarray | float) -> Tensor:
+    """A float64 copy on the CPU."""
+    return torch.tensor(array, dtype=torch.float64, device="cpu")
+
+
+@dataclass(frozen=True)
+class Process:
+    """Parameters that no longer change.
+
+    Attributes:
+        scale: The unit of the model's values, because GPyTorch's lower bound on the noise is absolute.
+    """
+
+    settings: Settings
+    parts: Parts
+    scale: float
+    converged: bool
+
+    @classmethod
+    def fit(
+        cls, settings: Settings, rows: Rows, y: np.ndarray, start: "Process | None", progress: bool | None
+    ) -> "Process":
+        """Estimate the parameters from `[n]` observations, beginning at those of `start` if it is given."""
+        if start is None:
+            scale = 1.0 if settings.censored else float(np.sqrt(np.square(y - rows.mean).mean()))
+            process = cls(settings, Parts(settings), scale, False)
+        else:
+            process = replace(start, parts=copy.deepcopy(start.parts))
+        result = estimate(settings, process.parts, process.data(rows, y), progress)
+        return replace(process, converged=result.converged)
+
+    @classmethod
+    def restore(
+        cls, settings: Settings, parameters: Mapping[str, np.ndarray], scale: float, converged: bool
+    ) -> "Process":
+        """The inverse of `parameters`. One that is not given keeps its initial value."""
+        parts = Parts(settings)
+        own = dict(parts.named_parameters())
+        with torch.no_grad():
+            for name, value in parameters.items():
+                own[name].copy_(tensor(value))
+        return cls(settings, parts, scale, converged)
+
+    def parameters(self) -> dict[str, np.ndarray]:
+        """The raw parameters by name."""
+        return {name: value.detach().numpy() for name, value in self.parts.named_parameters()}
+
+    def data(self, rows: Rows, y: np.ndarray) -> Data:
+        """Observations as the model takes them."""
+        values = y if self.settings.censored else (y - rows.mean) / self.scale
+        return Data(tensor(rows.x), tensor(rows.mean[:, None]), tensor(values))
+
+    @property
+    def power(self) -> float | None:
+        """The paper's λ, or None for a Gaussian likelihood."""
+        return self.parts.likelihood.power.item() if self.settings.censored else None
+
+    @torch.no_grad()
+    def correlation(self, distance: np.ndarray, lag: np.ndarray) -> np.ndarray:
+        """The `[n]` correlations of the process plus its noise, averaged over directions."""
+        angle = np.arange(_DIRECTIONS)[:, None] * 2 * np.pi / _DIRECTIONS
+        parts = np.broadcast_arrays(distance * np.cos(angle), distance * np.sin(angle), lag)
+        x = tensor(np.stack(parts, axis=-1).reshape(-1, 3))
+        zero, kernel = x.new_zeros(1, 3), self.parts.kernel
+        covariance = kernel(x, zero).to_dense().numpy().reshape(_DIRECTIONS, -1).mean(axis=0)
+        total = kernel(zero, diag=True).item() + self.parts.noise
+        return np.where((distance == 0) & (lag == 0), 1.0, covariance / total)
+
+    def summary(self) -> str:
+        """The parameters in two lines."""
+        kernel = self.parts.kernel
+        space, time = (float(value) for value in kernel.base_kernel.effective_ranges())
+        signal, noise = (self.scale * v**0.5 for v in (kernel.outputscale.item(), self.parts.noise))
+        what = "Anomalies" if self.power is None else f"Latent process, to the power {self.power:.3g}"
+        return (
+            f"{what}: sd {signal:.3g} plus noise of sd {noise:.3g}; "
+            f"correlation falls to 0.05 at {space:,.0f} km and after {time:,.1f} days\n"
+            f"The fit ({self.settings.method}) "
+            f"{'converged' if self.converged else 'stopped before it converged'}."
+        )
+
+
+class Posterior:
+    """A process given observations. It describes new ones on the normal scale: rain before its censoring."""
+
+    def __init__(self, process: Process, rows: Rows, y: np.ndarray) -> None:
+        self.process = process
+        self._model = assemble(process.settings, process.parts, process.data(rows, y)).eval()
+        # What one unit of the fixed effects is on the normal scale.
+        self.slope = process.parts.mean.slope.item() if process.settings.censored else 1.0
+
+    def _latent(self, rows: Rows) -> MultivariateNormal:
+        with torch.no_grad(), gpytorch.settings.debug(False):
+            return self._model(tensor(rows.x), tensor(rows.mean[:, None]))
+
+    @torch.no_grad()
+    def moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The `[n]` means and standard deviations, with the noise and the error of the fixed effects."""
+        means, variances = [], []
+        for start in range(0, len(rows.x), _CHUNK):
+            latent = self._latent(rows.take(slice(start, start + _CHUNK)))
+            means.append(latent.mean)
+            variances.append(latent.variance)
+        process = self.process
+        mean = torch.cat(means) * process.scale + tensor(0.0 if process.settings.censored else rows.mean)
+        variance = (torch.cat(variances) + process.parts.noise) * process.scale**2
+        return mean, (variance + tensor(self.slope**2 * rows.variance)).sqrt()
+
+    @torch.no_grad()
+    def covariance(self, rows: Rows, place: np.ndarray) -> Tensor:
+        """`[n, n]`. The error of the fixed effects lasts at each `[n]` place, and differs between places."""
+        matrix = self._latent(rows).covariance_matrix.clone()
+        matrix.diagonal().add_(self.process.parts.noise)
+        error = self.slope * np.sqrt(rows.variance)
+        return matrix * self.process.scale**2 + tensor(np.outer(error, error) * (place[:, None] == place))

@@ -1,0 +1,47 @@
+"""Everything that a user chooses about a forecaster."""
+
+from dataclasses import dataclass
+
+from .._checks import check_choice, check_count
+from .reading import canonical
+from .reading.columns import KEYS
+
+METHODS = ("vecchia", "vecchia_euclidean", "fitc", "fitc_kmeans", "vif")
+LIKELIHOODS = ("gaussian", "zcptn")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `Forecaster`, checked. They are saved as JSON.
+
+    A file that lacks a field gets the default written here, so a new field's default must describe what
+    was done before the field existed. The defaults that users see belong to `Forecaster`.
+    """
+
+    target: str
+    method: str = "vecchia"
+    likelihood: str = "gaussian"
+    covariates: tuple[str, ...] | None = None
+    num_neighbors: int = 30
+    num_inducing: int = 500
+    crs: str | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.target in KEYS:
+            raise ValueError(f"target must be a measured variable such as tmax, not {self.target!r}.")
+        check_choice(self.method, "method", METHODS)
+        check_choice(self.likelihood, "likelihood", LIKELIHOODS)
+        for name, least in ("num_neighbors", 1), ("num_inducing", 1), ("seed", 0):
+            object.__setattr__(self, name, int(check_count(getattr(self, name), name, least)))
+        if self.covariates is not None:
+            given = [self.covariates] if isinstance(self.covariates, str) else self.covariates
+            names = tuple(dict.fromkeys(canonical(name) for name in given))
+            for name in sorted({*names} & {*KEYS, self.target}):
+                raise ValueError(f"{name} cannot be a covariate: the model has it already. Leave it out.")
+            object.__setattr__(self, "covariates", names)
+
+    @property
+    def censored(self) -> bool:
+        """Whether the target is a power of a latent normal value that is cut off at zero."""
+        return self.likelihood == "zcptn"
