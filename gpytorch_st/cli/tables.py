@@ -1,8 +1,6 @@
 """The arguments of every command that reads station tables."""
 
 import argparse
-import glob
-import os
 import sys
 import warnings
 from typing import TYPE_CHECKING
@@ -14,7 +12,16 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the files and the options of `stations.read`."""
     parser.add_argument(
-        "files", nargs="+", metavar="FILE", help="CSV, TSV or Parquet: station, date, lon, lat, ..."
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="tables (station, date, lon, lat, ...), GHCN-Daily files, folders or patterns",
+    )
+    parser.add_argument(
+        "--stations",
+        action="append",
+        metavar="FILE",
+        help="coordinates: ghcnd-stations.txt, or a table of station, lon, lat, ...",
     )
     group = parser.add_argument_group(
         "reading", "Needed only where a file is ambiguous; the error says which."
@@ -32,12 +39,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="error",
         help="what to do when rows of one station and day disagree (default: error)",
     )
+    group.add_argument(
+        "--presumed-zeros",
+        choices=["drop", "keep"],
+        default="drop",
+        help="what to do with GHCN-Daily's values that are missing, presumed zero (default: drop)",
+    )
 
 
 def paths(arguments: argparse.Namespace) -> list[str]:
-    """The files, with patterns expanded, since Windows shells leave that to the program."""
-    matches = ([] if os.path.exists(name) else sorted(glob.glob(name)) for name in arguments.files)
-    return [path for name, found in zip(arguments.files, matches, strict=True) for path in found or [name]]
+    """Every file that will be read, with folders and patterns expanded."""
+    from ..stations.reading.paths import expand
+
+    return [path for name in [*arguments.files, *(arguments.stations or [])] for path in expand(name)]
 
 
 def read(arguments: argparse.Namespace) -> "pd.DataFrame":
@@ -49,13 +63,15 @@ def read(arguments: argparse.Namespace) -> "pd.DataFrame":
         # The report holds every warning.
         warnings.simplefilter("ignore", stations.DataWarning)
         rows = stations.read(
-            paths(arguments),
+            arguments.files,
+            stations=arguments.stations,
             columns=_pairs("--columns", arguments.columns or []),
             units=units[0] if len(units) == 1 and "=" not in units[0] else _pairs("--units", units),
             date_format=arguments.date_format,
             decimal=arguments.decimal,
             encoding=arguments.encoding,
             conflicts=arguments.conflicts,
+            presumed_zeros=arguments.presumed_zeros,
         )
     print(rows.attrs["report"], file=sys.stderr)
     return rows

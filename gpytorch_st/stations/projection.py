@@ -1,5 +1,6 @@
 """From longitude and latitude to a plane, in kilometres."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,8 @@ from numpy.typing import ArrayLike
 
 # At this distance from its centre, Lambert's azimuthal projection distorts lengths by 8%.
 MAX_RADIUS_KM = 5000.0
+# The factor on lengths beyond which the user's own system is probably meant for another region.
+_MAX_SCALE = 1.25
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,9 @@ class Projection:
     @classmethod
     def around(cls, lon: ArrayLike, lat: ArrayLike) -> "Projection":
         """Lambert's azimuthal equal-area projection, centred on these places."""
-        lam, phi = np.radians(lon), np.radians(lat)
+        lam, phi = np.radians(_degrees(lon, lat)).T
+        if not len(lam):
+            raise ValueError("There are no places to centre a projection on.")
         # Unit vectors know nothing of the date line or the poles.
         points = np.column_stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)])
         # Stepping ever less towards the farthest point finds the centre of the smallest enclosing ball
@@ -47,20 +52,29 @@ class Projection:
             raise ValueError(
                 f"crs {crs!r} is unknown. Give a code such as EPSG:5070, or leave it out."
             ) from None
-        if not system.is_projected:
-            raise ValueError(f"crs {crs!r} is not a plane. Give a projected system, or leave it out.")
+        if (
+            not system.is_projected
+            or not system.ellipsoid
+            or abs(system.ellipsoid.semi_major_metre - 6.37e6) > 1e5
+        ):
+            raise ValueError(
+                f"crs {crs!r} is not a plane on Earth. Give a projected system, or leave it out."
+            )
         return cls(system.to_string())
 
     @cached_property
     def _transformer(self) -> pyproj.Transformer:
         return pyproj.Transformer.from_crs("EPSG:4326", self.crs, always_xy=True)
 
+    @cached_property
+    def _metres_per_unit(self) -> float:
+        return pyproj.CRS(self.crs).axis_info[0].unit_conversion_factor
+
     def __call__(self, lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
         """Project `[n]` degrees to `[n, 2]` kilometres."""
-        degrees = np.column_stack([lon, lat]).astype(float)
-        metres_per_unit = pyproj.CRS(self.crs).axis_info[0].unit_conversion_factor
+        degrees = _degrees(lon, lat)
         # Lists, because pyproj takes an array of one element for a scalar.
-        xy = np.column_stack(self._transformer.transform(*degrees.T.tolist())) * metres_per_unit / 1000
+        xy = np.column_stack(self._transformer.transform(*degrees.T.tolist())) * self._metres_per_unit / 1000
         radius = np.hypot(*xy.T)
         if not (np.isfinite(radius) & (radius <= self.max_radius)).all():
             far_lon, far_lat = degrees[np.argmax(radius)]
@@ -73,4 +87,30 @@ class Projection:
                 f"The place at lon {far_lon:g}, lat {far_lat:g} {problem}. "
                 "Check the coordinates, split the network into regions, or choose a crs that covers it."
             )
+        if len(degrees) and not np.isfinite(self.max_radius):
+            self._check_scale(degrees[:: len(degrees) // 500 + 1])
         return xy
+
+    def _check_scale(self, degrees: np.ndarray) -> None:
+        """Warn if steps of 100 m in four directions are far from that length on the plane."""
+        lon, lat = np.repeat(degrees, 4, axis=0).T
+        azimuth = np.tile([0.0, 45, 90, 135], len(degrees))
+        ends = pyproj.Geod(ellps="WGS84").fwd(lon, lat, azimuth, np.full(len(lon), 100.0))[:2]
+        steps = np.subtract(self._transformer.transform(*ends), self._transformer.transform(lon, lat))
+        scale = np.hypot(*steps) * self._metres_per_unit / 100
+        if not 1 / _MAX_SCALE <= scale[worst := np.abs(np.log(scale.clip(1e-9))).argmax()] <= _MAX_SCALE:
+            warnings.warn(
+                f"The projection {self.crs} multiplies distances by {scale[worst]:.3g} at lon "
+                f"{lon[worst]:g}, "
+                f"lat {lat[worst]:g}. Choose a crs made for this region, or leave it out.",
+                stacklevel=3,
+            )
+
+
+def _degrees(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+    """`[n, 2]` longitudes and latitudes, checked."""
+    degrees = np.column_stack([lon, lat]).astype(float)
+    if not (on_earth := (np.abs(degrees) <= [360, 90]).all(axis=1)).all():
+        bad_lon, bad_lat = degrees[on_earth.argmin()]
+        raise ValueError(f"lon {bad_lon:g}, lat {bad_lat:g} is no place on Earth. Give decimal degrees.")
+    return degrees

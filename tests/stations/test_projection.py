@@ -44,3 +44,37 @@ def test_own_system_in_feet_gives_kilometres():
 def test_unusable_systems(crs, message):
     with pytest.raises(ValueError, match=message):
         Projection.from_crs(crs)
+
+
+def test_distances_hold_anywhere_on_earth():
+    rng = np.random.default_rng(0)
+    for centre in zip(rng.uniform(-180, 180, 20), rng.uniform(-90, 90, 20), strict=True):
+        lon, lat = np.array(ring(*centre, 300, n=7))
+        xy = Projection.around(lon, lat)(lon % 360, lat)
+        geodesic = EARTH.inv(lon, lat, np.roll(lon, 3), np.roll(lat, 3))[2] / 1000
+        assert_allclose(np.linalg.norm(xy - np.roll(xy, 3, axis=0), axis=1), geodesic, rtol=1e-3)
+
+
+@pytest.mark.parametrize("lon, lat", [(0, -90), (123, 90), (-180, 0)])
+def test_one_station_is_the_centre(lon, lat):
+    assert_allclose(Projection.around([lon], [lat])([lon], [lat]), [[0, 0]], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "lon, lat, message",
+    [
+        ([0, 180], [0, 0], "split the network"),
+        ([0, np.nan], [0, 0], "no place"),
+        ([0], [91], "no place"),
+        ([], [], "no places"),
+    ],
+)
+def test_places_without_a_plane(lon, lat, message):
+    with pytest.raises(ValueError, match=message):
+        Projection.around(lon, lat)(lon, lat)
+
+
+def test_own_system_that_distorts_the_region_warns():
+    # Mercator's scale is the secant of the latitude.
+    with pytest.warns(UserWarning, match="multiplies distances by 2 at lon 10, lat 60"):
+        Projection.from_crs("EPSG:3857")([10, 10], [0, 60])

@@ -29,6 +29,10 @@ _BRACKETED = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _SUFFIXED = re.compile(r"(.+?)[\s_/]+((?:deg(?:rees)?[\s_]*)?[^\s_/]+)")
 
 
+class NotATable(ValueError):
+    """A file has no header that names the required columns."""
+
+
 def plain(label: object) -> str:
     """A label in lower case, without invisible characters or surrounding space."""
     text = unicodedata.normalize("NFKC", str(label))
@@ -88,7 +92,7 @@ def absent(names: Iterable[str], required: Iterable[str]) -> list[str]:
 def missing_columns_error(source: str, missing: list[str], labels: Iterable[object]) -> ValueError:
     """The error for a table that lacks required columns."""
     found = ", ".join(str(label) for label in labels)[:200]
-    return ValueError(
+    return NotATable(
         f"{source} has no column for {', '.join(missing)}; its header seems to be: {found}. "
         f"Add the column, or say which it is with {setting('columns', 'ITS HEADER', missing[0])}."
     )

@@ -100,6 +100,11 @@ def _infer(table: Table, column: pd.Series, cells: list[object], report: Report)
 
 def _fields(cell: object) -> list[str]:
     text = _ORDINAL.sub("", _WEEKDAY.sub("", _CLOCK.sub("", clean(cell))))
+    # A spreadsheet takes 20200131 for a number, and may format it as one.
+    if re.fullmatch(r"\d\d([,.' ])\d{3}\1\d{3}", text):
+        text = re.sub(r"\D", "", text)
+    elif match := re.fullmatch(r"(\d)[.,](\d{7})0*e\+?0?7", text):
+        text = match[1] + match[2]
     match = _COMPACT.fullmatch(text)
     return list(match.groups()) if match else re.findall(r"\d+|[a-z]+", text)
 

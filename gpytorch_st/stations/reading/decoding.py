@@ -46,7 +46,15 @@ def load_bytes(path: Path) -> bytes:
             return lzma.decompress(data)
         if data.startswith(b"PK\x03\x04"):
             return _unzip(data, path)
-    except (EOFError, OSError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
+    except (
+        EOFError,
+        OSError,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+        zlib.error,
+        RuntimeError,
+        OverflowError,
+    ) as error:
         raise ValueError(f"{path} is damaged or cut off ({error}). Get a fresh copy.") from error
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(_SPREADSHEET.format(path))
@@ -77,7 +85,7 @@ def decode(data: bytes, name: str, encoding: str | None, report: Report) -> str:
             f"as in {setting('encoding', 'cp1252')}."
         ) from None
     # Joined files keep their marks in the middle, and DOS programs end a file with Ctrl-Z.
-    return text.replace("\ufeff", "").rstrip("\x1a\x00")
+    return text.replace("\ufeff", "").rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _guess(data: bytes, name: str, report: Report) -> str:

@@ -1,14 +1,15 @@
 """From delimited text to cells."""
 
 import csv
-import io
 import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
 
-from .columns import absent, missing_columns_error, name_columns
+from .columns import NotATable, absent, missing_columns_error, name_columns
 from .report import Report, count
 from .table import Table
 
@@ -18,24 +19,78 @@ _MAX_TITLE_LINES = 200
 _CHUNK_ROWS = 50_000
 
 
-def split(text: str, name: str, required: Sequence[str], chosen: Mapping[str, str], report: Report) -> Table:
-    """Find the header, which is the first line naming the `required` columns, and split what follows."""
-    stream = io.StringIO(text, newline=None)
-    head = list(itertools.islice(stream, _MAX_TITLE_LINES))
-    position, delimiter, labels = _find_header(head, name, required, chosen)
-    rows = _rows(itertools.chain(head[position + 1 :], stream), delimiter, labels, position + 1, name, report)
+def head(text: str) -> list[str]:
+    """The first lines, among which the data must start."""
+    return [match[0] for match in itertools.islice(re.finditer(r".*\n|.+", text), _MAX_TITLE_LINES)]
+
+
+def cells_of(line: str, delimiter: str) -> list[str]:
+    """The cells of one line, or none if it cannot be split."""
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def body(
+    text: str, skip: int, delimiter: str, labels: list[str], name: str, report: Report, coded: bool = False
+) -> pd.DataFrame:
+    """The cells after the first `skip` lines, indexed by line number; if `coded`, possibly as categories."""
+    start, stop = sum(map(len, head(text)[:skip])), len(text)
+    last = text[text.rfind("\n") + 1 :]
+    # A download that broke off ends without a line break, and perhaps in the middle of a number.
+    if last.strip() and (len(cells_of(last, delimiter)) < _named(labels) or last.count('"') % 2):
+        report.tally(name, "dropped the last line, which is incomplete; the file may be cut off", warn=True)
+        stop -= len(last)
+    text = text[start:stop]
+    if (cells := _regular(text, delimiter, labels, coded)) is not None:
+        return cells.set_axis(pd.RangeIndex(skip + 1, skip + 1 + len(cells)))
+    rows = _rows((match[0] for match in re.finditer(r".*\n|.+", text)), delimiter, labels, skip, name, report)
     chunks = []
     while chunk := dict(itertools.islice(rows, _CHUNK_ROWS)):
         chunks.append(pd.DataFrame(list(chunk.values()), index=list(chunk), dtype="string"))
     if not chunks:
         raise ValueError(f"{name} has a header but no rows.")
-    cells = pd.concat(chunks)
+    return pd.concat(chunks)
+
+
+def _named(labels: list[str]) -> int:
+    return max(i for i, label in enumerate(labels) if label.strip()) + 1
+
+
+def _regular(text: str, delimiter: str, labels: list[str], coded: bool) -> pd.DataFrame | None:
+    """Split text in which every line is one full row, many times faster than `_rows`; else `None`."""
+    if delimiter == " " or f"{delimiter} " in text or text.startswith(" "):
+        return None
+    names = [str(i) for i in range(len(labels))]
+    kind = pa.dictionary(pa.int32(), pa.string()) if coded else pa.string()
+    try:
+        cells = pyarrow.csv.read_csv(
+            pa.BufferReader(text.encode()),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, kind)),
+        ).to_pandas(types_mapper={pa.string(): pd.StringDtype()}.get)
+    except (pa.ArrowException, UnicodeError):
+        return None
+    # An empty row or a repeated header shows in the first column.
+    odd = {cell.strip() for cell in cells["0"].unique().tolist()} & {"", labels[0].strip()}
+    return None if odd or len(cells) != text.count("\n") + (not text.endswith("\n")) else cells
+
+
+def split(
+    text: str, name: str, kinds: Sequence[Sequence[str]], chosen: Mapping[str, str], report: Report
+) -> Table:
+    """Find the header, the first line that names the columns of one of `kinds`, and split what follows."""
+    lines = head(text)
+    position, delimiter, labels = _find_header(lines, name, kinds, chosen)
+    cells = body(text, position + 1, delimiter, labels, name, report)
     # Loggers put units on a second header line; it is known by having no digit.
     second = cells.iloc[0].tolist()
     if len(cells) > 1 and not re.search(r"\d", "".join(second)):
         labels = [_with_unit(label, unit.strip(" ()[]")) for label, unit in zip(labels, second, strict=True)]
         cells = cells.iloc[1:]
-    return Table(name, cells.set_axis(labels, axis=1), "line", "".join(head[:position]))
+    return Table(name, cells.set_axis(labels, axis=1), "line", "".join(lines[:position]))
 
 
 def _with_unit(label: str, unit: str) -> str:
@@ -44,29 +99,35 @@ def _with_unit(label: str, unit: str) -> str:
 
 
 def _find_header(
-    lines: list[str], name: str, required: Sequence[str], chosen: Mapping[str, str]
+    lines: list[str], name: str, kinds: Sequence[Sequence[str]], chosen: Mapping[str, str]
 ) -> tuple[int, str, list[str]]:
     nearest: tuple[list[str], list[str]] | None = None
     for (position, line), delimiter in itertools.product(enumerate(lines), _DELIMITERS):
-        if not line.strip():
+        if not line.strip() or not (labels := cells_of(line, delimiter)):
             continue
-        try:
-            labels = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
+        names = name_columns(labels, chosen)
+        missing = min((absent(names, required) for required in kinds), key=len)
+        # A title may be `Station, date of issue`, but the lines below it are not as wide.
+        if not missing and absent(names, ("lon", "lat")) and _is_title(lines[position:], delimiter):
             continue
-        missing = absent(name_columns(labels, chosen), required)
         # A title may mention every column in prose, but no line of as many words follows it.
         if not missing and (delimiter != " " or _is_aligned(lines[position:])):
             return position, delimiter, labels
         if missing and (nearest is None or len(missing) < len(nearest[0])):
             nearest = missing, labels
     if nearest is None:
-        raise ValueError(f"{name} is empty.")
+        raise NotATable(f"{name} is empty.")
     raise missing_columns_error(name, *nearest)
 
 
+def _is_title(lines: list[str], delimiter: str) -> bool:
+    below = next((line for line in lines[1:] if line.strip(_DELIMITERS + "\n")), "")
+    names = name_columns(cells_of(below, delimiter), {})
+    return len(names) > len(cells_of(lines[0], delimiter)) and not absent(names, ("station", "date"))
+
+
 def _is_aligned(lines: list[str]) -> bool:
-    rows = csv.reader((line.strip() for line in lines if line.strip()), delimiter=" ", skipinitialspace=True)
+    rows = (cells_of(line.strip(), " ") for line in lines if line.strip())
     return len({len(row) for row in itertools.islice(rows, 3)}) == 1
 
 
@@ -76,7 +137,7 @@ def _rows(
     """Yield each row of data with its line number, padded to the header's width."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     width = len(labels)
-    named = max(i for i, label in enumerate(labels) if label.strip()) + 1
+    named = _named(labels)
     short = []
     end = offset
     try:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .columns import canonical, split_unit
 from .options import Options, setting
-from .report import Report, count
+from .report import Report
 from .table import Table
 from .units import HEIGHT, QUANTITIES, SYSTEMS, Quantity, find_unit
 
@@ -16,7 +16,6 @@ _SENTINELS = [-99999, -9999.9, -9999, -999.99, -999.9, -999, 9999.9, 99999, 3276
 # These can be real values too, so they go only where the quantity is known and rules them out.
 _NINES = [-99.99, -99.9, -99, -9.9, -9, 99, 99.9, 99.99, 999, 999.9, 999.99, 9999]
 _OTHER_UNITS = re.compile(r"(?:°|deg\w*) ?f\b|fahrenheit|kelvin|\binch|tenths", re.IGNORECASE)
-_GHCN_ID = r"(?:GHCND:)?[A-Z]{2}[A-Z0-9]{4}\d{3}[A-Z0-9]{2}"
 # The share of impossible values beyond which the unit is at fault and not the odd reading.
 _SUSPECT_IF_ASSUMED, _SUSPECT_IF_STATED = 0.01, 0.25
 
@@ -29,7 +28,7 @@ def standardize(
     units = {name: _stated_unit(table, name, labels[name], options) for name in names if name in QUANTITIES}
     assumed = [name for name, unit in units.items() if unit is None and rows[name].notna().any()]
     weather = [name for name in assumed if QUANTITIES[name] is not HEIGHT]
-    if weather and (doubt := _doubt(table, rows, units)):
+    if weather and (doubt := _doubt(table, units)):
         raise _unknown_unit(table, weather[0], doubt)
     for name in names:
         values = rows[name]
@@ -39,19 +38,23 @@ def standardize(
             unit = units[name] or quantity.base
             zero, scale = quantity.units[unit]
             converted = (values - zero) * scale
+            if unit != quantity.base:
+                # Or 222 tenths would be 22.200000000000003.
+                converted = converted.clip(-1e9, 1e9).round(12)
             sentinel |= _among(values, _NINES) & ~converted.between(quantity.low, quantity.rare)
             impossible = ~sentinel & ((converted < quantity.low) | (converted > quantity.high))
-            _check_plausible(table, name, converted[~sentinel].dropna(), quantity, units[name])
+            if name not in table.units:
+                _check_plausible(table, name, converted[~sentinel].dropna(), quantity, units[name])
             _report_dropped(table, name, values[impossible], "impossible", report)
             rows[name] = converted.mask(sentinel | impossible)
             if unit != quantity.base:
-                report.note(f"{table.name}: converted {name} from {unit} to {quantity.base}.")
+                report.tally(table.name, f"converted {name} from {unit} to {quantity.base}")
         else:
             rows[name] = values.mask(sentinel)
         _report_dropped(table, name, values[sentinel], "sentinel", report)
     if assumed:
         taken = ", ".join(f"{name} in {QUANTITIES[name].base}" for name in assumed)
-        report.note(f"{table.name}: no units stated; took {taken}.")
+        report.tally(table.name, f"no units stated; took {taken}")
 
 
 def _among(values: pd.Series, codes: list[float]) -> pd.Series:
@@ -60,7 +63,9 @@ def _among(values: pd.Series, codes: list[float]) -> pd.Series:
 
 
 def _stated_unit(table: Table, name: str, label: object, options: Options) -> str | None:
-    """The unit given for this column by name, else by its header, else by a system of units."""
+    """The unit fixed by the form, else given by name, else by its header, else by a system of units."""
+    if name in table.units and not split_unit(label)[1]:
+        return table.units[name]
     quantity = QUANTITIES[name]
     given = options.units if isinstance(options.units, Mapping) else {}
     spelling = next((unit for key, unit in given.items() if canonical(key) == name), None)
@@ -74,16 +79,14 @@ def _stated_unit(table: Table, name: str, label: object, options: Options) -> st
     return None
 
 
-def _doubt(table: Table, rows: pd.DataFrame, units: Mapping[str, str | None]) -> str | None:
+def _doubt(table: Table, units: Mapping[str, str | None]) -> str | None:
     """Why unlabelled columns of this table cannot be taken as metric, if there is a reason."""
     if match := _OTHER_UNITS.search(table.title):
         return f"the title mentions {match[0]!r}"
     for name, unit in units.items():
         if unit in ("F", "in", "0.1C", "0.1mm"):
             return f"{name} is in {unit}"
-    if {"STATION", "DATE"} <= set(table.cells.columns) and rows["station"].str.fullmatch(_GHCN_ID).all():
-        return "NOAA's exports come in several units and do not say which"
-    return None
+    return table.doubt or None
 
 
 def _check_plausible(
@@ -112,9 +115,9 @@ def _unknown_unit(table: Table, name: str, reason: str) -> ValueError:
 def _report_dropped(table: Table, name: str, values: pd.Series, kind: str, report: Report) -> None:
     if len(values):
         examples = ", ".join(f"{value:g}" for value in values.unique()[:3])
-        report.warn(
-            f"{table.name}: dropped {count(len(values), f'{kind} value')} of {name} "
-            f"({examples}; first at {table.row_word} {values.index[0]})."
+        example = f"{examples}; first at {table.row_word} {values.index[0]}"
+        report.tally(
+            table.name, f"dropped {{}} of {name}", len(values), f"{kind} value", example=example, warn=True
         )
 
 

@@ -1,25 +1,37 @@
 """From the rows of all sources to one row for each station and day."""
 
-import numpy as np
 import pandas as pd
 
 from .numbers import first_text
 from .options import setting
-from .report import Report, count
+from .report import Report, count, some
+from .station_lists import MOVED_DEGREES, POSITION, apart, combine, describe, locate
 
 _KEY = ["station", "date"]
-_POSITION = ["lon", "lat"]
-# About a kilometre: less is a change of rounding or of datum.
-_MOVED_DEGREES = 0.01
 
 
-def merge(tables: list[pd.DataFrame], conflicts: str, report: Report) -> pd.DataFrame:
-    """Join tidy tables, sorted by date and station."""
+def merge(
+    tables: list[pd.DataFrame], lists: list[pd.DataFrame], conflicts: str, report: Report
+) -> pd.DataFrame:
+    """Join tidy tables to each other and to lists of stations, sorted by date and station."""
     _check_types(tables)
-    rows = _locate(pd.concat(tables, ignore_index=True), report)
+    _check_types(lists)
+    rows = pd.concat(tables, ignore_index=True)
     if rows.empty:
-        raise ValueError("No row has a station, a date and coordinates. " + " ".join(report.concerns))
+        raise ValueError(" ".join(["There are no observations to keep.", *report.lines]))
+    listed = combine(lists, rows["station"], conflicts, report) if lists else None
+    rows = locate(rows, listed, report)
+    if rows.empty:
+        raise ValueError(
+            f"No row has a station, a date and coordinates. {' '.join(report.concerns)} "
+            f"Give a list that has these stations, as in {setting('stations', 'ghcnd-stations.txt')}."
+        )
     rows = _deduplicate(rows, conflicts, report).sort_values(["date", "station"], ignore_index=True)
+    if "elevation" in rows and len(tables) > 1:
+        # Some forms carry it and others do not.
+        rows["elevation"] = rows["elevation"].fillna(rows.groupby("station")["elevation"].transform("last"))
+    if listed is not None:
+        describe(rows, listed, report)
     _check_stations(rows, report)
     return rows
 
@@ -37,22 +49,6 @@ def _check_types(tables: list[pd.DataFrame]) -> None:
             )
 
 
-def _locate(rows: pd.DataFrame, report: Report) -> pd.DataFrame:
-    """Give rows without coordinates those of their station's other rows, or drop them."""
-    blank = rows[_POSITION].isna().any(axis=1)
-    if not blank.any():
-        return rows
-    known = rows[~blank].groupby("station")[_POSITION].last()
-    rows.loc[blank, _POSITION] = known.reindex(rows.loc[blank, "station"]).to_numpy()
-    lost = rows["lon"].isna()
-    if filled := int(blank.sum() - lost.sum()):
-        report.note(f"Took the coordinates of {count(filled, 'row')} from other rows of the same station.")
-    if lost.any():
-        names = _some(rows.loc[lost, "station"].unique().tolist())
-        report.warn(f"Dropped {count(int(lost.sum()), 'row')} of stations without coordinates: {names}.")
-    return rows[~lost]
-
-
 def _deduplicate(rows: pd.DataFrame, conflicts: str, report: Report) -> pd.DataFrame:
     repeated = rows.duplicated(_KEY, keep=False)
     if not repeated.any():
@@ -64,7 +60,12 @@ def _deduplicate(rows: pd.DataFrame, conflicts: str, report: Report) -> pd.DataF
     low, high = groups[numeric].min(), groups[numeric].max()
     # One value reached through two units differs in its last bits.
     differs = (high - low) > 1e-9 * high.abs().clip(lower=1)
-    differs[_POSITION] = (high - low)[_POSITION] > _MOVED_DEGREES
+    differs[POSITION] = (high - low)[POSITION] > MOVED_DEGREES
+    for label in merged.columns.difference([*numeric, "name", "station_name"]):
+        if number := int((groups[label].nunique() > 1).sum()):
+            report.warn(
+                f"Found {count(number, 'station-day')} with different texts for {label}; kept the last."
+            )
     conflicting = differs.any(axis=1)
     if conflicting.any():
         station, date = key = conflicting.idxmax()
@@ -80,7 +81,7 @@ def _deduplicate(rows: pd.DataFrame, conflicts: str, report: Report) -> pd.DataF
             )
         if conflicts == "drop":
             merged[numeric] = merged[numeric].mask(differs)
-            merged = merged.dropna(subset=_POSITION)
+            merged = merged.dropna(subset=POSITION)
         action = "dropped the values in conflict" if conflicts == "drop" else "kept the last value"
         report.warn(f"Found {found}; {action}.")
     report.note(
@@ -90,23 +91,18 @@ def _deduplicate(rows: pd.DataFrame, conflicts: str, report: Report) -> pd.DataF
 
 
 def _check_stations(rows: pd.DataFrame, report: Report) -> None:
-    places = rows[["station", *_POSITION]].drop_duplicates()
-    stations = places.groupby("station")[_POSITION]
-    shift = places[_POSITION] - stations.transform("first")
-    moved = np.hypot((shift["lon"] + 180) % 360 - 180, shift["lat"]) > _MOVED_DEGREES
+    places = rows[["station", *POSITION]].drop_duplicates()
+    stations = places.groupby("station")[POSITION]
+    moved = apart(places, stations.transform("first"))
     if moved.any():
-        names = _some(places.loc[moved, "station"].unique().tolist())
+        names = some(places.loc[moved, "station"].unique().tolist())
         report.warn(f"Stations with more than one position: {names}. Forecasts use the latest.")
-    if (origin := (places[_POSITION] == 0).all(axis=1)).any():
-        names = _some(places.loc[origin, "station"].tolist())
+    if (origin := (places[POSITION] == 0).all(axis=1)).any():
+        names = some(places.loc[origin, "station"].tolist())
         report.warn(f"Stations at lon 0, lat 0, which often stands for unknown: {names}.")
     # A spreadsheet that takes ids for numbers rewrites them in some files and not in others.
     ids = places["station"].drop_duplicates()
     bare = ids.str.lower().str.replace(r"^[0']+|[.,]0$|[., ]", "", regex=True).sort_values(kind="stable")
     if (alike := bare.duplicated(keep=False)).any():
-        names = _some(ids[bare.index[alike]].tolist())
+        names = some(ids[bare.index[alike]].tolist())
         report.warn(f"Kept apart station ids that differ only in case, spacing or leading zeros: {names}.")
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:4])) + (f" and {len(names) - 4:,} more" if len(names) > 4 else "")

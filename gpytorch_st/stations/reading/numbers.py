@@ -12,7 +12,7 @@ from .table import Table
 
 MISSING = frozenset(
     ["", "-", "--", "---", ".", "..", "...", "?", "m", "missing", "na", "n/a", "n.a.", "nan", "nat", "nd"]
-    + ["none", "null", "<na>", "\\n", "#n/a", "#na", "#value!", "#div/0!", "#ref!", "#num!"]
+    + ["none", "null", "unknown", "<na>", "\\n", "#n/a", "#na", "#value!", "#div/0!", "#ref!", "#num!"]
 )
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "—": "-", "‐": "-", "’": "'"} | dict.fromkeys("\u200b\u200e\u200f")

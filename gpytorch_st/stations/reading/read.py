@@ -2,35 +2,45 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import pandas as pd
 
-from .columns import KEYS, canonical, plain
+from .columns import KEYS, NotATable, absent, canonical, missing_columns_error, name_columns, plain
+from .ghcn import exports, records
 from .measurements import check_units_option
 from .merging import merge
-from .options import Options
+from .options import Options, setting
+from .paths import expand
 from .report import DataWarning, Report, count
 from .sources import Source, load
-from .tidy import tidy_observations, tidy_places
+from .table import Table
+from .tidy import tidy_observations, tidy_places, tidy_station_list
+from .units import QUANTITIES
+
+_OBSERVATIONS, _STATION_LIST = ("station", "date"), ("station", "lon", "lat")
 
 
 def read(
     paths: Source | Iterable[Source],
     *,
+    stations: Source | Iterable[Source] | None = None,
     columns: Mapping[str, str] | None = None,
     units: str | Mapping[str, str] | None = None,
     date_format: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     conflicts: str = "error",
+    presumed_zeros: str = "drop",
 ) -> pd.DataFrame:
     """Read tables of daily station observations into one checked DataFrame.
 
     The options are needed only where a file is ambiguous, and the error then names the one to set.
 
     Args:
-        paths: A CSV, TSV or Parquet file (possibly compressed), a DataFrame, or several of these.
+        paths: A CSV, TSV, Parquet or GHCN-Daily file (possibly compressed), a folder, a pattern, a
+            DataFrame, or several of these. Lists of stations may be among them.
+        stations: `ghcnd-stations.txt`, or a table of `station`, `lon`, `lat` and any further columns.
         columns: Headers that are not recognised, by tidy name: `{"station": "Messstelle"}`.
         units: `"metric"`, `"imperial"` or `"tenths"` for all columns whose header has no unit, or units
             by column: `{"tmax": "F", "prcp": "in"}`.
@@ -39,6 +49,7 @@ def read(
         encoding: The encoding of text files without a byte-order mark.
         conflicts: What to do when rows of one station and day disagree: `"error"`, `"drop"` the
             values in conflict, or keep the `"last"`.
+        presumed_zeros: `"drop"` or `"keep"` what GHCN-Daily flags as missing, presumed zero.
 
     Returns:
         One row for each station and day, sorted by date and station: `station` (text), `date`, `lon`
@@ -52,35 +63,82 @@ def read(
         DataWarning: If anything but an empty or repeated row was dropped.
     """
     check_units_option(units)
-    options = Options(columns or {}, units, date_format, decimal, encoding, conflicts)
-    single = isinstance(paths, str | os.PathLike | pd.DataFrame) or not isinstance(paths, Iterable)
-    sources = [paths] if single else list(paths)  # type: ignore[arg-type]
-    if not sources:
-        raise ValueError("There are no files to read. If the list came from a pattern, nothing matched it.")
-    report = Report()
-    tables = []
-    unused = dict(options.columns)
-    for source in sources:
-        table = load(source, KEYS, options, report)
-        headers = {plain(label) for label in table.cells.columns}
-        unused = {name: label for name, label in unused.items() if plain(label) not in headers}
-        tables.append(tidy_observations(table, options, report))
-    for name, label in unused.items():
-        raise ValueError(f"columns takes {canonical(name)} from {label!r}, but no table has that header.")
-    rows = merge(tables, conflicts, report)
+    options = Options(columns or {}, units, date_format, decimal, encoding, conflicts, presumed_zeros)
+    return assemble(paths, stations, options, Report())
+
+
+def assemble(
+    paths: Source | Iterable[Source],
+    stations: Source | Iterable[Source] | None,
+    options: Options,
+    report: Report,
+) -> pd.DataFrame:
+    """`read`, with its options gathered and a report to add to."""
+    tables, lists, headers = [], [], set()
+    lacking: dict[str, ValueError] = {}
+    for table in _tables(paths, [_OBSERVATIONS, _STATION_LIST], options, report):
+        labels = table.cells.columns
+        headers |= set(map(plain, labels))
+        names = name_columns(labels, options.columns)
+        if missing := absent(names, KEYS):
+            error = missing_columns_error(table.name, missing, labels)
+            if missing[0] == "lon" and table.form:
+                error = ValueError(f"{table.name} has no coordinates.")
+            lacking.setdefault(missing[0], error)
+        if missing == ["date"] and not set(names) & (QUANTITIES.keys() - {"elevation"}):
+            lists.append(tidy_station_list(table, options, report))
+        elif table.form and "element" in labels:
+            tables.append(records.tidy_records(table, options, report))
+        else:
+            tables.append(tidy_observations(exports.prepare(table, options, report), options, report))
+    for table in () if stations is None else _tables(stations, [_STATION_LIST], options, report):
+        headers |= set(map(plain, table.cells.columns))
+        lists.append(tidy_station_list(table, options, report))
+    for name, label in options.columns.items():
+        if plain(label) not in headers:
+            raise ValueError(f"columns takes {canonical(name)} from {label!r}, but no table has that header.")
+    if not tables:
+        raise ValueError(f"{lacking.get('date', ' '.join(report.concerns))} No observations were found.")
+    if "lon" in lacking and not lists and all(rows["lon"].isna().all() for rows in tables):
+        raise ValueError(
+            f"{lacking['lon']} A list of stations can supply them: "
+            f"{setting('stations', 'ghcnd-stations.txt')}, "
+            "or a table of station, lon and lat."
+        )
+    rows = merge(tables, lists, options.conflicts, report)
     rows["station"] = rows["station"].astype(str)
     report.note(_overview(rows))
     rows.attrs = {"report": "\n".join(report.lines)}
-    _raise_concerns(report)
+    _raise_concerns(report, stacklevel=4)
     return rows
 
 
 def read_places(source: Source) -> pd.DataFrame:
-    """Read a table with `lon`, `lat` and optionally `station`, and return those three in its order."""
+    """Read a table of places as `station` (numbered if absent), `lon`, `lat` and any further columns."""
     report = Report()
-    places = tidy_places(load(source, ("lon", "lat"), Options(), report), Options())
-    _raise_concerns(report)
+    places = tidy_places(load(source, [("lon", "lat")], Options(), report), Options(), report)
+    _raise_concerns(report, stacklevel=3)
     return places.astype({"station": str}).reset_index(drop=True)
+
+
+def _tables(
+    paths: Source | Iterable[Source], kinds: list[tuple[str, ...]], options: Options, report: Report
+) -> Iterator[Table]:
+    """Load one source at a time, so that only one is in memory as text."""
+    single = isinstance(paths, str | os.PathLike | pd.DataFrame) or not isinstance(paths, Iterable)
+    source = None
+    for source in [paths] if single else paths:  # type: ignore[union-attr]
+        named = isinstance(source, str | os.PathLike)
+        for each in expand(os.fspath(source)) if named else [source]:
+            try:
+                yield load(each, kinds, options, report)
+            except NotATable:
+                # A folder may hold a README too.
+                if not (named and os.path.isdir(os.path.expanduser(source))):
+                    raise
+                report.tally(each, "skipped, having neither observations nor a list of stations", warn=True)
+    if source is None:
+        raise ValueError("There are no files to read. If the list came from a pattern, nothing matched it.")
 
 
 def _overview(rows: pd.DataFrame) -> str:
@@ -92,6 +150,6 @@ def _overview(rows: pd.DataFrame) -> str:
     )
 
 
-def _raise_concerns(report: Report) -> None:
+def _raise_concerns(report: Report, stacklevel: int) -> None:
     if report.concerns:
-        warnings.warn("\n".join(report.concerns), DataWarning, stacklevel=3)
+        warnings.warn("\n".join(report.concerns), DataWarning, stacklevel=stacklevel)

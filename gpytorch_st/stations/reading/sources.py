@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
+import pyarrow as pa
 
 from . import delimited
 from .decoding import decode, load_bytes
+from .ghcn import fixed, records
 from .options import Options
 from .report import Report
 from .table import Table
@@ -17,8 +19,11 @@ from .table import Table
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
-def load(source: Source, required: Sequence[str], options: Options, report: Report) -> Table:
-    """Load a source's cells, going by its content and not by its name."""
+def load(source: Source, kinds: Sequence[Sequence[str]], options: Options, report: Report) -> Table:
+    """Load a source's cells, going by its content and not by its name.
+
+    A table of the user's own must have the columns of one of `kinds`.
+    """
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, "DataFrame")
     if not isinstance(source, str | os.PathLike):
@@ -28,11 +33,17 @@ def load(source: Source, required: Sequence[str], options: Options, report: Repo
     if data.startswith(b"PAR1"):
         try:
             frame = pd.read_parquet(io.BytesIO(data))
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, KeyError, TypeError, pa.ArrowException) as error:
             raise ValueError(f"{name} is a damaged or cut-off Parquet file. Get a fresh copy.") from error
         return _from_frame(frame, name)
     text = decode(data, name, options.encoding, report)
-    return delimited.split(text, name, required, options.columns, report)
+    del data
+    start = "".join(delimited.head(text)).replace("\xa0", " ")
+    if fixed.DLY.search(start):
+        return fixed.dly(text, name, report)
+    if fixed.STATION_LIST.search(start):
+        return fixed.station_list(text, name, report)
+    return records.split(text, name, report) or delimited.split(text, name, kinds, options.columns, report)
 
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Table:
@@ -43,4 +54,5 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
     levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
     if levels:
         frame = frame.reset_index(levels)
-    return Table(name, frame.set_axis(pd.RangeIndex(1, len(frame) + 1)))
+    table = Table(name, frame.set_axis(pd.RangeIndex(1, len(frame) + 1)))
+    return records.from_header(table) or table

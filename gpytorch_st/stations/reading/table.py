@@ -1,6 +1,7 @@
 """A source's cells before they are interpreted."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -14,12 +15,18 @@ class Table:
         cells: Columns labelled as in the source; the index holds line or row numbers, from 1.
         row_word: What the index counts: `line` or `row`.
         title: Any text above the header.
+        units: Units that the form fixes, by tidy name. No option changes them.
+        doubt: Why columns without a unit cannot be taken as metric, if there is a reason.
+        form: Which of GHCN-Daily's forms this is, if any.
     """
 
     name: str
     cells: pd.DataFrame
     row_word: str = "row"
     title: str = ""
+    units: Mapping[str, str] = field(default_factory=dict)
+    doubt: str = ""
+    form: str = ""
 
     def where(self, number: int) -> str:
         """Name a row."""

@@ -10,9 +10,9 @@ import pandas as pd
 from .columns import DATE_PARTS, KEYS, absent, missing_columns_error, name_columns, plain
 from .dates import parse_dates
 from .measurements import standardize
-from .numbers import NotANumber, clean, decimal_mark, parse_numbers, unguard
+from .numbers import MISSING, NotANumber, clean, decimal_mark, parse_numbers, unguard
 from .options import Options, setting
-from .report import Report, count
+from .report import Report
 from .table import Table
 from .units import QUANTITIES
 
@@ -21,50 +21,79 @@ _UNNAMED = re.compile(r"(unnamed: \d+)?")
 
 def tidy_observations(table: Table, options: Options, report: Report) -> pd.DataFrame:
     """Interpret a table of observations. Coordinates may still be missing, and rows may repeat."""
-    cells, labels = _named_cells(table, KEYS, options.columns)
-    if flags := [name for name in cells if name.endswith("_attributes")]:
-        raise ValueError(
-            f"{table.name} has GHCN quality flags ({labels[flags[0]]}), which this reader does not apply. "
-            "Remove the flagged values and the attribute columns."
-        )
+    cells, labels = _named_cells(table, ("station", "date"), options.columns)
+    if "lon" not in cells and "lat" not in cells:
+        cells = cells.assign(lon=np.nan, lat=np.nan)
+    if missing := absent(cells, ("lon", "lat")):
+        raise missing_columns_error(table.name, missing, table.cells.columns)
     date_format = options.date_format
     if "date" not in cells:
-        year, month, day = (_text(cells.pop(part)) for part in DATE_PARTS)
+        year, month, day = (as_text(cells.pop(part)) for part in DATE_PARTS)
         cells["date"], date_format = year + "-" + month + "-" + day, "%Y-%m-%d"
-    stations = _text(cells["station"])
-    # Such lines are footnotes and totals; their other cells need not be numbers.
-    keyed = stations.notna() & _text(cells["date"]).notna()
-    rows = pd.DataFrame(
-        {"station": stations, "date": parse_dates(table, cells["date"][keyed], date_format, report)}
+    report.tally(table.name, "read {}" + (f" ({table.form})" if table.form else ""), len(cells), "row")
+    cells = cells[keyed_rows(table, cells["station"], cells["date"], report)]
+    dates = parse_dates(table, cells["date"], date_format, report)
+    rows = pd.DataFrame({"station": as_text(cells["station"]), "date": dates})
+    return _with_variables(
+        table, rows.join(_coordinates(table, cells, options.decimal)), cells, labels, options, report
     )
-    keyed &= rows["date"].notna()
-    report.note(f"{table.name}: read {count(len(cells), 'row')}.")
+
+
+def keyed_rows(table: Table, stations: pd.Series, dates: pd.Series, report: Report) -> pd.Series:
+    """Which rows have a station and a date. The others, footnotes and totals, need not hold numbers."""
+    ids = as_text(stations)
+    codes, days = pd.factorize(dates)
+    dated = np.array([*(clean(day) not in MISSING for day in days.tolist()), False])[codes]
+    keyed = ids.notna() & dated & ~ids.isin(["Total", "TOTAL", "total"])
     if not keyed.all():
-        report.warn(
-            f"{table.name}: dropped {count(int((~keyed).sum()), 'row')} without a station or a date "
-            f"(first at {table.row_word} {keyed.idxmin()})."
+        text, example = (
+            "dropped {} without a station or a date",
+            f"first at {table.row_word} {keyed.idxmin()}",
         )
-    rows, cells = rows[keyed], cells[keyed]
-    rows = rows.join(_coordinates(table, cells, options.decimal))
-    angles = (clean(cell) for name in ("lon", "lat") for cell in _texts_of(cells[name]))
-    usual = decimal_mark(angles, small=True)
-    for name in cells.columns.drop(list(KEYS)):
-        rows[name] = _variable(table, cells[name], name, options.decimal, usual)
-    standardize(table, rows, labels, options, report)
-    return rows
+        report.tally(table.name, text, (~keyed).sum(), "row", example=example, warn=True)
+    return keyed
 
 
-def tidy_places(table: Table, options: Options) -> pd.DataFrame:
-    """Interpret a table of places as `station`, `lon`, `lat`, numbering those without a name."""
-    cells, _ = _named_cells(table, ("lon", "lat"), options.columns)
+def tidy_places(table: Table, options: Options, report: Report) -> pd.DataFrame:
+    """Interpret a table of places as `station`, `lon`, `lat` and more, numbering those without a name."""
+    cells, labels = _named_cells(table, ("lon", "lat"), options.columns)
     places = _coordinates(table, cells, options.decimal)
     if (unplaced := places.isna().any(axis=1)).any():
         raise ValueError(
             f"{table.where(unplaced.idxmax())}: lon or lat is missing. Fill it in or remove the row."
         )
     numbers = pd.Series([f"point_{i + 1}" for i in range(len(places))], index=places.index)
-    places.insert(0, "station", _text(cells["station"]).fillna(numbers) if "station" in cells else numbers)
-    return places
+    places.insert(0, "station", as_text(cells["station"]).fillna(numbers) if "station" in cells else numbers)
+    return _with_variables(table, places, cells, labels, options, report)
+
+
+def tidy_station_list(table: Table, options: Options, report: Report) -> pd.DataFrame:
+    """Interpret a list of stations. Coordinates may be missing, and stations may repeat."""
+    cells, labels = _named_cells(table, ("station", "lon", "lat"), options.columns)
+    ids = as_text(cells["station"]).str.removeprefix("GHCND:")
+    report.tally(table.name, "read a list of {}", len(cells), "station")
+    report.tally(table.name, "dropped {} without a station", ids.isna().sum(), "row", warn=True)
+    cells = cells[ids.notna()]
+    places = _coordinates(table, cells, options.decimal)
+    places.insert(0, "station", ids)
+    return _with_variables(table, places, cells, labels, options, report)
+
+
+def _with_variables(
+    table: Table,
+    rows: pd.DataFrame,
+    cells: pd.DataFrame,
+    labels: Mapping[str, object],
+    options: Options,
+    report: Report,
+) -> pd.DataFrame:
+    """`rows`, which holds the keys, with all further columns of `cells`."""
+    angles = (clean(cell) for name in ("lon", "lat") for cell in _texts_of(cells[name]))
+    usual = decimal_mark(angles, small=True)
+    for name in cells.columns.drop(list(KEYS), errors="ignore"):
+        rows[name] = _variable(table, cells[name], name, options.decimal, usual)
+    standardize(table, rows, labels, options, report)
+    return rows
 
 
 def _named_cells(
@@ -88,14 +117,14 @@ def _texts_of(column: pd.Series) -> list[object]:
     return [] if pd.api.types.is_numeric_dtype(column) else column.dropna().unique().tolist()
 
 
-def _text(column: pd.Series) -> pd.Series:
+def as_text(column: pd.Series) -> pd.Series:
     """A column as trimmed text, missing where it is empty."""
 
     def spell(cell: object) -> str | None:
         # One missing id turns a column of integers into floats.
         if isinstance(cell, float) and cell.is_integer():
             return str(int(cell))
-        text = unicodedata.normalize("NFC", str(cell)).replace("\xa0", " ").strip(" \t\n\u200b\u3000")
+        text = unicodedata.normalize("NFC", str(cell)).replace("\xa0", " ").strip(" \t\n\x00\u200b\u3000")
         return unguard(text) or None
 
     codes, cells = pd.factorize(column)
@@ -126,4 +155,4 @@ def _variable(table: Table, column: pd.Series, name: str, stated: str | None, us
     except NotANumber:
         if name in QUANTITIES:
             raise
-        return _text(column)
+        return as_text(column)

@@ -185,7 +185,6 @@ def test_parquet_and_frames(tmp_path):
         (TEXT.replace("2020-01-13", "2020-02-30"), "line 4: '2020-02-30' is not a calendar day"),
         (with_dates("2020-01"), "not a calendar day"),
         (TEXT.replace("2020-01-12", "13/01/2020").replace("2020-01-13", "01/14/2020"), "like the other"),
-        (TEXT.replace("prcp", "TMAX_ATTRIBUTES"), "quality flags"),
         (TEXT.replace("007", "Zürich").encode() + b"\xe9", "line 5: the file is UTF-8 but for"),
         (gzip.compress(TEXT.encode())[:-9], "cut off"),
         (b"PAR1 and no more", "cut-off Parquet"),
@@ -202,7 +201,7 @@ def test_malformed_files(load, content, message):
 def test_wrong_sources(tmp_path):
     with pytest.raises(FileNotFoundError, match="does not exist"):
         read(tmp_path / "absent.csv")
-    with pytest.raises(IsADirectoryError, match="Name the files"):
+    with pytest.raises(FileNotFoundError, match="holds no tables"):
         read(tmp_path)
     with pytest.raises(ValueError, match="no files"):
         read(tmp_path.glob("*.csv"))

@@ -1,0 +1,1 @@
+"""The forms in which NOAA publishes GHCN-Daily."""

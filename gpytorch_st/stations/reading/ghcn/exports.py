@@ -1,0 +1,163 @@
+"""The forms with a column for each element: access CSV, Climate Data Online and the data service."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..columns import canonical, name_columns, plain
+from ..numbers import MISSING, clean, parse_numbers
+from ..options import Options, setting
+from ..report import Report
+from ..table import Table
+from ..tidy import as_text, keyed_rows
+from .elements import ELEMENT, NATIVE_UNITS, STATION_ID, rejected, report_left_out
+
+# Older exports follow each element with these columns, in place of one of attributes.
+_FLAG_COLUMNS = ("measurementflag", "qualityflag", "sourceflag", "timeofobservation")
+# No temperature in °F or °C is as high.
+_ONLY_IN_TENTHS = 150
+_MOST_INCHES = 20
+_ACCESS = {"lon", "lat", "elevation", "name", "prcpattributes"}
+_NAMES = {"name", "stationname"}
+
+Flags = dict[str, tuple[np.ndarray, np.ndarray]]
+
+
+def prepare(table: Table, options: Options, report: Report) -> Table:
+    """Turn one of NOAA's exports into a plain table with its flags applied. Other tables pass unchanged."""
+    labels = list(table.cells.columns)
+    names = name_columns(labels, options.columns)
+    if names.count("station") != 1 or names.count("date") != 1 or not _is_export(table, names):
+        return table
+    table = replace(
+        table,
+        cells=table.cells[
+            keyed_rows(
+                table,
+                table.cells.iloc[:, names.index("station")],
+                table.cells.iloc[:, names.index("date")],
+                report,
+            )
+        ],
+    )
+    columns = [table.cells.iloc[:, i] for i in range(len(labels))]
+    _refuse_summaries(table, columns[names.index("date")])
+    flags, kept = _flags(names, columns)
+    for i in list(kept):
+        if names[i] == "station":
+            columns[i] = as_text(columns[i]).str.removeprefix("GHCND:")
+        elif names[i] not in NATIVE_UNITS and ELEMENT.fullmatch(names[i]):
+            number = (~_each(columns[i], lambda text: text in MISSING or text == "-9999")).sum()
+            report_left_out(table.name, names[i], number, report)
+            kept.remove(i)
+    raw = {names[i]: columns[i] for i in kept if names[i] in NATIVE_UNITS}
+    values = {name: parse_numbers(table, column, name, options.decimal, None) for name, column in raw.items()}
+    for name in [name for name in values if name in flags]:
+        failed, presumed = (flag & values[name].notna().to_numpy() for flag in flags[name])
+        values[name] = values[name].mask(rejected(table.name, failed, presumed, options, report))
+    cells = pd.concat([values.get(names[i], columns[i]) for i in kept], axis=1)
+    table = replace(table, cells=cells.set_axis([labels[i] for i in kept], axis=1), form="NOAA export")
+    return _with_units(table, names, raw, values, options, report)
+
+
+def _is_export(table: Table, names: list[str]) -> bool:
+    if any(_attributes_of(name) in NATIVE_UNITS for name in names):
+        return True
+    ids = as_text(table.cells.iloc[:, names.index("station")].drop_duplicates()).dropna()
+    if not len(ids) or ids.str.fullmatch(rf"(?:GHCND:)?{STATION_ID}").mean() < 0.5:
+        return False
+    # NOAA writes capitals and `LONGITUDE`; a table in lower case with `lon` is the user's own, or ours.
+    labels = {str(label).strip() for label in table.cells.columns}
+    if {"STATION", "DATE"} <= labels or ids.str.startswith("GHCND:").any():
+        return True
+    return "lon" not in set(map(plain, labels)) and bool(_NAMES & set(map(_key, names)))
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]", "", re.sub(r"\.\d+$", "", name))
+
+
+def _attributes_of(name: str) -> str | None:
+    key = _key(name)
+    return canonical(key.removesuffix("attributes")) if key.endswith("attributes") else None
+
+
+def _each(column: pd.Series, test: Callable[[str], bool]) -> np.ndarray:
+    """Apply a test to each distinct cell, cleaned."""
+    codes, cells = pd.factorize(column)
+    return np.array([*(test(clean(cell)) for cell in cells.tolist()), test("")], bool)[codes]
+
+
+def _flags(names: list[str], columns: list[pd.Series]) -> tuple[Flags, list[int]]:
+    """For each element, which values failed a check and which are presumed; and the other columns' places."""
+    flags: Flags = {}
+    kept: list[int] = []
+    none = np.zeros(len(columns[0]), bool)
+    for i, (name, column) in enumerate(zip(names, columns, strict=True)):
+        if element := _attributes_of(name):
+            flags[element] = (
+                _each(column, lambda text: bool(re.match(r"[^,;]*[,;] *[^,; ]", text))),
+                _each(column, lambda text: bool(re.match(r"p *(?:[,;]|$)", text))),
+            )
+        elif _key(name) in _FLAG_COLUMNS and kept:
+            failed, presumed = flags.get(names[kept[-1]], (none, none))
+            if _key(name) == "qualityflag":
+                failed = _each(column, lambda text: len(text) == 1 and text.isalpha())
+            elif _key(name) == "measurementflag":
+                presumed = _each(column, lambda text: text == "p")
+            flags[names[kept[-1]]] = failed, presumed
+        else:
+            kept.append(i)
+    return flags, kept
+
+
+def _refuse_summaries(table: Table, dates: pd.Series) -> None:
+    if _each(dates, lambda text: bool(re.fullmatch(r"\d{4}(?:[-/]?\d\d)?", text))).mean() > 0.5:
+        raise ValueError(
+            f"{table.name} holds monthly or yearly summaries, with dates such as {dates.dropna().iloc[0]}. "
+            "Get the daily summaries (GHCN-Daily) instead."
+        )
+
+
+def _with_units(
+    table: Table,
+    names: list[str],
+    raw: dict[str, pd.Series],
+    values: dict[str, pd.Series],
+    options: Options,
+    report: Report,
+) -> Table:
+    """Settle the units where the cells show them, which the header never does."""
+    # NOAA gives elevations in metres whatever the units of the weather.
+    table = replace(table, units={"elevation": "m"})
+    cells = (str(cell) for column in raw.values() for cell in column.dropna().unique().tolist())
+    texts = [text for text in cells if clean(text) not in MISSING]
+    numbers = {name: column[column.abs() < 9999].to_numpy() for name, column in values.items()}
+    temperatures = np.concatenate([[], *(each for name, each in numbers.items() if name != "prcp")])
+    everything = np.concatenate([[], *numbers.values()])
+    native = replace(table, units={**NATIVE_UNITS, "elevation": "m"})
+    if (everything == everything.round()).all():
+        padded = all(len(text) == 5 for text in texts) and any(text.startswith("  ") for text in texts)
+        if padded or (np.abs(temperatures) > _ONLY_IN_TENTHS).sum() > 0.05 * len(temperatures):
+            return native
+        # A spreadsheet removes the padding. So much rain is not in inches, and mm would have decimals.
+        wet = "prcp" in numbers and (numbers["prcp"] > _MOST_INCHES).any()
+        if wet and options.units is None and set(map(_key, names)) >= _ACCESS and names[1] != "name":
+            text = f"took the whole numbers as tenths of °C and mm; if not, set {setting('units', 'metric')}"
+            report.tally(table.name, text, warn=True)
+            return native
+    # The service writes °F whole and inches with two decimals.
+    one_decimal = bool(texts) and all(re.fullmatch(r"-?\d+[.,]\d", clean(text)) for text in texts)
+    from_service = names[:2] == ["station", "date"] or not _NAMES & set(map(_key, names))
+    if from_service and one_decimal and not any(map(pd.api.types.is_numeric_dtype, raw.values())):
+        if options.units is None:
+            remedy = setting("units", "imperial")
+            text = f"took °C and mm, which NOAA's data service writes with one decimal; if not, set {remedy}"
+            report.tally(table.name, text, warn=True)
+            return table
+        if options.units == "imperial":
+            report.tally(table.name, "read as imperial, though one decimal suggests °C and mm", warn=True)
+    return replace(table, doubt="NOAA's exports come in several units and do not say which")
