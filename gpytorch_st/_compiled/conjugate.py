@@ -1,4 +1,4 @@
-"""Conjugate gradients for ``H = B' D^-1 B + W``, preconditioned by a factor with the same neighbours as ``B``.
+"""Conjugate gradients for ``H = B' D^-1 B + W``, preconditioned by a factor with the neighbours of ``B``.
 
 With the preconditioner ``(C' E^-1 C)``, the iteration runs on ``S' H S`` for ``S = C^-1 E^(1/2)``. Because
 ``B`` and ``C`` share their neighbours, the two products, the two triangular solves and all the vector updates
@@ -11,7 +11,7 @@ import numpy as np
 
 from .runtime import Array, loop, scratch, spread
 from .simd import LANES, add_to, if_less, load, splat, store, total
-from .sparse import Sparse, present
+from .sparse import Sparse, four, present
 
 
 class System(NamedTuple):
@@ -61,9 +61,13 @@ def _iterate(system: System, tolerance: float, work: Array, steps: Array) -> int
         alpha, left = if_less(0.0, energy, squares / energy, 0.0), splat(0.0)
         for i in range(n - 1, -1, -1):
             row, u, pull = pattern[i], load(sums, i), load(t, i)
-            for j in range(present(neighbors, i)):
-                at = neighbors[i, j]
-                store(sums, at, load(sums, at) + c[i, j] * u - weights[row, j] * pull)
+            count = present(neighbors, i)
+            for j in range(0, count - 3, 4):
+                members = four(neighbors, i, j)
+                for k in range(4):
+                    add_to(sums, members[k], c[i, j + k] * u - weights[row, j + k] * pull)
+            for j in range(count - count % 4, count):
+                add_to(sums, neighbors[i, j], c[i, j] * u - weights[row, j] * pull)
             residual = load(r, i) - alpha * (scales[i] * u)
             store(r, i, residual)
             add_to(x, i, alpha * load(y, i))
@@ -81,7 +85,7 @@ def _iterate(system: System, tolerance: float, work: Array, steps: Array) -> int
 def conjugate_gradients(
     system: System, rhs: Array, tolerance: float, limit: int, threads: int
 ) -> tuple[Array, Array] | None:
-    """``H^-1 rhs`` and the ``[steps, 2, k]`` coefficients, zero after a column's last step; None on failure."""
+    """``H^-1 rhs`` and the ``[steps, 2, k]`` coefficients, zero after a column's end; None on failure."""
     n, k = rhs.shape
     out, coefficients, counts = np.empty((n, k)), np.zeros((limit, 2, k)), [0]
 
@@ -102,7 +106,7 @@ def conjugate_gradients(
 
 @loop
 def _eliminate(system: System, heads: Array, links: Array, sums: Array) -> None:
-    """Rows ``k > i`` leave ``b_k b_k' / D_k - c_k c_k' / E_k`` behind; only what lies on row ``i`` is kept."""
+    """Rows ``k > i`` leave ``b_k b_k' / D_k - c_k c_k' / E_k`` behind; what lies on row ``i`` is kept."""
     (weights, pattern, neighbors), precisions, curvature, c, scales = system
     m = neighbors.shape[1]
     for i in range(len(neighbors) - 1, -1, -1):
@@ -111,19 +115,23 @@ def _eliminate(system: System, heads: Array, links: Array, sums: Array) -> None:
             sums[neighbors[i, j]] = 0.0
         link = heads[i]
         while link >= 0:
-            k, slot = link // m, link % m
-            row = pattern[k]
+            k, slot = link >> 20, link & 0xFFFFF
+            row, theirs = pattern[k], present(neighbors, k)
             before, after = weights[row, slot] * precisions[k], c[k, slot] / (scales[k] * scales[k])
-            for j in range(present(neighbors, k)):
+            link = links[k * m + slot]
+            for j in range(0, theirs - 3, 4):
+                members = four(neighbors, k, j)
+                for step in range(4):
+                    sums[np.uint32(members[step])] += before * weights[row, j + step] - after * c[k, j + step]
+            for j in range(theirs - theirs % 4, theirs):
                 sums[np.uint32(neighbors[k, j])] += before * weights[row, j] - after * c[k, j]
-            link = links[link]
         # Later rows can only add information, so a negative sum is an artefact of what was dropped.
         pivot = precisions[i] + curvature[i] + max(sums[i], 0.0)
         scales[i] = pivot**-0.5
         for j in range(count):
             member = neighbors[i, j]
             c[i, j] = (weights[pattern[i], j] * precisions[i] - sums[member]) / pivot
-            links[i * m + j], heads[member] = heads[member], i * m + j
+            links[i * m + j], heads[member] = heads[member], (i << 20) + j
 
 
 def incomplete_cholesky(a: Sparse, precisions: Array, curvature: Array) -> tuple[Array, Array]:

@@ -32,6 +32,15 @@ def present(neighbors: Array, i: int) -> int:
     return count
 
 
+@inline
+def four(neighbors: Array, i: int, j: int) -> tuple[int, int, int, int]:
+    """Four of a row's neighbours. Reading them ahead of any store lets the updates to them overlap.
+
+    Processors that do not speculate past stores, as on many cloud hosts, would otherwise wait at each.
+    """
+    return neighbors[i, j], neighbors[i, j + 1], neighbors[i, j + 2], neighbors[i, j + 3]
+
+
 @loop
 def _gather(a: Sparse, sign: float, source: Array, out: Array, span: tuple[int, int, int, int]) -> None:
     """``out[i] = source[own point] + sign * A[i] source``, which is a solve when the two arrays are one."""
@@ -72,22 +81,24 @@ def _scatter(a: Sparse, sign: float, source: Array, out: Array, left: int, right
     k = source.shape[1]
     for i in range(len(neighbors) - 1, -1, -1):
         p, count, c = pattern[i], present(neighbors, i), left
-        while c + 2 * LANES <= right:
-            first, second = sign * load_at(source, i * k + c), sign * load_at(source, i * k + c + LANES)
-            for j in range(count):
-                at, weight = neighbors[i, j] * k + c, weights[p, j]
-                store_at(out, at, load_at(out, at) + weight * first)
-                store_at(out, at + LANES, load_at(out, at + LANES) + weight * second)
-            c += 2 * LANES
-        if c + LANES <= right:
-            first = sign * load_at(source, i * k + c)
-            for j in range(count):
+        while c + LANES <= right:
+            vector = sign * load_at(source, i * k + c)
+            for j in range(0, count - 3, 4):
+                members = four(neighbors, i, j)
+                for step in range(4):
+                    at = members[step] * k + c
+                    store_at(out, at, load_at(out, at) + weights[p, j + step] * vector)
+            for j in range(count - count % 4, count):
                 at = neighbors[i, j] * k + c
-                store_at(out, at, load_at(out, at) + weights[p, j] * first)
+                store_at(out, at, load_at(out, at) + weights[p, j] * vector)
             c += LANES
         while c < right:
             value = sign * source[i, c]
-            for j in range(count):
+            for j in range(0, count - 3, 4):
+                members = four(neighbors, i, j)
+                for step in range(4):
+                    out[np.uint32(members[step]), c] += weights[p, j + step] * value
+            for j in range(count - count % 4, count):
                 out[np.uint32(neighbors[i, j]), c] += weights[p, j] * value
             c += 1
 

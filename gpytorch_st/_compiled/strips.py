@@ -35,7 +35,9 @@ from .formula import (
     time_slopes,
 )
 from .runtime import Array, inline, scratch, step
-from .simd import LANES, Vec, add_to, exp, if_less, load, splat, sqrt, store
+from .simd import LANES, Vec, absolute, add_to, exp, if_less, load, maximum, splat, sqrt, store, total
+
+_COMPARED_LAGS = 10
 
 
 class Strips(NamedTuple):
@@ -44,7 +46,8 @@ class Strips(NamedTuple):
     origin: Array  # [D]
     points: Array  # [count, D]
     times: Array  # [T, count, 5]: `time_factor`, then `time_slopes`
-    squares: Array  # [count]: r^2
+    squares: Array  # [count]: r^2 T^gamma
+    distances: Array  # [count]: r
     saved: Array  # [T, pairs, 3]: correlation, its slope in r^2 T^gamma, and r^2 T^gamma
     adjoint: Array  # [count]: the gradient of each covariance of the strip
     values_grad: Array  # like Formula.values
@@ -56,7 +59,15 @@ def make_strips(formula: Formula, count: int, pairs: int) -> Strips:
     """Allocate buffers that remember ``pairs`` covariances for the adjoint."""
     terms, width = formula.values.shape
     columns = (width - WEIGHTS) // 2
-    shapes = [(columns,), (count, columns), (terms, count, 5), (count,), (terms, pairs, 3), (count,)]
+    shapes = [
+        (columns,),
+        (count, columns),
+        (terms, count, 5),
+        (count,),
+        (count,),
+        (terms, pairs, 3),
+        (count,),
+    ]
     shapes += [(terms, width), (columns,), (count, columns)]
     return Strips(*(scratch(*shape, LANES) for shape in shapes))
 
@@ -72,38 +83,64 @@ def _lag(strips: Strips, j: int) -> Vec:
     return load(strips.origin, columns - 1) - load(strips.points, j * columns + columns - 1)
 
 
+@inline
+def _short_reach(formula: Formula, strips: Strips, count: int) -> int:
+    """The strip's longest lag in time steps if comparing with each is faster than a gather, and else -1."""
+    if not formula.lags_per_unit:
+        return -1
+    longest = splat(0.0)
+    for j in range(count):
+        longest = maximum(longest, absolute(_lag(strips, j)))
+    for reach in range(min(_COMPARED_LAGS, formula.lags.shape[1])):
+        if total(if_less(longest * formula.lags_per_unit, reach + 0.5, 0.0, 1.0)) == 0:
+            return reach
+    return -1
+
+
 @step
 def fill_time_factors(formula: Formula, strips: Strips, count: int) -> None:
     """Prepare `covariances`. The result holds for any origin with the same time."""
+    reach, table = _short_reach(formula, strips, count), formula.lags
     for term in range(len(formula.values)):
-        if formula.forms[term, TIMED]:
-            for j in range(count):
-                at = 5 * (term * len(strips.points) + j)
+        for j in range(count if formula.forms[term, TIMED] else 0):
+            amplitude = shrink = splat(1.0)
+            if reach < 0:
                 amplitude, shrink = time_factor(formula, term, _lag(strips, j))
-                store(strips.times, at, amplitude)
-                store(strips.times, at + 1, shrink)
+            steps = absolute(_lag(strips, j)) * formula.lags_per_unit + 0.5
+            for lag in range(1, reach + 1):
+                amplitude = if_less(steps, lag, amplitude, table[term, lag, 0])
+                shrink = if_less(steps, lag, shrink, table[term, lag, 1])
+            at = 5 * (term * len(strips.points) + j)
+            store(strips.times, at, amplitude)
+            store(strips.times, at + 1, shrink)
 
 
 @step
 def fill_time_slopes(formula: Formula, strips: Strips, count: int) -> None:
     """Prepare `pull_back`. The result holds for any origin with the same time."""
+    reach, table = _short_reach(formula, strips, count), formula.lags
     for term in range(len(formula.values)):
-        if formula.forms[term, TIMED]:
-            for j in range(count):
-                at = 5 * (term * len(strips.points) + j)
+        for j in range(count if formula.forms[term, TIMED] else 0):
+            log_t = share = log_lag = splat(0.0)
+            if reach < 0:
                 log_t, share, log_lag = time_slopes(formula, term, _lag(strips, j))
-                store(strips.times, at + 2, log_t)
-                store(strips.times, at + 3, share)
-                store(strips.times, at + 4, log_lag)
+            steps = absolute(_lag(strips, j)) * formula.lags_per_unit + 0.5
+            for lag in range(1, reach + 1):
+                log_t = if_less(steps, lag, log_t, table[term, lag, 2])
+                share = if_less(steps, lag, share, table[term, lag, 3])
+                log_lag = if_less(steps, lag, log_lag, table[term, lag, 4])
+            at = 5 * (term * len(strips.points) + j)
+            store(strips.times, at + 2, log_t)
+            store(strips.times, at + 3, share)
+            store(strips.times, at + 4, log_lag)
 
 
 @inline
-def _matern(formula: Formula, term: int, shape: int, r2: Vec, with_slope: bool) -> tuple[Vec, Vec]:
+def _matern(formula: Formula, term: int, shape: int, r2: Vec, r: Vec, with_slope: bool) -> tuple[Vec, Vec]:
     """``M`` and ``dM / d(r^2)``. An infinite slope at zero is cut off: it only ever multiplies zero."""
     if shape == GAUSSIAN:
         value = exp(-0.5 * r2)
         return value, -0.5 * value
-    r = sqrt(r2)
     if shape == TABULATED:
         value = exp(interpolate(formula, term, LOG_VALUE, r2) - r)
         return value, (0.0 - exp(interpolate(formula, term, LOG_SLOPE, r2) - r) if with_slope else value)
@@ -141,12 +178,17 @@ def covariances(formula: Formula, strips: Strips, count: int, out: Array, start:
                     add_to(strips.squares, j, h * h)
         first_saved = term * pairs + start % max(pairs, 1)
         for j in range(count):
+            shrink = load(strips.times, 5 * (term * len(strips.points) + j) + 1) if timed else splat(1.0)
+            store(strips.distances, j, sqrt(load(strips.squares, j) * shrink))
+        for j in range(count):
             amplitude = shrink = splat(1.0)
             if timed:
                 at = 5 * (term * len(strips.points) + j)
                 amplitude, shrink = load(strips.times, at), load(strips.times, at + 1)
             square = load(strips.squares, j)
-            value, slope = _matern(formula, term, shape, square * shrink, pairs > 0)
+            value, slope = _matern(
+                formula, term, shape, square * shrink, load(strips.distances, j), pairs > 0
+            )
             value *= amplitude
             store(out, start + j, variance * value + (load(out, start + j) if term else splat(0.0)))
             if pairs:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -51,7 +52,7 @@ class Plan:
 
     def __init__(self, covariance: Covariance, x: Tensor, ordering: str, seed: int, options: tuple) -> None:
         self.options, self.learned_inputs = options, x.requires_grad
-        self._given = x.detach().clone()
+        self._given = x.detach().clone(memory_format=torch.contiguous_format)
         self.ordering = Ordering(order(self._given, ordering, seed, covariance))
         self.x = self.ordering.sort(self._given).to(covariance.dtype)
         self.index = NeighborIndex(self.x)
@@ -66,7 +67,12 @@ class Plan:
 
     def matches(self, x: Tensor) -> bool:
         """Whether these are the inputs that the plan was made for."""
-        return self.fits(x) and torch.equal(x, self._given.to(x.dtype))
+        if not self.fits(x):
+            return False
+        if x.device.type == "cpu" and x.dtype in (torch.float32, torch.float64):
+            # NumPy compares several times faster.
+            return np.array_equal(x.detach().numpy(), self._given.to(x.dtype).numpy())
+        return torch.equal(x, self._given.to(x.dtype))
 
     def fits(self, x: Tensor) -> bool:
         """Whether the plan's neighbours are valid, if perhaps not the best, for these inputs."""

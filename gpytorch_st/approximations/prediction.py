@@ -52,7 +52,7 @@ def assemble(
 def predict_entries(
     kernel: Any, batch: torch.Size, predictors: list[Predictor], prior_mean: Tensor, x: Tensor
 ) -> tuple[Tensor, LinearOperator]:
-    """The posterior mean and covariance at ``[..., q, D]`` inputs, from one predictor for each batch entry."""
+    """The posterior mean and covariance at ``[..., q, D]`` inputs, from a predictor for each batch entry."""
     results = []
     for index, predictor in zip(entries(batch), predictors, strict=True):
         points = belonging_to(x, batch, index, 2)

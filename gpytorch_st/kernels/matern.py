@@ -19,6 +19,7 @@ from .._compiled import formula
 from .._compiled.formula import TABLE_PIECES, TABLE_START, TABLE_TERMS, TABLE_WIDTH
 
 CLOSED_FORMS = (0.5, 1.5, 2.5)
+_NODES = np.cos(np.pi * (np.arange(TABLE_TERMS) + 0.5) / TABLE_TERMS)
 
 
 def closed_form(nu: Tensor) -> float | None:
@@ -29,35 +30,44 @@ def closed_form(nu: Tensor) -> float | None:
     return next((form for form in CLOSED_FORMS if all(abs(value - form) < 1e-6 for value in values)), None)
 
 
-def _log_scaled_bessel(order: float, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """``log K(r) + r`` and its derivative in the order, by the trapezoid rule, which is exact to rounding."""
-    nodes = int(200 * max(1.0, math.sqrt(order / 4)))
-    step = np.arccosh(1 + (45 + 4 * order) / r) / nodes
-    t = step[:, None] * np.arange(nodes)
-    exponent = order * t - 2 * r[:, None] * np.sinh(t / 2) ** 2
-    peak = exponent.max(1)
-    rising, ratio = (
-        np.exp(np.maximum(exponent - peak[:, None], -100.0)),
-        np.exp(-np.minimum(2 * order * t, 100)),
-    )
-    area = (rising * (1 + ratio)).sum(1) - rising[:, 0]
-    return peak + np.log(area * step / 2), (rising * (1 - ratio) * t).sum(1) / area
+@functools.lru_cache(maxsize=4)
+def _quadrature(largest: int) -> tuple[np.ndarray, ...]:
+    """``log r`` at the tables' nodes, and the trapezoid rule for orders up to ``largest``, exact to rounding.
+
+    The rule is its step, its points ``t`` and the values ``r (cosh t - 1)``, for each ``r``.
+    """
+    log_r = (TABLE_START + TABLE_WIDTH * (np.arange(TABLE_PIECES)[:, None] + (_NODES + 1) / 2)).ravel()
+    count, r = int(100 * math.sqrt(largest)), np.exp(log_r)
+    step = np.arccosh(1 + (45 + 4 * largest) / r) / count
+    t = step[:, None] * np.arange(count)
+    return log_r, step, t, 2 * r[:, None] * np.sinh(t / 2) ** 2
+
+
+def _log_scaled_bessel(order: float, step: Tensor, t: Tensor, decay: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """``log K(r) + r`` and its derivative in the order."""
+    exponent = torch.add(-decay, t, alpha=order)
+    peak = exponent.amax(1, keepdim=True)
+    rising = exponent.sub_(peak).clamp_min_(-100).exp_()
+    falling = (t * (-2 * order)).clamp_min_(-100).exp_().mul_(rising)
+    area = rising.sum(1) + falling.sum(1) - rising[:, 0]
+    return (peak[:, 0] + (area * step / 2).log()).numpy(), (
+        rising.sub_(falling).mul_(t).sum(1) / area
+    ).numpy()
 
 
 @functools.lru_cache(maxsize=64)
 def matern_table(nu: float) -> np.ndarray:
     """The ``[3, TABLE_PIECES, TABLE_TERMS]`` coefficients that `_compiled.formula` describes."""
-    local = np.cos(np.pi * (np.arange(TABLE_TERMS) + 0.5) / TABLE_TERMS)
-    log_r = (TABLE_START + TABLE_WIDTH * (np.arange(TABLE_PIECES)[:, None] + (local + 1) / 2)).ravel()
-    r = np.exp(log_r)
-    log_k, k_slope = _log_scaled_bessel(nu, r)
+    log_r, *arrays = _quadrature(4 * math.ceil(nu / 4))
+    rule = [torch.from_numpy(array) for array in arrays]
+    log_k, k_slope = _log_scaled_bessel(nu, *rule)
     front = nu * (log_r - math.log(2)) - math.lgamma(nu)
     parts = (
         front + math.log(2) + log_k,
-        front - log_r + _log_scaled_bessel(abs(nu - 1), r)[0],
+        front - log_r + _log_scaled_bessel(abs(nu - 1), *rule)[0],
         log_r - math.log(2) - digamma(nu) + k_slope,
     )
-    to_coefficients = np.linalg.inv(np.vander(local, increasing=True)).T
+    to_coefficients = np.linalg.inv(np.vander(_NODES, increasing=True)).T
     return np.stack(parts).reshape(3, TABLE_PIECES, TABLE_TERMS) @ to_coefficients
 
 

@@ -1,4 +1,4 @@
-"""The exact prior of a plain kernel. The state is ``K^-1 b``, so ``K`` is never inverted and may be singular."""
+"""The exact prior of a plain kernel. The state is ``K^-1 b``, so ``K`` may be singular."""
 
 from functools import cached_property
 
@@ -40,7 +40,7 @@ class DensePosterior:
             raise NotPSDError("The kernel's covariance is not positive semi-definite. Check its parameters.")
 
     def whiten(self, cross: Tensor) -> Tensor:
-        """``V`` such that ``V'V`` is what the data take from the covariance, for ``[n, q]`` cross-covariances."""
+        """For ``[n, q]`` cross-covariances, ``V`` such that the data take ``V'V`` from the covariance."""
         return torch.linalg.solve_triangular(self._factor, self._root * cross, upper=False)
 
     def _state_of_solve(self, vector: Tensor) -> Tensor:

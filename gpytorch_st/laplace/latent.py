@@ -1,6 +1,6 @@
 """From one batch entry of a model's prior and data to its mode."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import gpytorch
@@ -19,7 +19,8 @@ from ..likelihoods import check_targets
 from ..operators.batches import Index, entries, unexpand
 from ..operators.direct import check_dense
 from ..operators.factors import vecchia_factors
-from ..operators.iterative import SolverOptions
+from ..operators.iterative import Recent, SolverOptions
+from ..operators.solvers import SolverChoice
 from .dense import DensePrior
 from .newton import Mode, Prior, find_mode
 from .observations import Observations
@@ -34,6 +35,7 @@ class Memory:
     guide: Tensor | None = None
     distinct: tuple[Tensor, Tensor, Tensor] | None = None  # the inputs, each row's point, each point's row
     exact: bool = True
+    recent: Recent = field(default_factory=Recent)
 
 
 class Latent(NamedTuple):
@@ -76,7 +78,7 @@ def _sparse_prior(
         graph = data.plan.graph(covariance, data.x, data.noise, data.neighbors, data.moved)
         weights, variances = vecchia_factors(covariance, data.x, data.noise, graph)
         features = weights.new_zeros(len(firsts), 0)
-    prior = SparsePrior(weights, variances, features, graph, options)
+    prior = SparsePrior(weights, variances, features, graph, SolverChoice(graph, options, memory.recent))
     if memory.guide is not None and len(memory.guide) == features.size(1):
         prior.guide = memory.guide.to(features)
     return prior, data.plan.ordering.positions[labels], data

@@ -1,4 +1,4 @@
-"""The prior ``b = e + U z`` of Vecchia, FITC and VIF: ``e`` has the precision ``Q = B' D^-1 B``, ``z`` is standard.
+"""The prior ``b = e + U z`` of Vecchia, FITC and VIF, with ``e ~ N(0, Q^-1)`` and ``z ~ N(0, I)``.
 
 The state is ``(e, z)``. With ``H = Q + W`` and ``X = H^-1 W U``, eliminating ``e`` leaves ``z`` with the
 precision ``I + X' Q X + (U - X)' W (U - X)``, which an error in ``X`` changes only to second order. Vecchia
@@ -15,7 +15,6 @@ from torch import Tensor
 from ..neighbors.patterns import Graph
 from ..operators.backend import chunks
 from ..operators.conjugate import conjugate_gradients
-from ..operators.iterative import SolverOptions
 from ..operators.lowrank import gram
 from ..operators.precision import NotConvergedError, Precision, Selected
 from ..operators.solvers import SolverChoice
@@ -34,12 +33,12 @@ class SparsePrior:
     """
 
     def __init__(
-        self, weights: Tensor, variances: Tensor, features: Tensor, graph: Graph, options: SolverOptions
+        self, weights: Tensor, variances: Tensor, features: Tensor, graph: Graph, choose_solver: SolverChoice
     ) -> None:
         self.tensors, self.graph, self.choose_solver = (
             [weights, variances, features],
             graph,
-            SolverChoice(graph, options),
+            choose_solver,
         )
         self.weights, self.variances, self.features = (
             weights.detach(),

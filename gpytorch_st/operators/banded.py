@@ -18,8 +18,10 @@ from .precision import Precision, Selected
 from .sparse import multiply
 
 _LEAST_BLOCK = 96
+# The time that the calls for a block take, in operations.
+_PER_BLOCK = 1e8
 # Below this many operations a factorisation costs less than setting up an iteration.
-_TRIVIAL = 3e8
+_TRIVIAL = 8e8
 
 
 def block_edges(graph: Graph) -> list[int]:
@@ -35,7 +37,7 @@ def block_edges(graph: Graph) -> list[int]:
 
 def operations(edges: list[int]) -> float:
     """About what a factorisation and a selected inverse take."""
-    return float(10 * (np.diff(edges).astype(float) ** 3).sum())
+    return float(10 * (np.diff(edges).astype(float) ** 3).sum() + _PER_BLOCK * len(edges))
 
 
 class BandedSolver:

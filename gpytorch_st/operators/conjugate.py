@@ -18,7 +18,7 @@ Map = Callable[[Tensor], Tensor]
 def conjugate_gradients(
     product: Map, precondition: Map, rhs: Tensor, tolerance: float, limit: int
 ) -> tuple[Tensor, Tensor] | None:
-    """The ``[n, k]`` solution and the ``[steps, 2, k]`` coefficients, or None if ``limit`` steps are too few."""
+    """The ``[n, k]`` solution and the ``[steps, 2, k]`` coefficients, or None after ``limit`` steps."""
     x, residual, direction = torch.zeros_like(rhs), rhs, precondition(rhs)
     squares, steps = (residual * direction).sum(0), []
     goal = tolerance**2 * squares

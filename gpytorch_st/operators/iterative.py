@@ -16,6 +16,8 @@ from .sparse import multiply, outer
 SOLVERS = ("auto", "direct", "iterative")
 # The quadrature's error is about the square of this, so a change in the number of steps does not show.
 _PROBE_TOLERANCE = 1e-4
+# A new preconditioner costs about this many steps.
+_STALE_STEPS = 8
 # A variance from this many draws of the preconditioner has a standard error of at most 2.2%.
 _CHEAP_DRAWS, _CORRECTING_DRAWS = 4096, 128
 
@@ -38,6 +40,13 @@ class SolverOptions:
         check_count(self.seed, "seed", 0)
 
 
+@dataclass
+class Recent:
+    """The last preconditioner. For Newton's steps, one for a similar precision is nearly as good."""
+
+    preconditioner: Preconditioner | None = None
+
+
 def _signs(like: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """``[n, count]`` random signs, eight from each random byte. They are the same on any device."""
     words = torch.randint(
@@ -48,18 +57,20 @@ def _signs(like: Tensor, count: int, generator: torch.Generator) -> Tensor:
 
 
 class IterativeSolver:
-    """With ``S S'`` near ``H^-1`` and signs ``e``, ``y = S e`` and ``x = H^-1 S^-T e`` have ``E[x y'] = H^-1``."""
+    """For signs ``e``, the draws ``y = S e`` and the solves ``x = H^-1 S^-T e`` have ``E[x y'] = H^-1``."""
 
     exact = False
 
-    def __init__(self, precision: Precision, options: SolverOptions) -> None:
-        self.precision, self.options = precision, options
+    def __init__(self, precision: Precision, options: SolverOptions, recent: Recent | None = None) -> None:
+        self.precision, self.options, self._recent = precision, options, recent or Recent()
         self.steps: list[int] = []
 
     @cached_property
     def preconditioner(self) -> Preconditioner:
         """The one that was asked for."""
-        return PRECONDITIONERS[self.options.preconditioner](self.precision)
+        self._recent.preconditioner = None  # Frees its memory first.
+        self._recent.preconditioner = PRECONDITIONERS[self.options.preconditioner](self.precision)
+        return self._recent.preconditioner
 
     def attempt(self, rhs: Tensor, tolerance: float, limit: int) -> tuple[Tensor, Tensor] | None:
         """One run of conjugate gradients."""
@@ -83,6 +94,11 @@ class IterativeSolver:
         return result
 
     def solve(self, rhs: Tensor, tolerance: float) -> Tensor:
+        older = self._recent.preconditioner
+        if older is not None and "preconditioner" not in vars(self) and rhs.size(1) == 1:
+            fits = older.graph.neighbors is self.precision.graph.neighbors
+            if fits and (result := solve_precision(self.precision, older, rhs, tolerance, _STALE_STEPS)):
+                return result[0]
         return self._run(lambda: rhs, tolerance)[0]
 
     def _probe(self, signs: Tensor) -> tuple[Tensor, Tensor, Preconditioner]:

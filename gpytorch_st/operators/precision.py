@@ -1,4 +1,4 @@
-"""The posterior precision ``H = B' D^-1 B + W`` of a latent Vecchia process, and what a solver offers for it."""
+"""The posterior precision ``H = B' D^-1 B + W`` of a latent Vecchia process, and its solvers' interface."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol

@@ -40,7 +40,7 @@ def _unshared(precision: Precision) -> Graph:
 
 
 def diagonal_update(precision: Precision) -> Preconditioner:
-    """``B' (D^-1 + W) B``, the VADU of Kündig and Sigrist. It never breaks down, but is poor when ``W D > 1``."""
+    """``B' (D^-1 + W) B``, the VADU of Kündig and Sigrist. It is stable, but poor when ``W D > 1``."""
     scales = (1 / precision.variances + precision.curvature).rsqrt()
     return Preconditioner(precision.graph.per_row(precision.weights), scales, _unshared(precision))
 
@@ -57,7 +57,7 @@ def incomplete_cholesky(precision: Precision) -> Preconditioner:
 
 
 def _by_sweeps(precision: Precision) -> Preconditioner:
-    """The same factor as the fixed point of updates to all rows at once (Chow and Patel), which suits a GPU."""
+    """The same factor as the fixed point of updates to all rows at once (Chow and Patel), for a GPU."""
     graph = _unshared(precision)
     (n, m), lists = graph.neighbors.shape, graph.neighbors.long()
     a, inverse = precision.graph.per_row(precision.weights) * (lists >= 0), 1 / precision.variances

@@ -8,13 +8,13 @@ from torch import Tensor
 from ..neighbors.patterns import Graph
 from .backend import chunks
 from .banded import BandedSolver, block_edges, operations
-from .iterative import IterativeSolver, SolverOptions
+from .iterative import IterativeSolver, Recent, SolverOptions
 from .precision import DiagonalSolver, Precision, Solver
 from .sparse import multiply
 
-# A factorisation is taken up to about a tenth of a second, since exact gradients save iterations of a fit,
-# and beyond that while a row costs no more than it would in the iterations.
-_AFFORDABLE, _ITERATIVE_PER_ROW = 4e9, 2e5
+# Operations up to which a factorisation costs no more than the iterations and the steps that their inexact
+# gradients add to a fit. Incomplete Cholesky needs so few iterations that a narrow band alone does not win.
+_AFFORDABLE = 4e9
 _MOST_ENTRIES = 2**30
 # More points than this get their variances from random draws, which then cost less than a solve for each.
 _MOST_SOLVES = 512
@@ -23,8 +23,8 @@ _MOST_SOLVES = 512
 class SolverChoice:
     """The solver for every precision on one graph."""
 
-    def __init__(self, graph: Graph, options: SolverOptions) -> None:
-        self.options, self.edges = options, None
+    def __init__(self, graph: Graph, options: SolverOptions, recent: Recent) -> None:
+        self.options, self.recent, self.edges = options, recent, None
         if options.solver != "iterative" and graph.neighbors.size(1):
             edges = block_edges(graph)
             entries = 2 * sum((stop - start) ** 2 for start, stop in zip(edges, edges[1:], strict=False))
@@ -34,15 +34,13 @@ class SolverChoice:
                     "apart in "
                     'the ordering. Use solver="auto".'
                 )
-            if options.solver == "direct" or operations(edges) <= max(
-                _AFFORDABLE, _ITERATIVE_PER_ROW * graph.points
-            ):
+            if options.solver == "direct" or operations(edges) <= _AFFORDABLE:
                 self.edges = edges
 
     def __call__(self, precision: Precision) -> Solver:
         if not precision.graph.neighbors.size(1):
             return DiagonalSolver(precision)
-        iterative = IterativeSolver(precision, self.options)
+        iterative = IterativeSolver(precision, self.options, self.recent)
         return iterative if self.edges is None else BandedSolver(precision, self.edges, iterative)
 
 
@@ -83,13 +81,6 @@ class Combinations:
         may_draw = q > _MOST_SOLVES and not self.weights.requires_grad
         if isinstance(solver, BandedSolver):
             first, order = self.lists.amin(1).sort()
-            cost = 4.0 * float((self.n - first).sum()) * self.n / len(solver.edges)
-            if (
-                may_draw
-                and solver.helper.options.solver == "auto"
-                and cost > 10 * _ITERATIVE_PER_ROW * self.n + _AFFORDABLE
-            ):
-                return self._drawn(solver.helper)
             parts = []
             for rows in chunks(q, self.n // 64, order.device):
                 blocks = solver.half_solve(self._columns(order[rows]), int(first[rows.start]))
