@@ -9,13 +9,15 @@ from .kernels import GneitingKernel
 from .laplace import LaplaceGP, LaplaceMarginalLogLikelihood, NotConvergedError
 from .likelihoods import BernoulliLogitLikelihood, PoissonLikelihood, ZCPTNLikelihood
 from .neighbors import ordered_neighbors
-from .training import ExactMarginalLogLikelihood, FitResult, fit
+from .simulation import simulate
+from .training import ExactMarginalLogLikelihood, FitResult, ForecastLogLikelihood, fit
 
 __all__ = [
     "BernoulliLogitLikelihood",
     "ExactMarginalLogLikelihood",
     "FITCKernel",
     "FitResult",
+    "ForecastLogLikelihood",
     "GneitingKernel",
     "LaplaceGP",
     "LaplaceMarginalLogLikelihood",
@@ -27,6 +29,7 @@ __all__ = [
     "fit",
     "kmeans",
     "ordered_neighbors",
+    "simulate",
     "sts_kmeans",
 ]
 

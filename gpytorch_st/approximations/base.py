@@ -35,7 +35,7 @@ class Approximation(Kernel):
                 refuse_nesting(inner)
         super().__init__()
         self.base_kernel = base_kernel
-        self._plans: dict[Index, Any] = {}
+        self._plans: dict[tuple, Any] = {}
         self._held = False
 
     @property

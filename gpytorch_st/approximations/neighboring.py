@@ -1,5 +1,6 @@
 """What the approximations with neighbours have in common: their options and their plans."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,12 +9,15 @@ from torch import Tensor
 
 from .._checks import check_choice, check_count
 from ..kernels import Covariance
-from ..neighbors import ORDERINGS, NeighborIndex
-from ..operators.batches import Index
+from ..neighbors import ORDERINGS
+from ..operators.greedy import choose_conditional
+from ..operators.lowrank import Basis
 from .base import Approximation
 from .plan import Plan, snapshot
 
-NEIGHBORS = ("correlation", "euclidean")
+NEIGHBORS = ("correlation", "euclidean", "conditional")
+# Neighbours that are chosen at a time, which bounds the memory of their pools.
+_POOLED = 2**22
 
 
 class Arranged(NamedTuple):
@@ -65,19 +69,59 @@ class NeighborApproximation(Approximation):
     def extra_repr(self) -> str:
         return f"num_neighbors={self.num_neighbors}, neighbors={self.neighbors!r}, ordering={self.ordering!r}"
 
-    def _search(
-        self, covariance: Covariance, index: NeighborIndex, noise: Tensor, k: int, queries: Tensor | None
+    def search_base(
+        self,
+        covariance: Covariance,
+        plan: Plan,
+        noise: Tensor,
+        k: int,
+        queries: Tensor | None,
+        limit: Tensor | None = None,
+        basis: Basis | None = None,
     ) -> Tensor:
-        """``[q, k]`` neighbours among the indexed rows; without queries, among each row's earlier ones."""
-        return index.search(covariance, k, queries=queries, metric=self.neighbors)
+        """``[q, k]`` neighbours among the plan's rows, with arguments as for `NeighborIndex.search`.
+
+        Only conditional neighbours take the noise and a basis into account.
+        """
+        if self.neighbors != "conditional":
+            return plan.index.search(covariance, k, queries, limit, metric=self.neighbors)
+        n = len(plan.x)
+        if limit is None:
+            limit = (
+                torch.arange(n, device=noise.device)
+                if queries is None
+                else torch.full((len(queries),), n, device=noise.device)
+            )
+        queries = plan.x if queries is None else queries
+        if not (k and len(queries)):
+            return limit.new_empty(len(queries), k, dtype=torch.int32)
+        pools, size = plan.pools(covariance, self.seed), _POOLED // k
+        return torch.cat(
+            [
+                choose_conditional(
+                    covariance, plan.x, noise, some, pools.search(covariance, k, some, below), k, basis
+                )
+                for some, below in zip(queries.split(size), limit.split(size), strict=True)
+            ]
+        )
+
+    def _search(
+        self, covariance: Covariance, plan: Plan, noise: Tensor, k: int, queries: Tensor | None
+    ) -> Tensor:
+        """The approximation's own neighbours; without queries, each row's among the earlier ones."""
+        return self.search_base(covariance, plan, noise, k, queries)
 
     def _options(self) -> tuple:
         """The settings that a plan is made for."""
-        return self.num_neighbors, self.neighbors, self.ordering, self.seed
+        return self.num_neighbors, self.neighbors, self.seed
 
-    def _plan(self, covariance: Covariance, x: Tensor, index: Index) -> tuple[Plan, bool]:
+    def _plan(
+        self, covariance: Covariance, x: Tensor, index: tuple, ordering: str | None = None
+    ) -> tuple[Plan, bool]:
         """The plan for these inputs, and whether they have moved since it was made."""
-        options = (*self._options(), *covariance.active_columns)
+        forecasting = (self.num_prediction_neighbors,) if ordering else ()
+        ordering = ordering or self.ordering
+        options = (*self._options(), *forecasting, ordering, *covariance.active_columns)
         plan = self._plans.get(index)
         if plan is not None and plan.options == options:
             if plan.matches(x):
@@ -86,19 +130,32 @@ class NeighborApproximation(Approximation):
             if self._held and not plan.expired and plan.fits(x) and (plan.learned_inputs or x.requires_grad):
                 plan.learned_inputs = True
                 return plan, True
-        self._plans[index] = Plan(covariance, x, self.ordering, self.seed, options)
+        self._plans[index] = Plan(covariance, x, ordering, self.seed, options)
         return self._plans[index], False
 
-    def arrange(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> Arranged:
-        """Order one batch entry's training set, and give it neighbours that suit the parameters."""
-        plan, moved = self._plan(covariance, x, index)
+    def arrange(
+        self,
+        covariance: Covariance,
+        x: Tensor,
+        noise: Tensor,
+        key: tuple,
+        ordering: str | None = None,
+        search: Callable[[Plan, Tensor], Tensor] | None = None,
+    ) -> Arranged:
+        """Order a training set, and give it neighbours that suit the parameters.
+
+        ``key`` is the batch entry. An objective with its own ordering and search adds to it.
+        """
+        plan, moved = self._plan(covariance, x, key, ordering)
         if not self._held and self.num_neighbors and self.neighbors != "euclidean":
             plan.review(snapshot(self), self.training)
         x = plan.ordering.sort(x).to(covariance.dtype) if moved or x.requires_grad else plan.x
         noise = noise.to(covariance.dtype)
         noise = plan.ordering.sort(noise) if len(noise) > 1 else noise
         k = min(self.num_neighbors, len(x) - 1)
-        neighbors = plan.neighbors(lambda: self._search(covariance, plan.index, noise, k, None), self)
+        neighbors = plan.neighbors(
+            lambda: search(plan, noise) if search else self._search(covariance, plan, noise, k, None), self
+        )
         return Arranged(x, noise, neighbors, plan, moved)
 
     @torch.no_grad()
@@ -107,4 +164,4 @@ class NeighborApproximation(Approximation):
     ) -> Tensor:
         """The ``[q, m]`` neighbours of new points, as positions in the plan's order."""
         k = min(self.num_prediction_neighbors, len(plan.x))
-        return self._search(covariance, plan.index, noise, k, queries.detach().to(covariance.dtype))
+        return self._search(covariance, plan, noise, k, queries.detach().to(covariance.dtype))

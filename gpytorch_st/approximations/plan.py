@@ -11,6 +11,7 @@ from ..kernels import Covariance
 from ..neighbors import NeighborIndex, order
 from ..neighbors.layout import Layout
 from ..neighbors.patterns import Graph
+from ..neighbors.pools import Pools
 from ..neighbors.spans import Span, split
 from ..operators.local import can_share, make_graph
 from ..operators.vecchia import Ordering
@@ -63,6 +64,7 @@ class Plan:
         self._searched_at: list[Tensor] = []
         self._evaluations = 0
         self._shared: tuple[Tensor | None, Graph] | None = None
+        self._pools: Pools | None = None
         self._spans: list[Span] | None = None
 
     def matches(self, x: Tensor) -> bool:
@@ -101,6 +103,11 @@ class Plan:
             with torch.no_grad():
                 self._neighbors, self._searched_at = search(), snapshot(kernel)
         return self._neighbors
+
+    def pools(self, covariance: Covariance, seed: int) -> Pools:
+        """The search structure for conditional neighbours."""
+        self._pools = self._pools or Pools(self.index, covariance, seed)
+        return self._pools
 
     def graph(
         self, covariance: Covariance, x: Tensor, noise: Tensor, neighbors: Tensor, moved: bool

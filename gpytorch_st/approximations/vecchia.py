@@ -23,7 +23,8 @@ class VecchiaKernel(NeighborApproximation):
         base_kernel: Any GPyTorch kernel, with its scales and sums inside.
         num_neighbors: The size of each ``N(i)``.
         num_prediction_neighbors: The same for a new point; by default twice as many.
-        neighbors: ``"correlation"`` takes the most correlated rows, and ``"euclidean"`` the nearest.
+        neighbors: ``"correlation"`` takes the most correlated rows and ``"euclidean"`` the nearest.
+            ``"conditional"`` takes, one at a time, the candidate that most lowers the conditional variance.
         ordering: ``"time"``, ``"time_random"``, ``"random"``, ``"maxmin"`` or ``"none"``.
         seed: Fixes the random part of the ordering.
     """

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from .._checks import check_choice, check_inputs
 from ..kernels import Covariance
-from ..neighbors import NeighborIndex, search_residual
+from ..neighbors import search_residual
 from ..neighbors.patterns import compact
 from ..operators.batches import Index
 from ..operators.lowrank import Basis
 from ..operators.reranking import rerank
 from ..operators.streamed import Stream, StreamedLinearOperator
 from .neighboring import Arranged, NeighborApproximation
+from .plan import Plan
 from .prediction import Prediction, Predictor
 from .vif_prediction import Weights, predict_with_basis
 
@@ -86,12 +87,14 @@ class VIFKernel(NeighborApproximation):
         return Basis.at(covariance, points.to(x.device))
 
     def _search(
-        self, covariance: Covariance, index: NeighborIndex, noise: Tensor, k: int, queries: Tensor | None
+        self, covariance: Covariance, plan: Plan, noise: Tensor, k: int, queries: Tensor | None
     ) -> Tensor:
-        x = index.reference
+        x, index = plan.x, plan.index
         if self.neighbors == "euclidean" or not (k and len(self.inducing_points)):
-            return super()._search(covariance, index, noise, k, queries)
+            return super()._search(covariance, plan, noise, k, queries)
         basis = self.basis(covariance, x)
+        if self.neighbors == "conditional":
+            return self.search_base(covariance, plan, noise, k, queries, basis=basis)
         if self.residual_search != "pool":
             own = None if queries is None else basis.features(covariance, queries)
             backend = "auto" if self.residual_search == "exact" else self.residual_search

@@ -40,6 +40,7 @@ class Covariance:
         kernel: Any GPyTorch kernel with one output.
         x: ``[..., D]`` inputs, for their device and number of columns.
         index: The batch entry to take, if the kernel is batched.
+        selected: Whether the kernel's own ``active_dims`` have been applied to the inputs already.
         detach: Whether gradients stop at `tensors`.
 
     Attributes:
@@ -50,11 +51,21 @@ class Covariance:
     """
 
     def __init__(
-        self, kernel: Kernel, x: Tensor, index: tuple[int, ...] = (), *, detach: bool = False
+        self,
+        kernel: Kernel,
+        x: Tensor,
+        index: tuple[int, ...] = (),
+        *,
+        detach: bool = False,
+        selected: bool = False,
     ) -> None:
         if not index and kernel.batch_shape.numel() > 1:
             raise ValueError("This needs a kernel without a batch. Take one entry, as in kernel[0].")
         self.dtype = working_dtype(x.device)
+        if selected and kernel.active_dims is not None:
+            # A kernel's copy shares its attributes until it is given a dictionary of its own.
+            kernel = copy.copy(kernel)
+            kernel.__dict__ = {**kernel.__dict__, "_buffers": {**kernel._buffers, "active_dims": None}}
         reaching = select_columns(kernel, list(range(x.size(-1))))
         factors = list(_factors(kernel, reaching))
         self.active_columns = sorted({column for _, own in factors for column in own})

@@ -3,7 +3,10 @@
 import math
 import time
 import warnings
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
+from typing import Any
 
 import gpytorch
 import torch
@@ -11,16 +14,18 @@ from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from torch import Tensor
 
 from .._checks import check_count
-from ..approximations import Approximation
+from ..laplace import LaplaceGP
 from .data import check_training_data
+from .estimates import Estimates
+from .forecast import marginal_parameters
 from .lbfgs import BoxLBFGS
-from .objectives import build_objective, direct_algebra
+from .objectives import build_objective
 from .preparation import prepare
 from .problem import NUMERICAL_ERRORS, Problem
 from .progress import progress_bar
 from .result import FitResult, fitted_values
 from .schedule import iterate
-from .state import borrowed
+from .state import at_work, frozen
 
 
 def fit(
@@ -28,6 +33,8 @@ def fit(
     objective: str = "likelihood",
     progress: bool | None = None,
     *,
+    leads: float | Sequence[float] | None = None,
+    max_rows: int | None = None,
     max_iterations: int = 200,
     tolerance: float = 1e-7,
     dtype: torch.dtype | None = None,
@@ -41,14 +48,36 @@ def fit(
     Args:
         model: An `ExactGP` or a `LaplaceGP` with its training data. The members of a batch are fitted
             together.
-        objective: `"likelihood"`, the log marginal likelihood plus the log priors.
+        objective: `"likelihood"`, the log marginal likelihood, or `"forecast"`, `ForecastLogLikelihood`.
+            A `LaplaceGP` is fitted by its likelihood first, and then only its correlations move.
         progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
+        leads: The lags that the forecast objective scores, in the unit of time; by default the next time.
+        max_rows: About how many rows the forecast objective scores for each lead; by default all.
         max_iterations: The most L-BFGS steps. With 0, only the starting values are set.
         tolerance: The gain in the objective, per row, that is no longer worth a step.
         dtype: The precision of the work. By default float64, if the device has it.
     """
-    began = time.perf_counter()
-    target = build_objective(model, objective)
+    make_objective = partial(build_objective, name=objective, leads=leads, max_rows=max_rows)
+    options: dict[str, Any] = {"max_iterations": max_iterations, "tolerance": tolerance, "dtype": dtype}
+    if not (objective == "forecast" and isinstance(model, LaplaceGP)):
+        return maximize(model, make_objective, progress, **options)
+    make_objective(model)  # Bad options should not wait for the first fit.
+    fit(model, "likelihood", progress, **options)
+    with frozen(marginal_parameters(model)):
+        return maximize(model, make_objective, progress, **options)
+
+
+def maximize(
+    model: gpytorch.Module,
+    make_objective: Callable[[gpytorch.Module], gpytorch.Module],
+    progress: bool | None,
+    *,
+    max_iterations: int = 200,
+    tolerance: float = 1e-7,
+    dtype: torch.dtype | None = None,
+) -> FitResult:
+    """`fit`, for any objective."""
+    began, target = time.perf_counter(), make_objective(model)
     check_count(max_iterations, "max_iterations", 0)
     if not 0 < tolerance < math.inf:
         raise ValueError(f"tolerance must be a positive number, such as 1e-7, got {tolerance!r}.")
@@ -60,10 +89,7 @@ def fit(
     kinds = {dtype, *(t.dtype for t in (*model.train_inputs, *model.parameters()) if t.is_floating_point())}
     resolution = max(torch.finfo(kind).eps for kind in kinds)
 
-    with borrowed(model, dtype), torch.enable_grad(), direct_algebra(), ExitStack() as stack:
-        for module in model.modules():
-            if isinstance(module, Approximation):
-                stack.enter_context(module.hold_neighbors())
+    with at_work(model, dtype), ExitStack() as stack:
         report = stack.enter_context(progress_bar(progress))
         try:
             coordinates, variance = prepare(model, target, resolution)
@@ -84,7 +110,15 @@ def fit(
     if floor or not (converged or max_iterations == 0):
         warnings.warn(message + floor, stacklevel=2)
     seconds = time.perf_counter() - began
-    return FitResult(converged, message + floor, history, *fitted_values(model), problem.evaluations, seconds)
+    return FitResult(
+        converged,
+        message + floor,
+        history,
+        *fitted_values(model),
+        problem.evaluations,
+        seconds,
+        Estimates(model, make_objective, dtype),
+    )
 
 
 def _noise_floor_note(model: gpytorch.Module, variance: Tensor) -> str:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._checks import check_choice
 from ..laplace import LaplaceGP, LaplaceMarginalLogLikelihood
+from .forecast import ForecastLogLikelihood
 
 
 @contextmanager
@@ -39,14 +40,17 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             return super().forward(function_dist, target, *params, **kwargs)
 
 
-def build_objective(model: gpytorch.Module, name: str) -> gpytorch.mlls.MarginalLogLikelihood:
-    """The objective called `name` for this kind of model."""
-    check_choice(name, "objective", ("likelihood",))
-    if isinstance(model, LaplaceGP):
-        return LaplaceMarginalLogLikelihood(model.likelihood, model)
+def build_objective(model: gpytorch.Module, name: str, **options: Any) -> gpytorch.mlls.MarginalLogLikelihood:
+    """The objective called `name` for this kind of model. The options are those of the forecast objective."""
+    check_choice(name, "objective", ("likelihood", "forecast"))
     if not isinstance(model, gpytorch.models.ExactGP):
         raise TypeError(
             f"fit needs a gpytorch.models.ExactGP or a LaplaceGP, got {type(model).__name__}. "
             "Train other models with a loop of your own."
         )
-    return ExactMarginalLogLikelihood(model.likelihood, model)
+    if name == "forecast":
+        return ForecastLogLikelihood(model.likelihood, model, **options)
+    if given := [option for option, value in options.items() if value is not None]:
+        raise ValueError(f'{given[0]} belongs to objective="forecast".')
+    kind = LaplaceMarginalLogLikelihood if isinstance(model, LaplaceGP) else ExactMarginalLogLikelihood
+    return kind(model.likelihood, model)

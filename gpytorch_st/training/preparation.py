@@ -24,16 +24,18 @@ class Prepared(NamedTuple):
     variance: Tensor
 
 
-def prepare(model: gpytorch.Module, objective: gpytorch.Module, resolution: float) -> Prepared:
-    """Set the starting values. `resolution` is the machine epsilon of the model's own dtype."""
+def prepare(
+    model: gpytorch.Module, objective: gpytorch.Module, resolution: float, start: bool = True
+) -> Prepared:
+    """Set the starting values, if asked. `resolution` is the machine epsilon of the model's own dtype."""
     y = model.train_targets
     prior = model(*model.train_inputs)
     check_targets_match(prior.mean, y, len(prior.event_shape))
-    start = None
+    marginal = None
     if not isinstance(model.likelihood, _GaussianLikelihoodBase):
         # The targets are not on the latent scale, so the mean is aimed at their level there.
-        start = starting_values(model.likelihood, y)
-        y = torch.full_like(y, start.mean, dtype=prior.mean.dtype)
+        marginal = starting_values(model.likelihood, y)
+        y = torch.full_like(y, marginal.mean, dtype=prior.mean.dtype)
     terms = survey(prior.lazy_covariance_matrix)
     parameters = mean_parameters(model, prior.mean)
     regression = MeanRegression(parameters, prior.mean, y, resolution) if parameters else None
@@ -42,22 +44,23 @@ def prepare(model: gpytorch.Module, objective: gpytorch.Module, resolution: floa
         variance = residual.square().flatten(-min(residual.dim(), len(prior.event_shape))).mean(-1)
         # A mean that fits to the last digit says nothing about the scale.
         variance = torch.where(variance > (10 * resolution) ** 2 * y.square().mean(), variance, 1.0)
-        if start is not None:
-            variance = torch.full_like(variance, start.variance)
-        set_starts(model.likelihood, terms, variance, start.parameters if start else {})
+        if marginal is not None:
+            variance = torch.full_like(variance, marginal.variance)
+        if start:
+            set_starts(model.likelihood, terms, variance, marginal.parameters if marginal else {})
         for term in terms:
             if isinstance(term.kernel, Approximation) and term.kernel.adaptive:
                 term.kernel.update_neighbors()
         if regression:
-            _start_mean(model, objective, regression, variance)
+            _weigh(model, regression, variance)
+        if regression and start:
+            _start_mean(model, objective, regression)
     return Prepared(Coordinates(model, terms, regression.axis() if regression else None), variance)
 
 
-def _start_mean(
-    model: gpytorch.Module, objective: gpytorch.Module, regression: MeanRegression, variance: Tensor
-) -> None:
-    """Move the mean to its generalised least-squares fit, if it is not the user's and that is better."""
-    inputs, y = model.train_inputs, model.train_targets
+def _weigh(model: gpytorch.Module, regression: MeanRegression, variance: Tensor) -> None:
+    """Turn the regression of the mean into generalised least squares."""
+    inputs = model.train_inputs
     gaussian, prior = isinstance(model.likelihood, _GaussianLikelihoodBase), model(*inputs)
     if gaussian:
         covariance = model.likelihood(prior, *inputs).lazy_covariance_matrix
@@ -66,13 +69,18 @@ def _start_mean(
         covariance = prior.lazy_covariance_matrix.add_diagonal(0.5 * variance.mean().reshape(1))
     with direct_algebra():
         regression.generalize(covariance.evaluate_kernel(), variance)
-    solution = regression.solution()
+
+
+def _start_mean(model: gpytorch.Module, objective: gpytorch.Module, regression: MeanRegression) -> None:
+    """Move the mean to its least-squares fit, if it is not the user's and that is better."""
+    inputs, y, solution = model.train_inputs, model.train_targets, regression.solution()
     constants = [m.raw_constant for m in model.modules() if isinstance(m, gpytorch.means.ConstantMean)]
     if any(constant in solution and constant.any() for constant in constants):
         return
-    # Least squares cannot lower the likelihood, so only a prior or another likelihood calls for a comparison.
+    # Least squares cannot lower the likelihood, so only a prior or another objective calls for a comparison.
     compare = any(p in solution for _, owner, *_ in model.named_priors() for p in owner.parameters())
-    before = objective(model(*inputs), y, *inputs).mean() if compare or not gaussian else None
+    compare |= not isinstance(objective, gpytorch.mlls.ExactMarginalLogLikelihood)
+    before = objective(model(*inputs), y, *inputs).mean() if compare else None
     previous = {parameter: parameter.clone() for parameter in solution}
     for parameter, value in solution.items():
         parameter.copy_(value)

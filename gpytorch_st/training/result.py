@@ -7,6 +7,9 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from .estimates import Estimates
+from .uncertainty import MOST_PARAMETERS, Interval, public_name
+
 _SHOWN_VALUES = 6
 
 
@@ -49,6 +52,7 @@ class FitResult:
     frozen: frozenset[str] = field(repr=False)
     evaluations: int
     seconds: float
+    _estimates: Estimates = field(repr=False, compare=False)
 
     @property
     def objective(self) -> float:
@@ -60,19 +64,36 @@ class FitResult:
         """The number of steps taken."""
         return self.history[-1].iteration
 
-    def summary(self) -> str:
-        """A report of the outcome and the fitted values, for printing."""
+    def intervals(self, level: float = 0.95) -> dict[str, Interval]:
+        """The ``standard_error``, ``lower`` and ``upper`` of each trained parameter, for the objective used.
+
+        The first call takes one evaluation of the objective for each parameter, on a copy of the model.
+        """
+        return self._estimates.intervals(level)
+
+    def summary(self, intervals: bool = True) -> str:
+        """A report of the outcome and the fitted values, with standard errors and 95% intervals, for printing."""
         lines = [
             self.message,
             f"Objective {self.objective:.6f} per row after {self.iterations} iterations "
             f"({self.evaluations} evaluations, {self.seconds:.1f} s).",
         ]
-        width = max(map(len, self.parameters), default=0)
+        spreads = self.intervals() if intervals and self._estimates.count <= MOST_PARAMETERS else {}
+        if intervals and not spreads and self._estimates.count:
+            lines.append(f"Standard errors are left out for more than {MOST_PARAMETERS} trainable values.")
+        table = [("", "estimate", "std. error", "95% interval")] if spreads else []
         for name, value in self.parameters.items():
-            shown = " ".join(f"{number:.6g}" for number in value.flatten()[:_SHOWN_VALUES].tolist())
-            more = f" ... ({value.numel()} values)" if value.numel() > _SHOWN_VALUES else ""
-            lines.append(f"  {name:<{width}}  {shown}{more}{'  (frozen)' if name in self.frozen else ''}")
-        return "\n".join(lines)
+            if name not in spreads:
+                shown = " ".join(f"{number:.6g}" for number in value.flatten()[:_SHOWN_VALUES].tolist())
+                more = f" ... ({value.numel()} values)" if value.numel() > _SHOWN_VALUES else ""
+                table.append((name, f"{shown}{more}{'  (frozen)' if name in self.frozen else ''}", "", ""))
+                continue
+            columns = (column.flatten().tolist() for column in (value, *spreads[name]))
+            for i, (number, error, lower, upper) in enumerate(zip(*columns, strict=True)):
+                label = f"{name}[{i}]" if value.numel() > 1 else name
+                table.append((label, f"{number:.6g}", f"{error:.3g}", f"{lower:.4g} to {upper:.4g}"))
+        width = max((len(row[0]) for row in table), default=0)
+        return "\n".join(lines + [f"  {a:<{width}}  {b:<12}  {c:<10}  {d}".rstrip() for a, b, c, d in table])
 
 
 def fitted_values(model: gpytorch.Module) -> tuple[dict[str, Tensor], frozenset[str]]:
@@ -80,7 +101,7 @@ def fitted_values(model: gpytorch.Module) -> tuple[dict[str, Tensor], frozenset[
     values, frozen = {}, set()
     with torch.no_grad():
         for raw_name, raw, constraint in model.named_parameters_and_constraints():
-            name = ".".join(part.removeprefix("raw_") for part in raw_name.split("."))
+            name = public_name(raw_name)
             values[name] = (raw if constraint is None else constraint.transform(raw)).clone()
             if not raw.requires_grad:
                 frozen.add(name)

@@ -1,0 +1,126 @@
+"""Choose each row's neighbours from a pool, one at a time, by how much they lower its conditional variance.
+
+This is a pivoted Cholesky factorisation of the pool. Eight candidates share a vector.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .formula import VARIANCE, Formula
+from .runtime import Array, inline, loop, scratch, spread, step
+from .simd import LANES, if_less, load, load_at, splat, store, total
+from .strips import Strips, covariances, fill_time_factors, make_strips
+
+# A candidate with less than this share of its variance left is known already, and lowers nothing.
+EXHAUSTED = 1e-9
+
+
+class Choice(NamedTuple):
+    """The rows to choose for."""
+
+    x: Array  # [N, D]
+    noise: Array  # [N]
+    features: Array  # [N, M]: the covariance is K - U U'
+    rows: Array  # [P]
+    pools: Array  # [P, p], with -1 and repeats anywhere
+
+
+@inline
+def _explained(features: Array, i: int, j: int) -> float:
+    rank = features.shape[1]
+    vector, rest = splat(0.0), 0.0
+    for c in range(0, rank - LANES + 1, LANES):
+        vector += load_at(features, i * rank + c) * load_at(features, j * rank + c)
+    for c in range(rank - rank % LANES, rank):
+        rest += features[i, c] * features[j, c]
+    return total(vector) + rest
+
+
+@step
+def _column(
+    formula: Formula, choice: Choice, strips: Strips, members: Array, size: int, point: int, out: Array
+) -> None:
+    for k in range(choice.x.shape[1]):
+        store(strips.origin, k, splat(choice.x[point, k]))
+    count = (size + LANES - 1) // LANES
+    fill_time_factors(formula, strips, count)
+    covariances(formula, strips, count, out, 0)
+    for j in range(size if choice.features.shape[1] else 0):
+        out[j] -= _explained(choice.features, point, members[j])
+
+
+@loop
+def _choose(
+    formula: Formula,
+    choice: Choice,
+    start: int,
+    stop: int,
+    strips: Strips,
+    marks: Array,
+    members: Array,
+    work: Array,
+    out: Array,
+) -> None:
+    cross, left, scores, factor = work[0], work[1], work[2], work[3:]
+    variance, stride = 0.0, work.shape[1] // LANES
+    for term in range(len(formula.values)):
+        variance += formula.values[term, VARIANCE]
+    for p in range(start, stop):
+        size = 0
+        for member in choice.pools[p]:
+            if member >= 0 and marks[member] != p:
+                marks[member], members[size] = p, member
+                size += 1
+        count = (size + LANES - 1) // LANES
+        for j in range(count * LANES):
+            member = members[min(j, size - 1)]
+            left[j] = variance + choice.noise[member] - _explained(choice.features, member, member)
+            scores[j] = 0.0 if j < size else -1.0
+            for k in range(choice.x.shape[1]):
+                strips.points[j // LANES, k, j % LANES] = choice.x[member, k]
+        _column(formula, choice, strips, members, size, choice.rows[p], cross)
+        for turn in range(min(size, out.shape[1])):
+            for v in range(count):
+                gain = if_less(
+                    EXHAUSTED * variance, load(left, v), load(cross, v) * load(cross, v) / load(left, v), 0.0
+                )
+                store(scores, v, if_less(load(scores, v), 0.0, -1.0, gain))
+            best, highest = 0, -1.0
+            for j in range(size):
+                if scores[j] > highest:
+                    best, highest = j, scores[j]
+            out[p, turn], scores[best], column = members[best], -1.0, factor[turn]
+            scale = left[best] ** -0.5 if left[best] > EXHAUSTED * variance else 0.0
+            own = cross[best] * scale
+            _column(formula, choice, strips, members, size, members[best], column)
+            for v in range(count):
+                even, odd = load(column, v), splat(0.0)
+                for earlier in range(turn):
+                    even, odd = odd, even - factor[earlier, best] * load(factor, earlier * stride + v)
+                entry = (even + odd) * scale
+                store(column, v, entry)
+                store(left, v, load(left, v) - entry * entry)
+                store(cross, v, load(cross, v) - entry * own)
+
+
+def choose(formula: Formula, choice: Choice, k: int, threads: int) -> Array:
+    """The ``[P, k]`` neighbours in the order of choice, padded with -1."""
+    out, count = np.full((len(choice.rows), k), -1, dtype=np.int32), -(-choice.pools.shape[1] // LANES)
+
+    def work(start: int, stop: int) -> None:
+        marks, members = np.full(len(choice.x), -1, dtype=np.int32), np.zeros(count * LANES, dtype=np.int32)
+        _choose(
+            formula,
+            choice,
+            start,
+            stop,
+            make_strips(formula, count, 0),
+            marks,
+            members,
+            scratch(k + 3, count * LANES),
+            out,
+        )
+
+    spread(work, len(out), 16, threads, 4 * threads)
+    return out

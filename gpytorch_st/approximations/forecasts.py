@@ -1,0 +1,97 @@
+"""Each row's distribution given only rows that are at least a lead older."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..kernels import Covariance
+from ..operators.batches import Index
+from ..operators.direct import check_dense
+from ..operators.factors import vecchia_factors
+from ..operators.sparse import multiply
+from .neighboring import NeighborApproximation
+from .plan import Plan
+
+
+class Forecasts(NamedTuple):
+    """Gaussian forecasts of some rows, noise included, in the order of time."""
+
+    rows: Tensor  # [r]
+    times: Tensor  # [r]
+    errors: Tensor  # [r]: the targets less the forecasts' means
+    variances: Tensor  # [r]
+
+
+def older_rows(times: Tensor, lead: float | None) -> Tensor:
+    """For sorted times, how many rows are at least ``lead`` older than each; without a lead, strictly older."""
+    times = times.detach().contiguous()
+    # Times such as 0.1 k miss their differences by a rounding, all the more if they came in float32.
+    return torch.searchsorted(times, times if lead is None else times - 0.9999 * lead)
+
+
+def scored_rows(times: Tensor, max_rows: int | None) -> Tensor:
+    """Which of the sorted times to score: all, or about ``max_rows`` at evenly spaced whole times."""
+    if max_rows is None or len(times) <= max_rows:
+        return torch.ones_like(times, dtype=torch.bool)
+    number, share = times.unique_consecutive(return_inverse=True)[1].to(times.dtype), max_rows / len(times)
+    # Counting back from the last time keeps at least that one, which has the most history.
+    number = number[-1] - number
+    return (number * share).floor() > ((number - 1) * share).floor()
+
+
+def local_forecasts(
+    kernel: NeighborApproximation,
+    x: Tensor,
+    noise: Tensor,
+    residual: Tensor,
+    index: Index,
+    lead: float | None,
+    max_rows: int | None,
+) -> Forecasts:
+    """From the neighbours that a prediction would have, under the base kernel."""
+    covariance = kernel.covariance(x, index)
+    if not kernel.num_prediction_neighbors:
+        raise ValueError(
+            "The forecast objective needs neighbours. Fit with VecchiaKernel, and reuse its base kernel."
+        )
+
+    def search(plan: Plan, noise: Tensor) -> Tensor:
+        times = plan.x[:, covariance.time_column]
+        rows, k = (
+            scored_rows(times, max_rows).nonzero().squeeze(1),
+            min(kernel.num_prediction_neighbors, len(x)),
+        )
+        found = kernel.search_base(covariance, plan, noise, k, plan.x[rows], older_rows(times, lead)[rows])
+        return found.new_full((len(x), k), -1).index_copy_(0, rows, found)
+
+    data = kernel.arrange(covariance, x, noise, (*index, "lead", lead, max_rows), "time", search)
+    graph = data.plan.graph(covariance, data.x, data.noise, data.neighbors, data.moved)
+    weights, variances = vecchia_factors(covariance, data.x, data.noise, graph)
+    errors = multiply(weights, graph, data.plan.ordering.sort(residual).unsqueeze(1)).squeeze(1)
+    times = data.plan.x[:, covariance.time_column]
+    kept = scored_rows(times, max_rows)
+    return Forecasts(
+        data.plan.ordering.order[kept], times[kept], errors[kept], graph.per_row(variances)[kept]
+    )
+
+
+def exact_forecasts(
+    covariance: Covariance,
+    x: Tensor,
+    noise: Tensor,
+    residual: Tensor,
+    lead: float | None,
+    max_rows: int | None,
+) -> Forecasts:
+    """From all older rows. In the order of time, a row's error is its share of the innovations since then."""
+    check_dense(len(x), "The forecast objective with a plain kernel", "Wrap the kernel in VecchiaKernel.")
+    times, order = x[:, covariance.time_column].detach().to(covariance.dtype).sort(stable=True)
+    points = x[order]
+    factor = torch.linalg.cholesky(covariance(points, points) + noise.expand(len(x))[order].diag())
+    innovations = torch.linalg.solve_triangular(
+        factor, residual[order, None].to(factor), upper=False
+    ).squeeze(1)
+    kept = scored_rows(times, max_rows)
+    unknown = (factor * (torch.arange(len(x), device=x.device) >= older_rows(times, lead).unsqueeze(1)))[kept]
+    return Forecasts(order[kept], times[kept], unknown @ innovations, unknown.square().sum(1))

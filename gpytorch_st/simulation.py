@@ -1,0 +1,110 @@
+"""Draws of a field at any number of points, each point given its neighbours among those drawn before."""
+
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from torch import Tensor
+
+from ._checks import check_count, check_finite, check_inputs
+from .approximations import Approximation
+from .kernels import Covariance
+from .laplace.sites import gaussian_data
+from .neighbors import NeighborIndex, order
+from .neighbors.patterns import compact
+from .operators.factors import vecchia_factors
+from .operators.local import make_graph
+from .operators.sparse import multiply
+from .operators.vecchia import Ordering
+
+
+def _prior(model: Any, x: Tensor) -> tuple[Covariance, Tensor, Any]:
+    """The covariance, the inputs that it sees and the prior distribution."""
+    with gpytorch.settings.lazily_evaluate_kernels(True):
+        prior = model.forward(x)
+    lazy = prior.lazy_covariance_matrix
+    if not isinstance(lazy, LazyEvaluatedKernelTensor) or prior.batch_shape:
+        raise ValueError(
+            "simulate needs a model without a batch, whose covariance comes straight from its kernel."
+        )
+    if isinstance(lazy.kernel, Approximation):
+        return lazy.kernel.covariance(lazy.x1, ()), lazy.x1, prior
+    return Covariance(lazy.kernel, lazy.x1, selected=True), lazy.x1, prior
+
+
+def _draw(
+    covariance: Covariance, x: Tensor, data: tuple[Tensor, ...] | None, k: int, count: int, seed: int
+) -> Tensor:
+    """``[n, count]`` draws of the zero-mean process, given the inputs, noise and residuals of any data."""
+    # In the order of time, errors pile up and the field loses a few per cent of its variance.
+    ordering = Ordering(order(x, "random", seed, covariance))
+    points = ordering.sort(x).to(covariance.dtype)
+    neighbors, noise = NeighborIndex(points).search(covariance, min(k, len(x) - 1)), points.new_zeros(1)
+    known = points.new_zeros(0, count)
+    if data is not None:
+        # The data have neighbours of their own: a dense grid of new points would otherwise crowd them out.
+        inputs, variances, residual = (tensor.to(points) for tensor in data)
+        members, lists = compact(
+            NeighborIndex(inputs).search(covariance, min(k, len(inputs)), points), len(inputs)
+        )
+        neighbors = torch.cat([lists, torch.where(neighbors < 0, -1, neighbors + len(members))], 1)
+        neighbors = torch.cat([neighbors.new_full((len(members), neighbors.size(1)), -1), neighbors])
+        points, known = torch.cat([inputs[members], points]), residual[members, None].expand(-1, count)
+        noise = torch.cat([variances.expand(len(inputs))[members], noise.expand(len(x))])
+    graph = make_graph(covariance, points, noise, neighbors)
+    weights, variances = vecchia_factors(covariance, points, noise, graph)
+    white = torch.randn(
+        count, len(x), dtype=points.dtype, generator=torch.Generator().manual_seed(seed), device="cpu"
+    )
+    shocks = graph.per_row(variances)[len(known) :, None].sqrt() * white.to(x.device).mT
+    return ordering.unsort(multiply(weights, graph, torch.cat([known, shocks]), inverse=True)[len(known) :])
+
+
+@torch.no_grad()
+def simulate(
+    source: Kernel | gpytorch.models.ExactGP,
+    x: Tensor,
+    num_samples: int | None = None,
+    *,
+    num_neighbors: int = 30,
+    given_data: bool = True,
+    seed: int | None = None,
+) -> Tensor:
+    """Draw the latent process, without noise, in time and memory linear in the number of points.
+
+    Args:
+        source: A kernel, for a field with mean zero; or an ``ExactGP`` or `LaplaceGP`, for its posterior.
+            Of an approximation, the base kernel is used.
+        x: ``[n, d]`` points.
+        num_samples: The number of draws, if they are to have an axis of their own.
+        num_neighbors: The earlier points that each conditions on, and as many rows of the data besides.
+        given_data: Whether a model's draws are conditioned on its training data.
+        seed: By default one is taken from torch's global generator.
+
+    Returns:
+        ``[n]``, or ``[num_samples, n]``, in the order of ``x``.
+    """
+    check_inputs(x)
+    check_count(num_neighbors, "num_neighbors")
+    count = 1 if num_samples is None else check_count(num_samples, "num_samples")
+    seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else check_count(seed, "seed", 0)
+    data, mean, inputs = None, x.new_zeros(()), x
+    if isinstance(source, Kernel):
+        covariance = Covariance(source.base_kernel if isinstance(source, Approximation) else source, x)
+    elif isinstance(source, gpytorch.models.ExactGP):
+        covariance, inputs, prior = _prior(source, x)
+        mean = prior.mean
+        if given_data and source.train_inputs is not None:
+            check_finite(source.train_targets, "The targets")
+            _, seen, prior = _prior(source, *source.train_inputs)
+            values, noise = gaussian_data(source, prior, source.train_targets, source.train_inputs)
+            data = seen, noise, values - prior.mean
+    else:
+        raise TypeError(f"simulate needs a kernel, an ExactGP or a LaplaceGP, not {type(source).__name__}.")
+    draws = (
+        _draw(covariance, inputs, data, num_neighbors, count, seed).mT if len(x) else x.new_empty(count, 0)
+    )
+    draws = (draws + mean).to(x.dtype).contiguous()
+    return draws[0] if num_samples is None else draws

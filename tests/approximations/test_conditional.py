@@ -1,0 +1,85 @@
+import pytest
+import torch
+from gpytorch.kernels import RQKernel, ScaleKernel
+
+import gpytorch_st as gst
+from gpytorch_st._compiled import greedy as loops
+from gpytorch_st.kernels import Covariance
+from gpytorch_st.operators.greedy import choose_conditional
+from gpytorch_st.operators.lowrank import Basis
+from tests.support import Model, assert_close, gneiting, network, objective, predict, scattered
+
+
+def by_brute_force(joint, row, pool, k):
+    def variance(chosen):
+        return joint[row, row] - joint[row, chosen] @ torch.linalg.solve(
+            joint[chosen][:, chosen], joint[chosen, row]
+        )
+
+    chosen, left = [], sorted(set(pool.tolist()) - {-1})
+    while left and len(chosen) < k:
+        chosen.append(min(left, key=lambda j: variance([*chosen, j])))
+        left.remove(chosen[-1])
+    return sorted(chosen, reverse=True) + [-1] * (k - len(chosen))
+
+
+@pytest.mark.parametrize(
+    "base",
+    [lambda: gneiting(velocity=[0.1, 0.0]) + gneiting(nu=0.8), lambda: ScaleKernel(RQKernel()).double()],
+)
+@pytest.mark.parametrize("rank", [0, 11])
+def test_each_choice_lowers_the_variance_most(base, rank, path):
+    (points, _), kernel, noise = scattered(50), base(), torch.rand(40).double() * 0.2
+    pool = torch.randint(-1, 40, (10, 21), dtype=torch.int32)
+    pool[0, 3:] = pool[1] = -1
+    with torch.no_grad():
+        covariance = Covariance(kernel, points)
+        basis = Basis.at(covariance, scattered(rank, seed=1)[0])
+        features = basis.features(covariance, points)
+        joint = (
+            kernel(points).to_dense()
+            - features @ features.mT
+            + torch.nn.functional.pad(noise, (0, 10)).diag()
+        )
+    chosen = choose_conditional(covariance, points[:40], noise, points[40:], pool, 5, basis if rank else None)
+    assert chosen.tolist() == [by_brute_force(joint, 40 + i, pool[i], 5) for i in range(10)]
+
+
+def test_repeated_pools_are_chosen_from_once(monkeypatch):
+    (x, y), counts, choose = network(40, 60, missing=0.002), [], loops.choose
+    monkeypatch.setattr(
+        loops, "choose", lambda f, choice, *rest: counts.append(len(choice.rows)) or choose(f, choice, *rest)
+    )
+    kernel = gneiting(velocity=[0.1, 0.0])
+    shared = objective(Model(x, y, gst.VecchiaKernel(kernel, 5, neighbors="conditional")))
+    monkeypatch.setattr(
+        "gpytorch_st.neighbors.patterns.distinct_blocks", lambda k, t, rows, n: [rows - rows[0]] * 2
+    )
+    assert_close(objective(Model(x, y, gst.VecchiaKernel(kernel, 5, neighbors="conditional"))), shared, 1e-10)
+    assert counts[0] < len(x) / 3 and counts[1] == len(x)
+
+
+@pytest.mark.parametrize(
+    "wrap", [gst.VecchiaKernel, lambda base, *a, **k: gst.VIFKernel(base, scattered(6, seed=3)[0], *a, **k)]
+)
+def test_all_neighbors_are_exact_and_few_beat_the_most_correlated(wrap):
+    x, x_new = network(40, 6)[0], scattered(30, seed=1)[0]
+    base = gneiting(values={"c": 1.5, "a": 0.2})
+    y = gst.simulate(base, x, seed=0)
+    exact = Model(x, y, base, noise=0.001)
+    whole = Model(x, y, wrap(base, 240, neighbors="conditional"), noise=0.001)
+    assert_close((objective(whole), predict(whole, x_new)), (objective(exact), predict(exact, x_new)), 1e-6)
+    few = [Model(x, y, wrap(base, 6, neighbors=kind), noise=0.001) for kind in ("conditional", "correlation")]
+    assert objective(few[0])[0] > objective(few[1])[0]
+    assert predict(few[0], x_new)[1].mean() < predict(few[1], x_new)[1].mean()
+
+
+def test_distant_rows_can_enter():
+    x, kernel = network(600, 3)[0], gneiting(values={"c": 1.0, "a": 2.0, "gamma": 1.0, "delta": 0.0})
+    model = Model(
+        x, torch.zeros(len(x)).double(), gst.VecchiaKernel(kernel, 5, neighbors="conditional"), noise=0.001
+    )
+    query = torch.tensor([[0.5, 0.5, 5.0]]).double()
+    nearest = kernel(query, x).to_dense()[0].topk(40).indices
+    near_only = Model(x[nearest], torch.zeros(40).double(), kernel, noise=0.001)
+    assert predict(model, query)[1] < predict(near_only, query)[1]
