@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -10,6 +11,7 @@ from ..kernels import Covariance
 from ..neighbors import NeighborIndex, order
 from ..neighbors.layout import Layout
 from ..neighbors.patterns import Graph
+from ..neighbors.pools import Pools
 from ..neighbors.spans import Span, split
 from ..operators.local import can_share, make_graph
 from ..operators.vecchia import Ordering
@@ -51,7 +53,7 @@ class Plan:
 
     def __init__(self, covariance: Covariance, x: Tensor, ordering: str, seed: int, options: tuple) -> None:
         self.options, self.learned_inputs = options, x.requires_grad
-        self._given = x.detach().clone()
+        self._given = x.detach().clone(memory_format=torch.contiguous_format)
         self.ordering = Ordering(order(self._given, ordering, seed, covariance))
         self.x = self.ordering.sort(self._given).to(covariance.dtype)
         self.index = NeighborIndex(self.x)
@@ -62,11 +64,17 @@ class Plan:
         self._searched_at: list[Tensor] = []
         self._evaluations = 0
         self._shared: tuple[Tensor | None, Graph] | None = None
+        self._pools: Pools | None = None
         self._spans: list[Span] | None = None
 
     def matches(self, x: Tensor) -> bool:
         """Whether these are the inputs that the plan was made for."""
-        return self.fits(x) and torch.equal(x, self._given.to(x.dtype))
+        if not self.fits(x):
+            return False
+        if x.device.type == "cpu" and x.dtype in (torch.float32, torch.float64):
+            # NumPy compares several times faster.
+            return np.array_equal(x.detach().numpy(), self._given.to(x.dtype).numpy())
+        return torch.equal(x, self._given.to(x.dtype))
 
     def fits(self, x: Tensor) -> bool:
         """Whether the plan's neighbours are valid, if perhaps not the best, for these inputs."""
@@ -95,6 +103,11 @@ class Plan:
             with torch.no_grad():
                 self._neighbors, self._searched_at = search(), snapshot(kernel)
         return self._neighbors
+
+    def pools(self, covariance: Covariance, seed: int) -> Pools:
+        """The search structure for conditional neighbours."""
+        self._pools = self._pools or Pools(self.index, covariance, seed)
+        return self._pools
 
     def graph(
         self, covariance: Covariance, x: Tensor, noise: Tensor, neighbors: Tensor, moved: bool
