@@ -7,7 +7,21 @@ if _missing := [name for name in ("pandas", "pyproj", "charset_normalizer") if f
         f'gpytorch_st.stations needs {", ".join(_missing)}. Run: pip install "gpytorch_st[stations]"'
     )
 
+from .fetching import fetch
 from .forecaster import Forecaster
+from .prediction import Prediction
 from .reading import DataWarning, read
+from .verification import Backtest, HourlyGrid, backtest
+from .writing import write_csv
 
-__all__ = ["DataWarning", "Forecaster", "read"]
+__all__ = [
+    "Backtest",
+    "HourlyGrid",
+    "backtest",
+    "DataWarning",
+    "Forecaster",
+    "Prediction",
+    "write_csv",
+    "fetch",
+    "read",
+]
