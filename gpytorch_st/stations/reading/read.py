@@ -128,13 +128,15 @@ def _tables(
     single = isinstance(paths, str | os.PathLike | pd.DataFrame) or not isinstance(paths, Iterable)
     source = None
     for source in [paths] if single else paths:  # type: ignore[union-attr]
-        named = isinstance(source, str | os.PathLike)
-        for each in expand(os.fspath(source)) if named else [source]:
+        if not isinstance(source, str | os.PathLike):
+            yield load(source, kinds, options, report)
+            continue
+        for each in expand(os.fspath(source)):
             try:
                 yield load(each, kinds, options, report)
             except NotATable:
                 # A folder may hold a README too.
-                if not (named and os.path.isdir(os.path.expanduser(source))):
+                if not os.path.isdir(os.path.expanduser(source)):
                     raise
                 report.tally(each, "skipped, having neither observations nor a list of stations", warn=True)
     if source is None:

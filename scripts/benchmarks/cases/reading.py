@@ -50,7 +50,9 @@ def memory_of_reading(rows: data.Data, form: str) -> Job:
         # The process's own peak would be mostly that of the imports.
         tracemalloc.start()
         job()
-        return tracemalloc.get_traced_memory()[1] + pa.default_memory_pool().max_memory()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak + pa.default_memory_pool().max_memory()
 
     return measure
 
