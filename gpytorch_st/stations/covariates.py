@@ -49,7 +49,9 @@ class Covariates:
             names = tuple(n for n in present if n in _TERRAIN or is_normal(n, settings.target))
             if KOPPEN not in names and rows["station"].nunique() >= _STATIONS_FOR_ZONES:
                 names += (KOPPEN,)
-        numeric, categorical, daily = [], [], []
+        numeric: list[str] = []
+        categorical: list[str] = []
+        daily: list[str] = []
         for name in names:
             if name == KOPPEN:
                 categorical.append(name)

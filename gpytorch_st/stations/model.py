@@ -76,8 +76,9 @@ def _approximation(settings: Settings, kernel: gpytorch.kernels.Kernel, x: Tenso
 def assemble(settings: Settings, parts: Parts, data: Data) -> gpytorch.models.ExactGP:
     """A model of `data` that shares `parts`. Its inducing points, if any, cover these data."""
     arguments = (data.x, data.climate), data.y, parts.likelihood
-    model = _Laplace(*arguments, seed=settings.seed) if settings.censored else _Exact(*arguments)
-    model.mean_module, model.covar_module = parts.mean, _approximation(settings, parts.kernel, data.x)
+    with data.x.device:
+        model = _Laplace(*arguments, seed=settings.seed) if settings.censored else _Exact(*arguments)
+        model.mean_module, model.covar_module = parts.mean, _approximation(settings, parts.kernel, data.x)
     return model
 
 

@@ -36,7 +36,7 @@ def choose_window(process: Process, rows: Rows, y: np.ndarray) -> tuple[int, int
     probes.x[:, 2] = days[-1] + np.repeat(_LEADS, len(chosen))
 
     def first_row(size: tuple[int, int]) -> int:
-        enough_rows = np.searchsorted(starts, len(y) - size[1], side="right") - 1
+        enough_rows = int(np.searchsorted(starts, len(y) - size[1], side="right")) - 1
         return int(starts[max(min(len(days) - size[0], enough_rows), 0)])
 
     def forecast(size: tuple[int, int]) -> np.ndarray:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import xarray as xr
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
@@ -39,11 +40,43 @@ def test_forecast_at_places():
     assert pd.read_csv("forecast.csv")["station"].tolist() == ["Farm"] * 5
 
 
+def test_a_saved_model_is_updated_and_forecasts_a_grid():
+    rows = ROWS.replace({"station": {"SIM0001": "=1+1", "SIM0002": "<b>"}})
+    rows[rows["date"] < "2021-01-30"].to_csv("old.csv", index=False)
+    rows[rows["date"] == "2021-01-30"].to_csv("new.csv", index=False)
+    fit = "--num-neighbors 5 --covariates none --quantiles 0.1 --thresholds=-1,5"
+    assert main(f"forecast old.csv --target tmax --save m {fit}".split()) == 0
+    written = pd.read_csv("forecast.csv")
+    assert list(written)[5:] == ["q10", "p_above_-1", "p_above_5"]
+    assert {"'=1+1", "<b>"} < set(written["station"])
+    assert main(["forecast", "new.csv", "--load", "m", "--save", "m", "--out", "stations.nc"]) == 0
+    assert str(xr.load_dataset("stations.nc").sel(station="=1+1")["date"][0].values)[:10] == "2021-01-31"
+    assert main(["forecast", "--load", "m", "--horizon", "2", "--grid", "-96", "39", "-95", "41", "0.5"]) == 0
+    expected = Forecaster.load("m").forecast_grid(2, [-96, -95.5, -95], [39, 39.5, 40, 40.5, 41])
+    xr.testing.assert_equal(xr.load_dataset("forecast.nc"), expected)
+
+
+def test_rain():
+    ROWS.assign(prcp=(ROWS["tmax"] - ROWS["tmax"].median()).clip(lower=0)).to_csv("obs.csv", index=False)
+    assert main(["forecast", "obs.csv", "--target", "prcp", "--horizon", "30", "--num-neighbors", "3"]) == 0
+    written = pd.read_csv("forecast.csv").query("lead == 30")
+    assert 0.35 < written["p_wet"].mean() < 0.65 and (written["q05"] >= 0).all()
+
+
 @pytest.mark.parametrize(
     "command, message",
     [
         ("forecast absent.csv --target tmax", "absent.csv does not exist"),
-        ("forecast obs.csv --target prcp", "Gaussian"),
+        ("forecast --target tmax", "at least one FILE"),
+        ("forecast --load obs.csv", "not a saved forecaster"),
+        ("forecast --load obs.csv --method vif", "cannot change a saved model"),
+        ("forecast obs.csv --target tmax --method exact", "method"),
+        ("forecast obs.csv --target tmax --quantiles 5,95", "between 0 and 1"),
+        ("forecast obs.csv --target tmax --origin soon", "must be a date"),
+        ("forecast obs.csv --target tmax --grid -100 35 -90 45 0.0001", "coarser grid"),
+        ("forecast obs.csv --target tmax --grid -100 45 -90 35 1", "south to north"),
+        ("forecast obs.csv --target tmax --grid -100 35 -90 45 1 --out f.csv", "end in .nc"),
+        ("forecast obs.csv --target tmax --save obs.csv", "Change --save"),
         ("forecast obs.csv --target tmax --horizon 0", "from 1 to 366"),
         ("forecast obs.csv --target tmax --out obs.csv", "also an input"),
         ("forecast obs.csv --target tmax --out absent/f.csv", "folder absent does not exist"),

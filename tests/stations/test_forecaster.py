@@ -125,7 +125,7 @@ def test_one_station():
     "target, rows, message",
     [
         ("tmin", SMALL, "no column 'tmin'.*tmax"),
-        ("prcp", SMALL, "Gaussian"),
+        ("prcp", SMALL.assign(prcp=0.0), "always zero"),
         ("lat", SMALL, "measured variable"),
         ("sky", SMALL.assign(sky="clear"), "holds text, such as 'clear'"),
         ("tmax", SMALL.head(12), "at least 10 days"),
@@ -140,6 +140,10 @@ def test_unusable_data(target, rows, message):
 
 
 def test_wrong_calls(fitted):
+    with pytest.raises(ValueError, match="method"):
+        Forecaster("tmax", method="exact")
+    with pytest.raises(ValueError, match="zcptn describes amounts"):
+        Forecaster("tmax", likelihood="zcptn").fit(SMALL.assign(tmax=SMALL["tmax"] - 20))
     with pytest.raises(RuntimeError, match="fit"):
         Forecaster("tmax").forecast(1)
     for horizon in (0, 1.5, 367):
@@ -151,7 +155,7 @@ def test_wrong_calls(fitted):
 
 def test_noaa_temperatures_beat_persistence(data_dir):
     rows = read(data_dir / "noaa_central_us_1990_1993.csv.gz")
-    forecaster = Forecaster("tmax").fit(rows[rows["date"] < "1993-01-01"])
+    forecaster = Forecaster("tmax").fit(rows[rows["date"].dt.year.isin([1991, 1992])])
     forecasts = []
     for origin in pd.date_range("1993-01-01", "1993-12-30", freq="9D"):
         forecaster.update(rows[rows["date"].between(origin - pd.Timedelta(days=8), origin)])
