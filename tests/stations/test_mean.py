@@ -11,7 +11,8 @@ from gpytorch_st.stations.koppen import koppen_zones
 from tests.stations.networks import by_station, started, weather
 
 ROWS = weather(28, 40)
-RNG = np.random.default_rng(0)
+# Not the seed of the network, or elevation would repeat the longitudes.
+RNG = np.random.default_rng(10)
 
 
 def test_elevation_and_classes_reach_new_places_and_their_absence_widens_the_forecast(tmp_path):
