@@ -27,9 +27,10 @@ def skill_by_lead(scores: pd.DataFrame, metric: str = "rmse", *, ax: Axes | None
         ax.plot(line["lead"], line["value"], "o-", color=colours[model], label=literal(model))
         if "se" in line:
             known = line[line["se"] < float("inf")]
-            ax.vlines(
-                known["lead"], known["value"] - known["se"], known["value"] + known["se"], colours[model]
-            )
+            low, high = known["value"] - known["se"], known["value"] + known["se"]
+            # Earlier models get wider bars, so that later ones do not hide them.
+            width = 7 / (1 + list(colours).index(model))
+            ax.vlines(known["lead"], low, high, colours[model], linewidth=width, alpha=0.45)
     if metric == "coverage90":
         ax.axhline(0.9, color="0.5", linestyle=":")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
