@@ -13,7 +13,7 @@ def register(commands: argparse._SubParsersAction) -> None:
     parser.add_argument(
         "--out", type=Path, default=Path("demo.png"), metavar="PICTURE", help="default: demo.png"
     )
-    parser.add_argument("--stations", type=int, default=100, metavar="N", help="2 to 2,000 (default: 100)")
+    parser.add_argument("--stations", type=int, default=60, metavar="N", help="2 to 2,000 (default: 60)")
     parser.add_argument("--seed", type=int, default=0, help="of the simulation (default: 0)")
     parser.set_defaults(run=run)
 
