@@ -24,20 +24,19 @@ class Forecasts(NamedTuple):
 
 
 def older_rows(times: Tensor, lead: float | None) -> Tensor:
-    """For sorted times, how many rows are at least ``lead`` older than each; without a lead, strictly older."""
+    """For sorted times, how many rows are at least ``lead`` older than each, or else strictly older."""
     times = times.detach().contiguous()
     # Times such as 0.1 k miss their differences by a rounding, all the more if they came in float32.
     return torch.searchsorted(times, times if lead is None else times - 0.9999 * lead)
 
 
 def scored_rows(times: Tensor, max_rows: int | None) -> Tensor:
-    """Which of the sorted times to score: all, or about ``max_rows`` at evenly spaced whole times."""
+    """Which of the sorted times to score: all, or about ``max_rows`` that are spread over times and places."""
     if max_rows is None or len(times) <= max_rows:
         return torch.ones_like(times, dtype=torch.bool)
-    number, share = times.unique_consecutive(return_inverse=True)[1].to(times.dtype), max_rows / len(times)
-    # Counting back from the last time keeps at least that one, which has the most history.
-    number = number[-1] - number
-    return (number * share).floor() > ((number - 1) * share).floor()
+    # Multiples of the golden ratio are even along any stride, such as the rows of one station.
+    phases = torch.arange(len(times), device=times.device) * 2654435769 % 2**32
+    return phases < max_rows / len(times) * 2**32
 
 
 def local_forecasts(

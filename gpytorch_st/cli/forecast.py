@@ -12,12 +12,22 @@ from .output import check_output, replacing
 if TYPE_CHECKING:
     from ..stations import Forecaster
 
-_MODEL_OPTIONS = ("method", "likelihood", "covariates", "num_neighbors", "num_inducing", "crs", "seed")
+_MODEL_OPTIONS = (
+    "preset",
+    "method",
+    "likelihood",
+    "covariates",
+    "num_neighbors",
+    "num_inducing",
+    "crs",
+    "seed",
+)
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the keyword options of `stations.Forecaster`; its target is left to the command."""
     add = parser.add_argument_group("model").add_argument
+    add("--preset", help="default, or paper for the published model, which the other methods imply")
     add("--method", help="vecchia (default), vecchia_euclidean, fitc, fitc_kmeans or vif")
     add("--likelihood", help="gaussian or zcptn (default: zcptn for prcp, else gaussian)")
     add(

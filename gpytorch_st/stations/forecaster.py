@@ -33,6 +33,8 @@ class Forecaster:
 
     Args:
         target: The column to forecast.
+        preset: `"default"`, the model that forecasts best, or `"paper"`, the published one. Any method but
+            `"vecchia"` implies the paper's.
         method: `"vecchia"`, `"vecchia_euclidean"`, `"fitc"`, `"fitc_kmeans"` or `"vif"`.
         likelihood: `"gaussian"`, or `"zcptn"` for amounts that are often zero: the default for `prcp`.
         covariates: Columns for the mean, and `"koppen"` for climate zones from a map. By default the
@@ -52,6 +54,7 @@ class Forecaster:
         self,
         target: str,
         *,
+        preset: str | None = None,
         method: str = "vecchia",
         likelihood: str | None = None,
         covariates: Iterable[str] | None = None,
@@ -70,6 +73,7 @@ class Forecaster:
             num_inducing=num_inducing,
             crs=None if crs is None else Projection.from_crs(crs).crs,
             seed=seed,
+            preset=preset or ("default" if method == "vecchia" else "paper"),
         )
         self._fitted: State | None = None
         self._locator = Locator()

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import gpytorch
 import numpy as np
@@ -14,8 +14,11 @@ from torch import Tensor
 from .model import Data, Parts, assemble, estimate
 from .settings import Settings
 
+if TYPE_CHECKING:
+    from .effects import Effects
+
 # Bounds the memory of a forecast for many places.
-_CHUNK = 20_000
+CHUNK = 20_000
 _DIRECTIONS = 12
 
 
@@ -37,20 +40,31 @@ def tensor(array: np.ndarray | float) -> Tensor:
 
 @dataclass(frozen=True)
 class Process:
-    """Parameters that no longer change.
+    """The paper's model, with parameters that no longer change.
 
     Attributes:
         scale: The unit of the model's values, because GPyTorch's lower bound on the noise is absolute.
     """
 
     settings: Settings
-    parts: Parts
+    parts: gpytorch.Module
     scale: float
     converged: bool
 
+    @staticmethod
+    def new_parts(settings: Settings) -> gpytorch.Module:
+        """The parameters before any fit."""
+        return Parts(settings)
+
     @classmethod
     def fit(
-        cls, settings: Settings, rows: Rows, y: np.ndarray, start: "Process | None", progress: bool | None
+        cls,
+        settings: Settings,
+        rows: Rows,
+        y: np.ndarray,
+        effects: "Effects",
+        start: "Process | None",
+        progress: bool | None,
     ) -> "Process":
         """Estimate the parameters from `[n]` observations, beginning at those of `start` if it is given."""
         if start is None:
@@ -66,7 +80,7 @@ class Process:
         cls, settings: Settings, parameters: Mapping[str, np.ndarray], scale: float, converged: bool
     ) -> "Process":
         """The inverse of `parameters`. One that is not given keeps its initial value."""
-        parts = Parts(settings)
+        parts = cls.new_parts(settings)
         own = dict(parts.named_parameters())
         with torch.no_grad():
             for name, value in parameters.items():
@@ -81,6 +95,10 @@ class Process:
         """Observations as the model takes them."""
         values = y if self.settings.censored else (y - rows.mean) / self.scale
         return Data(tensor(rows.x), tensor(rows.mean[:, None]), tensor(values))
+
+    def posterior(self, rows: Rows, y: np.ndarray) -> "Posterior":
+        """This process given `[n]` observations."""
+        return Posterior(self, rows, y)
 
     @property
     def power(self) -> float | None:
@@ -129,8 +147,8 @@ class Posterior:
     def moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """The `[n]` means and standard deviations, with the noise and the error of the fixed effects."""
         means, variances = [], []
-        for start in range(0, len(rows.x), _CHUNK):
-            latent = self._latent(rows.take(slice(start, start + _CHUNK)))
+        for start in range(0, len(rows.x), CHUNK):
+            latent = self._latent(rows.take(slice(start, start + CHUNK)))
             means.append(latent.mean)
             variances.append(latent.variance)
         process = self.process

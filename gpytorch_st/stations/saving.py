@@ -15,10 +15,9 @@ from .daily import Daily
 from .effects import Effects
 from .ledger import Ledger
 from .network import Network
-from .process import Process
 from .projection import Projection
 from .settings import Settings
-from .state import Region, State
+from .state import PROCESSES, Region, State
 
 _LEDGER = ("day", "station", "value")
 _PARAMETER = "parameter."
@@ -96,7 +95,7 @@ def _state(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
     parameters = {
         name.removeprefix(_PARAMETER): v for name, v in arrays.items() if name.startswith(_PARAMETER)
     }
-    process = Process.restore(settings, parameters, **header["process"])
+    process = PROCESSES[settings.preset].restore(settings, parameters, **header["process"])
     days, rows = header["window"]
     return State(
         Region(climate, network, climate.locate(network.table), daily),

@@ -7,6 +7,7 @@ from .reading import canonical
 from .reading.columns import KEYS
 
 METHODS = ("vecchia", "vecchia_euclidean", "fitc", "fitc_kmeans", "vif")
+PRESETS = ("default", "paper")
 LIKELIHOODS = ("gaussian", "zcptn")
 
 
@@ -26,12 +27,17 @@ class Settings:
     num_inducing: int = 500
     crs: str | None = None
     seed: int = 0
+    preset: str = "paper"
 
     def __post_init__(self) -> None:
         if self.target in KEYS:
             raise ValueError(f"target must be a measured variable such as tmax, not {self.target!r}.")
         check_choice(self.method, "method", METHODS)
         check_choice(self.likelihood, "likelihood", LIKELIHOODS)
+        if check_choice(self.preset, "preset", PRESETS) == "default" and self.method != "vecchia":
+            raise ValueError(
+                f'The method {self.method!r} belongs to the paper\'s model. Use the preset "paper".'
+            )
         for name, least in ("num_neighbors", 1), ("num_inducing", 1), ("seed", 0):
             object.__setattr__(self, name, int(check_count(getattr(self, name), name, least)))
         if self.covariates is not None:

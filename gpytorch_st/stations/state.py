@@ -15,7 +15,10 @@ from .network import Network, day_numbers
 from .process import Posterior, Process, Rows
 from .projection import Projection
 from .settings import Settings
+from .tuned import TunedProcess
 from .window import choose_window
+
+PROCESSES: dict[str, type[Process]] = {"default": TunedProcess, "paper": Process}
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,7 @@ class State:
         region, observed = Region.fit(settings, rows, covariates), rows.dropna(subset=settings.target)
         station, day = region.network.ids.get_indexer(observed["station"]), day_numbers(observed["date"])
         inputs, y = region.rows(region.sites, station, day), observed[settings.target].to_numpy()
-        process = Process.fit(settings, inputs, y, start, progress)
+        process = PROCESSES[settings.preset].fit(settings, inputs, y, region.climate.effects, start, progress)
         return cls(
             region, process, choose_window(process, inputs, y), Ledger().add(day, station, y)
         )._trimmed()
@@ -125,7 +128,7 @@ class State:
     @cached_property
     def posterior(self) -> Posterior:
         day, station, y = self.recent.arrays()
-        return Posterior(self.process, self.region.rows(self.region.sites, station, day), y)
+        return self.process.posterior(self.region.rows(self.region.sites, station, day), y)
 
     def __getstate__(self) -> dict[str, object]:
         """Copies leave out the posterior, which is quickly built."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .process import Posterior, Process, Rows
+from .process import Process, Rows
 
 _DAYS = (4, 8, 16, 32, 64, 128)
 _LEADS = (1, 3, 10)
@@ -41,7 +41,7 @@ def choose_window(process: Process, rows: Rows, y: np.ndarray) -> tuple[int, int
 
     def forecast(size: tuple[int, int]) -> np.ndarray:
         recent = slice(first_row(size), None)
-        return np.stack(Posterior(process, rows.take(recent), y[recent]).moments(probes))
+        return np.stack(process.posterior(rows.take(recent), y[recent]).moments(probes))
 
     reference = forecast(sizes[-1])
     for size in sizes[:-1]:

@@ -31,7 +31,7 @@ def marginal_parameters(model: gpytorch.Module) -> list[torch.nn.Parameter]:
 
 
 class ForecastLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
-    """The mean over rows and leads of ``log p(y_i | rows at least one lead older)``, plus log priors over ``n``.
+    """The mean over rows and leads of ``log p(y_i | rows at least one lead older)``, with any priors.
 
     The likelihood is dominated by interpolation within a time. This objective spends the parameters on
     forecasting instead, which pays when the model is not quite right. With `VecchiaKernel` or `VIFKernel` a
@@ -44,7 +44,7 @@ class ForecastLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         likelihood: The model's likelihood.
         model: An ``ExactGP`` or a `LaplaceGP`.
         leads: One or several lags, in the unit of time. By default a row sees all earlier times.
-        max_rows: Score only about this many rows, at evenly spaced times, for each lead.
+        max_rows: Score only about this many rows, spread over all times, for each lead.
 
     Attributes:
         terms: The times and the weighted log scores of the last evaluation, for standard errors.
@@ -73,7 +73,7 @@ class ForecastLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         self._sites: tuple[Tensor, Tensor, Tensor] | None = None
 
     def log_scores(self, forecasts: Forecasts, values: Tensor, noise: Tensor, target: Tensor) -> Tensor:
-        """The ``[r]`` scores, given the rows' Gaussian values, their noise variances and the actual targets."""
+        """The ``[r]`` scores, given the rows' Gaussian values, their noise and the actual targets."""
         errors, variances = forecasts.errors, forecasts.variances
         if not isinstance(self.model, LaplaceGP):
             return -0.5 * (errors.square() / variances + variances.log() + math.log(2 * math.pi))
@@ -116,7 +116,7 @@ class ForecastLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
                 else:
                     covariance = Covariance(lazy.kernel, x, index, selected=True)
                     forecasts = exact_forecasts(covariance, *arguments, lead, self.max_rows)
-                if forecasts.times[0] == forecasts.times[-1] and self.max_rows is None:
+                if forecasts.times[0] == forecasts.times[-1] and len(forecasts.times) == len(x):
                     raise ValueError(
                         'All rows have one time, so there is nothing to forecast. Use objective="likelihood".'
                     )

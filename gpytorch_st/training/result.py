@@ -72,7 +72,7 @@ class FitResult:
         return self._estimates.intervals(level)
 
     def summary(self, intervals: bool = True) -> str:
-        """A report of the outcome and the fitted values, with standard errors and 95% intervals, for printing."""
+        """The outcome and the fitted values, with standard errors and 95% intervals, for printing."""
         lines = [
             self.message,
             f"Objective {self.objective:.6f} per row after {self.iterations} iterations "

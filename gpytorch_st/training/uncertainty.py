@@ -54,7 +54,7 @@ def trainable_values(model: gpytorch.Module) -> dict[str, tuple[Tensor, Any]]:
 
 
 def _long_run(times: Tensor, scores: np.ndarray, lead: float) -> tuple[np.ndarray, float]:
-    """The covariance of the sum of ``[r, p]`` scores that are dependent in time, and its degrees of freedom."""
+    """The covariance of a sum of ``[r, p]`` scores that are dependent in time, and its freedom."""
     distinct, number = np.unique(times.cpu().numpy(), return_inverse=True)
     count = min(len(distinct), _MOST_TIMES)
     sums = np.zeros((count, scores.shape[1]))

@@ -42,14 +42,14 @@ def test_the_objective_is_its_definition(leads, wrap, path):
     )
 
 
-def test_max_rows_scores_whole_times():
+def test_max_rows_scores_a_spread_sample():
     x, y = network(10, 40)
     model = Model(x, y, gst.VecchiaKernel(gneiting(), 4))
     whole, part = (gst.ForecastLogLikelihood(model.likelihood, model, max_rows=rows) for rows in (None, 100))
-    whole(model(x), y)
-    value = part(model(x), y)
-    assert part.terms[0].unique().tolist() == list(range(3, 40, 4))
-    assert_close(value, 4 * whole.terms[1][whole.terms[0] % 4 == 3].sum())
+    whole(model(x), y), part(model(x), y)
+    times, scores = part.terms
+    assert abs(len(times) - 100) <= 2 and len(times.unique()) == 40
+    assert (len(times) * scores[:, None] - 400 * whole.terms[1]).abs().amin(1).max() < 1e-12
 
 
 def drifting(advection=True):

@@ -1,0 +1,207 @@
+"""The default model: a sum of kernels on standardised anomalies, fitted and calibrated for forecasting.
+
+Amounts of rain enter as scores of unit variance, and the calibration turns the forecast of a score into a
+ZC-PTN distribution. Both steps are judged by forecasts alone, which Laplace's approximation is not.
+"""
+
+import copy
+from dataclasses import dataclass, replace
+
+import gpytorch
+import numpy as np
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import ScaleKernel
+from scipy.special import ndtr
+from torch import Tensor, nn
+
+from ..approximations import VecchiaKernel
+from ..approximations.forecasts import local_forecasts
+from ..kernels import GneitingKernel
+from ..training import fit
+from .calibration import Calibration, Cases, seasonal_spread, waves
+from .effects import Effects
+from .process import CHUNK, Posterior, Process, Rows, tensor
+from .settings import Settings
+
+# Rows that are scored. They are spread over all days, and it is the days that carry the information.
+_FITTED_ROWS, _CALIBRATED_ROWS = 20_000, {1: 10_000, 2: 4_000, 5: 4_000}
+# A gain per row far below what any verification could show.
+_TOLERANCE = 1e-5
+
+
+class TunedParts(gpytorch.Module):
+    """All that has parameters. Their names are those in a saved file."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        with torch.device("cpu"):
+            travelling, local, offset = (
+                GneitingKernel(advection=True),
+                GneitingKernel(0.5),
+                GneitingKernel(0.5),
+            )
+            self.kernel = ScaleKernel(travelling) + ScaleKernel(local) + ScaleKernel(offset)
+            self.likelihood = gpytorch.likelihoods.GaussianLikelihood()
+            self.calibration = Calibration()
+            # The waves of the anomalies' log sd; and for rain, the sd and the power of the fixed effects.
+            self.season, self.marginal = (
+                nn.Parameter(torch.zeros(5), False),
+                nn.Parameter(torch.ones(2), False),
+            )
+        self.double()
+        # An offset belongs to one station (a range of a kilometre) and lasts for about a month.
+        offset.initialize(c=1.0, a=1 / 30, alpha=0.5, gamma=0.0, delta=1.0).requires_grad_(False)
+
+    @property
+    def noise(self) -> float:
+        """The variance that an observation adds to the process."""
+        return self.likelihood.noise.item()
+
+
+class _Model(gpytorch.models.ExactGP):
+    def __init__(self, process: "TunedProcess", rows: Rows, y: np.ndarray, neighbors: int) -> None:
+        super().__init__(tensor(rows.x), tensor(process.scores(rows, y)), process.parts.likelihood)
+        seed = process.settings.seed
+        self.covar_module = VecchiaKernel(
+            process.parts.kernel, neighbors, neighbors, "conditional", seed=seed
+        )
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        return MultivariateNormal(x.new_zeros(len(x)), self.covar_module(x))
+
+
+@dataclass(frozen=True)
+class TunedProcess(Process):
+    """A `Process` whose ``parts`` are `TunedParts`."""
+
+    @staticmethod
+    def new_parts(settings: Settings) -> gpytorch.Module:
+        return TunedParts()
+
+    @classmethod
+    def fit(
+        cls,
+        settings: Settings,
+        rows: Rows,
+        y: np.ndarray,
+        effects: Effects,
+        start: Process | None,
+        progress: bool | None,
+    ) -> "TunedProcess":
+        parts = TunedParts() if start is None else copy.deepcopy(start.parts)
+        process, harmonics = cls(settings, parts, 1.0, False), effects.coefficients.shape[1] // 2
+        if effects.power is None:
+            parts.season.copy_(tensor(seasonal_spread(rows.x[:, 2], y - rows.mean, harmonics)))
+        else:
+            parts.marginal.copy_(tensor(np.array([effects.sd, effects.power])))
+        if start is None:
+            parts.kernel.kernels[2].outputscale = tensor(0.02)
+        model = _Model(process, rows, y, settings.num_neighbors)
+        result = fit(model, "forecast", progress, max_rows=_FITTED_ROWS, tolerance=_TOLERANCE)
+        process._calibrate(model, rows, y, harmonics)
+        return replace(process, converged=result.converged)
+
+    @torch.no_grad()
+    def _calibrate(self, model: _Model, rows: Rows, y: np.ndarray, harmonics: int) -> None:
+        (x,), scores, noise = model.train_inputs, model.train_targets, self.parts.likelihood.noise
+        found = [
+            local_forecasts(model.covar_module, x, noise, scores, (), lead, count)
+            for lead, count in _CALIBRATED_ROWS.items()
+        ]
+        chosen, _, errors, variances = (torch.cat(column) for column in zip(*found, strict=True))
+        cases = self.cases(rows.take(chosen.numpy()), scores[chosen] - errors, variances)
+        days = len(np.unique(rows.x[:, 2]))
+        rain = self.settings.censored
+        self.parts.calibration.fit(
+            cases, tensor(y)[chosen], self.parts.marginal[1] if rain else None, days, harmonics > 0
+        )
+        self.parts.calibration.allow_for_the_mean(
+            _mean_error(rows.x[:, 2], scores.numpy(), 1 + 2 * harmonics)
+        )
+
+    def _unit(self, rows: Rows) -> np.ndarray:
+        """The ``[n]`` standard deviations about the fixed effects, on the normal scale."""
+        return np.exp(waves(rows.x[:, 2]) @ self.parts.season.numpy()) * self.parts.marginal[0].item()
+
+    def scores(self, rows: Rows, y: np.ndarray) -> np.ndarray:
+        """What the process describes. Rain's score weighs its amount and its occurrence alike."""
+        if not self.settings.censored:
+            return (y - rows.mean) / self._unit(rows)
+        sd, power = self.parts.marginal.tolist()
+        amount = Effects(np.empty(0), np.empty(0), sd, power, 0.0).standardize(y, rows.mean)
+        chance = ndtr(rows.mean / sd).clip(0.01, 0.99)
+        return (amount + ((y > 0) - chance) / np.sqrt(chance * (1 - chance))) / 2
+
+    def cases(self, rows: Rows, mean: Tensor, variance: Tensor) -> Cases:
+        """Forecasts of the scores, with all else that their calibration needs."""
+        total = sum(term.outputscale.item() for term in self.parts.kernel.kernels) + self.parts.noise
+        return Cases(
+            mean, variance, variance / total, *map(tensor, (rows.mean, self._unit(rows), waves(rows.x[:, 2])))
+        )
+
+    @property
+    def power(self) -> float | None:
+        return self.parts.calibration.power(self.parts.marginal[1]).item() if self.settings.censored else None
+
+    def posterior(self, rows: Rows, y: np.ndarray) -> "TunedPosterior":
+        return TunedPosterior(self, rows, y)
+
+    def summary(self) -> str:
+        terms, lines = self.parts.kernel.kernels, []
+        total = sum(term.outputscale.item() for term in terms) + self.parts.noise
+        for name, term in zip(("Travelling", "Local"), terms, strict=False):
+            space, time = (float(value) for value in term.base_kernel.effective_ranges())
+            lines.append(
+                f"{name} weather: {term.outputscale.item() / total:.0%} of the variance; correlation "
+                "falls to "
+                f"0.05 at {space:,.0f} km and "
+                + (f"after {time:,.1f} days" if time < 1000 else "hardly at all in time")
+            )
+        east, north = terms[0].base_kernel.velocity.tolist()
+        return (
+            f"{lines[0]}; it moves {east:+,.0f} km in x and {north:+,.0f} km in y a day\n{lines[1]}\n"
+            f"Stations' offsets: {terms[2].outputscale.item() / total:.0%}; noise: "
+            f"{self.parts.noise / total:.0%}\n"
+            f"The fit {'converged' if self.converged else 'stopped before it converged'}."
+        )
+
+
+def _mean_error(day: np.ndarray, scores: np.ndarray, coefficients: int) -> float:
+    """The error variance of the fixed effects, as a share of the anomalies': their count over the free days."""
+    _, number = np.unique(day, return_inverse=True)
+    regional = np.bincount(number, scores) / np.bincount(number)
+    memory = np.clip(regional[1:] @ regional[:-1] / (regional @ regional + 1e-300), 0.0, 0.95)
+    return float(min(coefficients * (1 + memory) / (1 - memory) / len(regional), 0.25))
+
+
+class TunedPosterior(Posterior):
+    """The `Posterior` of a `TunedProcess`."""
+
+    def __init__(self, process: TunedProcess, rows: Rows, y: np.ndarray) -> None:
+        self.process, self._tuned = process, process
+        self._model = _Model(process, rows, y, 2 * process.settings.num_neighbors).eval()
+
+    def _latent(self, rows: Rows) -> MultivariateNormal:
+        with torch.no_grad(), gpytorch.settings.debug(False):
+            return self._model.likelihood(self._model(tensor(rows.x)))
+
+    def _calibrated(self, rows: Rows, latent: MultivariateNormal) -> tuple[Tensor, Tensor]:
+        cases = self._tuned.cases(rows, latent.mean, latent.variance)
+        return self.process.parts.calibration(cases, self.process.settings.censored)
+
+    @torch.no_grad()
+    def moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        parts = (rows.take(slice(start, start + CHUNK)) for start in range(0, len(rows.x), CHUNK))
+        mean, sd = map(
+            torch.cat, zip(*(self._calibrated(part, self._latent(part)) for part in parts), strict=True)
+        )
+        return mean, (sd.square() + tensor(rows.variance)).sqrt()
+
+    @torch.no_grad()
+    def covariance(self, rows: Rows, place: np.ndarray) -> Tensor:
+        latent, error = self._latent(rows), np.sqrt(rows.variance)
+        scale = (self._calibrated(rows, latent)[1] / latent.stddev).unsqueeze(1)
+        return scale * latent.covariance_matrix * scale.mT + tensor(
+            np.outer(error, error) * (place[:, None] == place)
+        )
