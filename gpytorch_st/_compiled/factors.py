@@ -204,6 +204,6 @@ def factor_adjoint(
         return values_gradient(strips), noise_grad, x_grad
 
     # Each span has gradients of its own, so there are few spans when those are as long as the data.
-    spans = threads if to_points or len(problem.noise) > 1 else 32
+    spans = threads if to_points or len(problem.noise) > 1 else None
     results = spread(work, count, _GRAIN, threads, spans)
     return [*(np.sum(parts, axis=0) for parts in zip(*results, strict=True)), vectors]

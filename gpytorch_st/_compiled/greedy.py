@@ -41,10 +41,12 @@ def _explained(features: Array, i: int, j: int) -> float:
 def _column(
     formula: Formula, choice: Choice, strips: Strips, members: Array, size: int, point: int, out: Array
 ) -> None:
+    new_time = strips.origin[-1, 0] != choice.x[point, -1]
     for k in range(choice.x.shape[1]):
         store(strips.origin, k, splat(choice.x[point, k]))
     count = (size + LANES - 1) // LANES
-    fill_time_factors(formula, strips, count)
+    if new_time:
+        fill_time_factors(formula, strips, count)
     covariances(formula, strips, count, out, 0)
     for j in range(size if choice.features.shape[1] else 0):
         out[j] -= _explained(choice.features, point, members[j])
@@ -79,6 +81,7 @@ def _choose(
             scores[j] = 0.0 if j < size else -1.0
             for k in range(choice.x.shape[1]):
                 strips.points[j // LANES, k, j % LANES] = choice.x[member, k]
+        strips.origin[-1, 0] = np.nan  # The time factors of the last pool no longer hold.
         _column(formula, choice, strips, members, size, choice.rows[p], cross)
         for turn in range(min(size, out.shape[1])):
             for v in range(count):
@@ -122,5 +125,5 @@ def choose(formula: Formula, choice: Choice, k: int, threads: int) -> Array:
             out,
         )
 
-    spread(work, len(out), 16, threads, 4 * threads)
+    spread(work, len(out), 16, threads)
     return out

@@ -7,6 +7,7 @@ and takes its thread count from the caller.
 
 import functools
 import hashlib
+import math
 import os
 import re
 from collections.abc import Callable
@@ -52,9 +53,9 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def scratch(*shape: int) -> Array:
     """Return zeros that start on a cache line."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     memory = np.zeros(size + 8)
-    start = -memory.ctypes.data % 64 // 8
+    start = -memory.__array_interface__["data"][0] % 64 // 8
     return memory[start : start + size].reshape(shape)
 
 
@@ -67,12 +68,14 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def spread(work: Callable[[int, int], T], size: int, grain: int, threads: int, spans: int = 32) -> list[T]:
+def spread(
+    work: Callable[[int, int], T], size: int, grain: int, threads: int, spans: int | None = None
+) -> list[T]:
     """Run ``work(start, stop)`` over at most ``spans`` spans of ``range(size)``; return results in order.
 
-    Spans are multiples of ``grain``. They do not depend on ``threads``, so sums over them do not either.
+    Spans are multiples of ``grain``. By default there are a few for each thread, which evens out their loads.
     """
-    length = grain * max(1, -(-size // (grain * spans)))
+    length = grain * max(1, -(-size // (grain * (spans or 4 * threads))))
     starts = range(0, max(size, 1), length)
     results: list[Any] = [None] * len(starts)
     queue = iter(range(len(starts)))

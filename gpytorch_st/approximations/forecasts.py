@@ -31,7 +31,7 @@ def older_rows(times: Tensor, lead: float | None) -> Tensor:
 
 
 def scored_rows(times: Tensor, max_rows: int | None) -> Tensor:
-    """Which of the sorted times to score: all, or about ``max_rows`` that are spread over times and places."""
+    """Which of the sorted times to score: all, or about ``max_rows`` spread over times and places."""
     if max_rows is None or len(times) <= max_rows:
         return torch.ones_like(times, dtype=torch.bool)
     # Multiples of the golden ratio are even along any stride, such as the rows of one station.
@@ -57,22 +57,18 @@ def local_forecasts(
 
     def search(plan: Plan, noise: Tensor) -> Tensor:
         times = plan.x[:, covariance.time_column]
-        rows, k = (
-            scored_rows(times, max_rows).nonzero().squeeze(1),
-            min(kernel.num_prediction_neighbors, len(x)),
-        )
-        found = kernel.search_base(covariance, plan, noise, k, plan.x[rows], older_rows(times, lead)[rows])
-        return found.new_full((len(x), k), -1).index_copy_(0, rows, found)
+        plan.rows = rows = scored_rows(times, max_rows).nonzero().squeeze(1)
+        k = min(kernel.num_prediction_neighbors, len(x))
+        return kernel.search_base(covariance, plan, noise, k, plan.x[rows], older_rows(times, lead)[rows])
 
     data = kernel.arrange(covariance, x, noise, (*index, "lead", lead, max_rows), "time", search)
-    graph = data.plan.graph(covariance, data.x, data.noise, data.neighbors, data.moved)
+    graph = data.plan.graph(data.x, data.noise, data.neighbors, data.moved)
     weights, variances = vecchia_factors(covariance, data.x, data.noise, graph)
-    errors = multiply(weights, graph, data.plan.ordering.sort(residual).unsqueeze(1)).squeeze(1)
-    times = data.plan.x[:, covariance.time_column]
-    kept = scored_rows(times, max_rows)
-    return Forecasts(
-        data.plan.ordering.order[kept], times[kept], errors[kept], graph.per_row(variances)[kept]
-    )
+    rows, values = data.plan.rows, data.plan.ordering.sort(residual).unsqueeze(1)
+    # A product takes its rows to be the last points, whose values are exchanged here for the rows' own.
+    errors = (multiply(weights, graph, values) - values[-len(graph.pattern) :] + values[rows]).squeeze(1)
+    times = data.plan.x[rows, covariance.time_column]
+    return Forecasts(data.plan.ordering.order[rows], times, errors, graph.per_row(variances))
 
 
 def exact_forecasts(

@@ -13,7 +13,7 @@ from ..neighbors.layout import Layout
 from ..neighbors.patterns import Graph
 from ..neighbors.pools import Pools
 from ..neighbors.spans import Span, split
-from ..operators.local import can_share, make_graph
+from ..operators.local import can_share
 from ..operators.vecchia import Ordering
 
 # Relative changes of a parameter. Finite differences stay below the first; the second forces a search.
@@ -49,6 +49,7 @@ class Plan:
         ordering: The order of conditioning.
         x: The inputs in that order.
         index: The search structure on them.
+        rows: The positions that have neighbours, if a search has chosen only some.
     """
 
     def __init__(self, covariance: Covariance, x: Tensor, ordering: str, seed: int, options: tuple) -> None:
@@ -62,6 +63,7 @@ class Plan:
         )
         self._neighbors: Tensor | None = None
         self._searched_at: list[Tensor] = []
+        self.rows: Tensor | None = None
         self._evaluations = 0
         self._shared: tuple[Tensor | None, Graph] | None = None
         self._pools: Pools | None = None
@@ -109,17 +111,15 @@ class Plan:
         self._pools = self._pools or Pools(self.index, covariance, seed)
         return self._pools
 
-    def graph(
-        self, covariance: Covariance, x: Tensor, noise: Tensor, neighbors: Tensor, moved: bool
-    ) -> Graph:
+    def graph(self, x: Tensor, noise: Tensor, neighbors: Tensor, moved: bool) -> Graph:
         """The graph for ordered inputs and noise. ``moved`` tells that they are no longer the plan's."""
         if moved or self._layout is None:
-            return Graph.unshared(neighbors, len(x))
+            return Graph.unshared(neighbors, len(x), None, self.rows)
         if not can_share(x, noise):
-            return Graph.unshared(neighbors, len(x), self._layout)
+            return Graph.unshared(neighbors, len(x), self._layout, self.rows)
         key = noise.detach() if len(noise) > 1 else None
         if self._shared is None or not _same(self._shared[0], key):
-            self._shared = key, make_graph(covariance, x, noise, neighbors, self._layout)
+            self._shared = key, Graph.shared(neighbors, self._layout, noise, self.rows)
         return self._shared[1]
 
     def spans(

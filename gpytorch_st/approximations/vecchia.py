@@ -31,7 +31,7 @@ class VecchiaKernel(NeighborApproximation):
 
     def _operator(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> LinearOperator:
         data = self.arrange(covariance, x, noise, index)
-        graph = data.plan.graph(covariance, data.x, data.noise, data.neighbors, data.moved)
+        graph = data.plan.graph(data.x, data.noise, data.neighbors, data.moved)
         weights, variances = (f.to(x.dtype) for f in vecchia_factors(covariance, data.x, data.noise, graph))
         return VecchiaLinearOperator(weights, variances, graph=graph, ordering=data.plan.ordering)
 

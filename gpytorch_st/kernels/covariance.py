@@ -59,7 +59,8 @@ class Covariance:
         detach: bool = False,
         selected: bool = False,
     ) -> None:
-        if not index and kernel.batch_shape.numel() > 1:
+        self._batch = kernel.batch_shape
+        if not index and self._batch.numel() > 1:
             raise ValueError("This needs a kernel without a batch. Take one entry, as in kernel[0].")
         self.dtype = working_dtype(x.device)
         if selected and kernel.active_dims is not None:
@@ -91,7 +92,7 @@ class Covariance:
 
     def _view(self, module: torch.nn.Module, index: tuple[int, ...]) -> torch.nn.Module:
         """A shallow copy whose tensors are converted, indexed and still attached to the originals."""
-        batch = module.batch_shape if isinstance(module, Kernel) else ()
+        batch = module.batch_shape if self._batch and isinstance(module, Kernel) else ()
 
         def convert(value: object) -> object:
             if not (isinstance(value, Tensor) and value.is_floating_point()):

@@ -32,17 +32,20 @@ class Graph:
     ticks: int = 0
 
     @classmethod
-    def unshared(cls, neighbors: Tensor, points: int, layout: Layout | None = None) -> "Graph":
-        """A graph in which each row has a block of its own."""
+    def unshared(
+        cls, neighbors: Tensor, points: int, layout: Layout | None = None, own: Tensor | None = None
+    ) -> "Graph":
+        """A graph in which each row has a block of its own. ``own`` gives the blocks other ``[n]`` points."""
         rows = torch.arange(len(neighbors), dtype=torch.int32, device=neighbors.device)
         grid = (0.0, 0) if layout is None else (layout.time_step, layout.num_ticks)
         neighbors = neighbors.to(torch.int32).contiguous()
-        return cls(points, neighbors, rows, rows + (points - len(neighbors)), neighbors, *grid)
+        own = rows + (points - len(neighbors)) if own is None else own.int()
+        return cls(points, neighbors, rows, own, neighbors, *grid)
 
     @classmethod
-    def shared(cls, neighbors: Tensor, layout: Layout, noise: Tensor) -> "Graph":
+    def shared(cls, neighbors: Tensor, layout: Layout, noise: Tensor, own: Tensor | None = None) -> "Graph":
         """A graph for a kernel that is stationary in time. ``noise`` is ``[1]`` or ``[points]``."""
-        graph = cls.unshared(neighbors, len(layout.points), layout)
+        graph = cls.unshared(neighbors, len(layout.points), layout, own)
         if layout.ticks is None:
             return graph
         kinds = layout.places
@@ -74,7 +77,10 @@ class Graph:
 
 
 def compact(neighbors: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """The sorted points among ``size`` that are anyone's neighbour, and the lists renumbered to match."""
+    """Sorted points among ``size`` that include all neighbours, and the lists renumbered to match."""
+    if neighbors.numel() > 16 * size:
+        # So many lists leave few points out, and finding those would take longer than keeping them.
+        return torch.arange(size, device=neighbors.device), neighbors.int()
     used = torch.zeros(size + 1, dtype=torch.bool, device=neighbors.device)
     used[neighbors] = True
     members = used[:size].nonzero().squeeze(1)

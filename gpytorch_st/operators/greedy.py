@@ -1,5 +1,7 @@
 """Conditional neighbours: from a pool, each time the candidate that most lowers the row's variance."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,9 @@ from .backend import array, chunks
 from .factors import floor_noise
 from .local import make_graph
 from .lowrank import Basis
+
+# A term with less than this share of the variance would cost time and change no choice that matters.
+_NEGLIGIBLE = 1e-6
 
 
 def _torch_choice(
@@ -46,6 +51,8 @@ def _choose(
     """``[P, k]`` points for the blocks of a graph whose neighbours are the pools."""
     terms, rows, pools = covariance.terms, graph.block_rows, graph.block_neighbors
     if terms is not None and backend.compiled(x):
+        kept = (terms.values[:, 0] > _NEGLIGIBLE * terms.values[:, 0].sum()).numpy()
+        terms = replace(terms, values=terms.values[kept], forms=terms.forms[kept])
         choice = loops.Choice(*map(array, (terms.pack(x), noise, features, rows, pools)))
         return torch.from_numpy(
             loops.choose(terms.formula(graph.time_step, graph.ticks), choice, k, torch.get_num_threads())

@@ -17,9 +17,7 @@ from .sparse import multiply
 _SMALL_GROUP = 512
 
 
-def make_graph(
-    covariance: Covariance, x: Tensor, noise: Tensor, neighbors: Tensor, layout: Layout | None = None
-) -> Graph:
+def make_graph(covariance: Covariance, x: Tensor, noise: Tensor, neighbors: Tensor) -> Graph:
     """A graph on ``[N, D]`` points that shares repeated blocks if the result and its gradient allow it.
 
     A shared block's gradient goes to one of its copies. That is right for the parameters of the kernel and
@@ -27,7 +25,7 @@ def make_graph(
     """
     if covariance.terms is None:
         return Graph.unshared(neighbors, len(x))
-    layout = layout or Layout(covariance.terms.pack(x).detach().cpu().numpy())
+    layout = Layout(covariance.terms.pack(x).detach().cpu().numpy())
     if can_share(x, noise):
         return Graph.shared(neighbors, layout, noise)
     return Graph.unshared(neighbors, len(x), layout)

@@ -39,7 +39,8 @@ class Forecaster:
         likelihood: `"gaussian"`, or `"zcptn"` for amounts that are often zero: the default for `prcp`.
         covariates: Columns for the mean, and `"koppen"` for climate zones from a map. By default the
             paper's, as far as the data have them.
-        num_neighbors: The size of the conditioning sets of Vecchia and VIF; forecasts use twice as many.
+        num_neighbors: The size of the conditioning sets of Vecchia and VIF. Forecasts use twice as many,
+            or with the default preset half as many again.
         num_inducing: About how many inducing points FITC and VIF get.
         crs: A projected coordinate reference system such as `"EPSG:5070"`. By default, an equal-area
             projection centred on the stations.

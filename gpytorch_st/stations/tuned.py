@@ -168,10 +168,10 @@ class TunedProcess(Process):
 
 
 def _mean_error(day: np.ndarray, scores: np.ndarray, coefficients: int) -> float:
-    """The error variance of the fixed effects, as a share of the anomalies': their count over the free days."""
+    """The fixed effects' share of error variance: their count over that of independent days."""
     _, number = np.unique(day, return_inverse=True)
     regional = np.bincount(number, scores) / np.bincount(number)
-    memory = np.clip(regional[1:] @ regional[:-1] / (regional @ regional + 1e-300), 0.0, 0.95)
+    memory = float(np.clip(regional[1:] @ regional[:-1] / (regional @ regional + 1e-300), 0.0, 0.95))
     return float(min(coefficients * (1 + memory) / (1 - memory) / len(regional), 0.25))
 
 
@@ -180,7 +180,7 @@ class TunedPosterior(Posterior):
 
     def __init__(self, process: TunedProcess, rows: Rows, y: np.ndarray) -> None:
         self.process, self._tuned = process, process
-        self._model = _Model(process, rows, y, 2 * process.settings.num_neighbors).eval()
+        self._model = _Model(process, rows, y, -(-3 * process.settings.num_neighbors // 2)).eval()
 
     def _latent(self, rows: Rows) -> MultivariateNormal:
         with torch.no_grad(), gpytorch.settings.debug(False):
