@@ -3,12 +3,15 @@
 import argparse
 import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from . import report
 from .data import MissingData
 from .figures import Figure
 from .isolation import Bench, WorkloadError
+from .options import describe, resolve
 from .registry import Case, all_cases
 
 
@@ -21,30 +24,34 @@ def main() -> int:
     bench = Bench(arguments.threads, arguments.limit, arguments.quick)
     setting = report.setting(bench)
     results: dict[str, list[Figure]] = {}
-    try:
-        for name in dict.fromkeys(arguments.cases or cases):
-            print(f"{name}:", file=sys.stderr)
-            results[name] = figures = []
-            try:
-                for figure in cases[name](bench):
-                    figures.append(figure.unjudged() if bench.quick else figure)
-            except MissingData as error:
-                figures.append(Figure(str(error), status="skipped"))
-            except WorkloadError as error:
-                figures.append(Figure(str(error), status="failed"))
-    finally:
-        # An interrupt keeps what has been measured.
-        print(report.markdown(setting, results))
-        if arguments.json:
-            arguments.json.write_text(report.as_json(setting, results), encoding="utf-8")
+    print(report.heading(setting), flush=True)
+    for name, options in arguments.options.items():
+        results[name] = []
+        for figure in _figures(cases[name], bench, options):
+            # At once, so that an interrupt keeps what has been measured.
+            results[name].append(figure)
+            print(report.row(name, figure), flush=True)
+            if arguments.json:
+                arguments.json.write_text(report.as_json(setting, results), encoding="utf-8")
     return int(any(f.verdict in ("missed", "failed") for figures in results.values() for f in figures))
+
+
+def _figures(case: Case, bench: Bench, options: dict[str, Any]) -> Iterator[Figure]:
+    try:
+        for figure in case(bench, **options):
+            yield figure.unjudged() if bench.quick else figure
+    except MissingData as error:
+        yield Figure(str(error), status="skipped")
+    except WorkloadError as error:
+        yield Figure(str(error), status="failed")
 
 
 def _parse(cases: dict[str, Case]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="scripts/benchmark",
         description="Measure speed and accuracy beside GPBoost.",
-        epilog="cases:\n" + "\n".join(f"  {name:<18}{case.__doc__}" for name, case in cases.items()),
+        epilog="cases:\n"
+        + "\n".join(f"  {name:<24}{case.__doc__}{describe(case)}" for name, case in cases.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -55,13 +62,25 @@ def _parse(cases: dict[str, Case]) -> argparse.Namespace:
         "--limit", type=float, default=600, metavar="SECONDS", help="for one run of GPBoost (default: 600)"
     )
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write the figures here")
-    arguments = parser.parse_args()
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="[CASE.]NAME=VALUE",
+        help="an option listed below; of a list, keep some items, as in sets=1,9",
+    )
+    arguments = parser.parse_intermixed_args()
     if unknown := [name for name in arguments.cases if name not in cases]:
         parser.error(f"there is no case {unknown[0]!r}; choose from {', '.join(cases)}")
     if arguments.threads < 1 or not 0 < arguments.limit <= 1e6:
         parser.error("--threads must be at least 1, and --limit between 0 and a million seconds")
     if arguments.json and (arguments.json.is_dir() or not arguments.json.parent.is_dir()):
         parser.error("--json must name a file in an existing folder")
+    try:
+        chosen = {name: cases[name] for name in arguments.cases or cases}
+        arguments.options = resolve(chosen, arguments.set, arguments.quick)
+    except ValueError as error:
+        parser.error(str(error))
     return arguments
 
 

@@ -15,6 +15,20 @@ NEIGHBORS = 30
 # The competition's field D1 (Abdulah et al., 2022), with some noise. Both sides fix nu at 1.5.
 D1 = {"noise": 0.01, "variance": 0.9, "a": 1.0, "c": 50.0, "alpha": 0.6, "gamma": 0.9, "delta": 0.1}
 NU = 1.5
+INDUCING = 500
+# Round values for single evaluations on daily data, with places in km. Rain has nu = 0.5.
+WEATHER = {"noise": 1.0, "variance": 20.0, "a": 0.5, "c": 0.004, "alpha": 0.7, "gamma": 0.6, "delta": 0.6}
+RAIN = {
+    "variance": 4.0,
+    "a": 1.0,
+    "c": 0.002,
+    "alpha": 0.7,
+    "gamma": 0.6,
+    "delta": 0.8,
+    "sigma": 0.8,
+    "power": 1.6,
+}
+RAIN_NU = 0.5
 
 
 class MissingData(Exception):
@@ -23,7 +37,7 @@ class MissingData(Exception):
 
 @dataclass(frozen=True)
 class Data:
-    """`[n, 3]` inputs with time last, sorted by time, and `[n]` targets of mean zero."""
+    """`[n, 3]` inputs with time last, sorted by time, and `[n]` targets: anomalies, or amounts of rain."""
 
     name: str
     x: np.ndarray
@@ -49,13 +63,27 @@ def competition(number: int, part: str = "train") -> Data:
 
 
 @functools.cache
-def noaa() -> Data:
-    """NOAA's daily maximum temperatures of 1990-93 less their seasonal mean, at places in km."""
+def noaa_table() -> "pd.DataFrame":
+    """NOAA's daily records of 1990-93 in the central United States."""
     from gpytorch_st.stations import read
 
-    return _anomalies("NOAA tmax", read(_path("noaa_central_us_1990_1993.csv.gz")))
+    return read(_path("noaa_central_us_1990_1993.csv.gz"))
 
 
+@functools.cache
+def noaa() -> Data:
+    """NOAA's daily maximum temperatures less their seasonal mean, at places in km."""
+    return _anomalies("NOAA tmax", noaa_table())
+
+
+@functools.cache
+def noaa_rain() -> Data:
+    """NOAA's daily precipitation in mm, at places in km."""
+    places, station, day, values = _columns(noaa_table(), "prcp")
+    return Data("NOAA prcp", np.column_stack([places[station], day - day[0]]), values)
+
+
+@functools.cache
 def weather(stations: int, days: int) -> Data:
     """The demo's simulated temperatures, 2% missing at random, less their seasonal mean."""
     from gpytorch_st.stations.simulated import simulated_network
@@ -77,10 +105,23 @@ def points(rows: int, days: int, network: bool) -> Data:
 
 
 def _anomalies(name: str, rows: "pd.DataFrame") -> Data:
-    from gpytorch_st.stations.climate import Climate
+    from gpytorch_st.stations.seasonal import SeasonalMean
 
-    rows = rows.dropna(subset="tmax")
-    return Data(name, *Climate.fit(rows, "tmax", None).anomalies(rows, "tmax"))
+    places, station, day, values = _columns(rows, "tmax")
+    seasonal = SeasonalMean.fit(places, station, day, values)
+    mean = seasonal.evaluate(seasonal.coefficients[station], day)
+    return Data(name, np.column_stack([places[station], day - day[0]]), values - mean)
+
+
+def _columns(rows: "pd.DataFrame", target: str) -> tuple[np.ndarray, ...]:
+    """`[s, 2]` places in km, and the `[n]` stations, days and values in the order of time."""
+    from gpytorch_st.stations.network import day_numbers
+    from gpytorch_st.stations.projection import Projection
+
+    rows = rows.dropna(subset=target).sort_values("date", kind="stable")
+    first = rows.drop_duplicates("station")
+    places = Projection.around(first["lon"], first["lat"])(first["lon"], first["lat"])
+    return places, rows["station"].factorize()[0], day_numbers(rows["date"]), rows[target].to_numpy(float)
 
 
 def _path(name: str) -> Path:

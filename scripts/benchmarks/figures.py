@@ -36,11 +36,13 @@ class Figure:
         """`met`, `missed`, `unknown` where a bound does not decide, or nothing without a target."""
         if self.value is None:
             return self.status
-        if self.at_least is not None:
-            return "met" if self.value >= self.at_least else "unknown" if self.lower_bound else "missed"
-        if self.at_most is not None:
-            return ("unknown" if self.lower_bound else "met") if self.value <= self.at_most else "missed"
-        return ""
+        if self.at_least is None and self.at_most is None:
+            return ""
+        if self.at_most is not None and not self.value <= self.at_most:
+            return "missed"
+        if self.at_least is not None and not self.value >= self.at_least:
+            return "unknown" if self.lower_bound else "missed"
+        return "unknown" if self.lower_bound and self.at_most is not None else "met"
 
     def unjudged(self) -> "Figure":
         """The figure without its target, which holds at full size only."""
@@ -50,4 +52,12 @@ class Figure:
 def speedup(label: str, ours: Run, peer: Run, at_least: float | None = None) -> Figure:
     """How many times faster we are."""
     ratio = peer.seconds / ours.seconds
-    return Figure(label, ratio, at_least=at_least, lower_bound=peer.stopped, ours=ours, peer=peer)
+    return Figure(
+        label,
+        ratio,
+        "{:,.1f}×" if ratio >= 2 else "{:.2f}×",
+        at_least=at_least,
+        lower_bound=peer.stopped,
+        ours=ours,
+        peer=peer,
+    )

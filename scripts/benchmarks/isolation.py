@@ -8,8 +8,8 @@ import re
 import resource
 import sys
 import time
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -22,8 +22,10 @@ Job = Callable[[], Any]
 Workload = Callable[..., Job]
 
 _THREAD_VARIABLES = ("OMP", "MKL", "OPENBLAS", "NUMBA")
-_WARM_UP_ROWS = 3000
-_MOST_RUNS, _REPEAT_SECONDS = 5, 10.0
+_WARM_UP_ROWS = 1000
+_MOST_RUNS, _REPEAT_SECONDS = 5, 3.0
+# From here on a job is not run again because Numba compiled in it: that time is taken off.
+_LONG_SECONDS = 5.0
 
 
 class WorkloadError(Exception):
@@ -55,26 +57,33 @@ class Bench:
         self._runs: dict[str, Run] = {}
 
     def ours(self, workload: Workload, data: Data, **options: Any) -> Run:
-        """Time a workload after a warm-up, leaving out any run in which Numba still compiled."""
+        """Time a workload after a warm-up on a few rows. Compiling is never counted."""
         return self._run(workload, data, options, warm_up=True, repeat=not self.quick, limit=None)
 
     def peer(self, workload: Workload, data: Data, **options: Any) -> Run:
         """Time a workload that compiles nothing, and stop it at the time limit."""
         return self._run(workload, data, options, warm_up=False, repeat=not self.quick, limit=self.limit)
 
+    def once(self, workload: Workload, data: Data, **options: Any) -> Run:
+        """Time a long workload once, without a warm-up. Compiling is not counted."""
+        return self._run(workload, data, options, warm_up=False, repeat=False, limit=None)
+
     def value(self, workload: Workload, data: Data, **options: Any) -> Any:
         """Run a workload once, for its result alone."""
-        return self._run(workload, data, options, warm_up=False, repeat=False, limit=None).value
+        return self.once(workload, data, **options).value
 
     def _run(
         self, workload: Workload, data: Data, options: dict, warm_up: bool, repeat: bool, limit: float | None
     ) -> Run:
         label = f"{workload.__module__.rpartition('.')[2]}.{workload.__name__} on {data}"
-        request = (label, data.x.tobytes(), data.y.tobytes(), options, warm_up, repeat, limit)
-        key = hashlib.sha256(pickle.dumps(request)).hexdigest()
+        request = (label, data.x.tobytes(), data.y.tobytes(), warm_up, repeat, limit)
+        # One by one, as a pickle depends on which of its parts are the same object.
+        parts = (*request, *sorted(options.items()))
+        key = hashlib.sha256(b"".join(map(pickle.dumps, parts))).hexdigest()
         if key in self._runs:
             return self._runs[key]
-        print(f"  {label} ...", end=" ", file=sys.stderr, flush=True)
+        shown = "".join(f", {name} {value}" for name, value in options.items() if isinstance(value, str))
+        print(f"  {label}{shown} ...", end=" ", file=sys.stderr, flush=True)
         # The libraries read these when they load, so the child must be born with them.
         os.environ.update({f"{name}_NUM_THREADS": str(self.threads) for name in _THREAD_VARIABLES})
         context = multiprocessing.get_context("spawn")
@@ -123,23 +132,30 @@ def _measure(to_parent: Connection, warm_up: bool, repeat: bool) -> None:
     times: list[float] = []
     peak = None
     while not times or (repeat and len(times) < _MOST_RUNS and sum(times) < _REPEAT_SECONDS):
-        with _compilations() if warm_up else nullcontext() as compilations:
+        with _compilations() as compiling:
             start = time.perf_counter()
             value = job()
             seconds = time.perf_counter() - start
         # The full data may take a path that the warm-up did not.
-        if compilations is None or not compilations.buffer:
-            times.append(seconds)
+        if not (compiling and warm_up and seconds < _LONG_SECONDS):
+            times.append(seconds - sum(compiling))
             peak = peak or _peak_gb()
             to_parent.send(Run(min(times), peak, value))
     to_parent.send(None)
 
 
-def _compilations() -> Any:
-    # Imported here, to keep Numba out of the peer's memory.
-    from numba.core.event import install_recorder
+@contextmanager
+def _compilations() -> Iterator[list[float]]:
+    """A list that gets the seconds that Numba compiled for, if it did."""
+    seconds: list[float] = []
+    # Numba is kept out of the peer's memory.
+    if "numba" not in sys.modules and "gpytorch_st" not in sys.modules:
+        yield seconds
+        return
+    from numba.core.event import install_timer
 
-    return install_recorder("numba:compile")
+    with install_timer("numba:compile", seconds.append):
+        yield seconds
 
 
 def _peak_gb() -> float:

@@ -9,36 +9,9 @@ import gpytorch_st as gst
 from gpytorch_st.kernels import Covariance
 from gpytorch_st.neighbors import order
 
-from .data import NEIGHBORS, NU, Data
+from .data import NEIGHBORS, Data
 from .isolation import Job
-
-_SHAPE = ("a", "c", "alpha", "gamma", "delta")
-
-
-class Model(gpytorch.models.ExactGP):
-    """A stock model with a zero mean, like GPBoost's. Without `parameters`, `fit` picks the start."""
-
-    def __init__(self, data: Data, parameters: dict[str, float] | None = None) -> None:
-        super().__init__(
-            torch.tensor(data.x), torch.tensor(data.y), gpytorch.likelihoods.GaussianLikelihood()
-        )
-        self.mean_module = gpytorch.means.ZeroMean()
-        kernel = gpytorch.kernels.ScaleKernel(gst.GneitingKernel(nu=NU))
-        self.covar_module = gst.VecchiaKernel(kernel, num_neighbors=NEIGHBORS)
-        self.double()
-        if parameters:
-            values = {name: torch.tensor(value, dtype=torch.float64) for name, value in parameters.items()}
-            self.likelihood.noise, kernel.outputscale = values.pop("noise"), values.pop("variance")
-            kernel.base_kernel.initialize(**values)
-
-    def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
-        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
-
-    def estimates(self) -> dict[str, float]:
-        """The parameters, under the names that both sides use."""
-        kernel = self.covar_module.base_kernel
-        shape = {name: getattr(kernel.base_kernel, name).item() for name in _SHAPE}
-        return {"noise": self.likelihood.noise.item(), "variance": kernel.outputscale.item(), **shape}
+from .models import Model, RainModel, estimates, objective
 
 
 def search(data: Data, parameters: dict[str, float]) -> Job:
@@ -67,14 +40,29 @@ def likelihood_and_gradient(data: Data, parameters: dict[str, float]) -> Job:
     return job
 
 
-def fit(data: Data, test: Data | None = None) -> Job:
+def evaluation(data: Data, parameters: dict[str, float], gradient: bool = False, **options: Any) -> Job:
+    """Build a model, with any inducing points, search for its neighbours and evaluate it from a cold start.
+
+    It is a model of rain if the parameters have a `power`.
+    """
+    kind = RainModel if "power" in parameters else Model
+    return lambda: objective(kind(data, parameters, **options), gradient)
+
+
+def likelihood(data: Data, parameters: dict[str, float], **options: Any) -> Job:
+    """One likelihood of a model that is already built."""
+    model = Model(data, parameters, **options)
+    return lambda: objective(model)
+
+
+def fit(data: Data, test: Data | None = None, rain: bool = False, **options: Any) -> Job:
     """Build the model and fit it. With `test`, also predict those rows and score them."""
 
     def job() -> dict[str, Any]:
-        model = Model(data)
+        model = (RainModel if rain else Model)(data, **options)
         result = gst.fit(model, progress=False)
         outcome = {
-            "parameters": model.estimates(),
+            "parameters": estimates(model),
             "converged": result.converged,
             "iterations": result.iterations,
             "evaluations": result.evaluations,

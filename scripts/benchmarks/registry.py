@@ -6,9 +6,8 @@ from collections.abc import Callable, Iterator
 
 from . import cases
 from .figures import Figure
-from .isolation import Bench
 
-Case = Callable[[Bench], Iterator[Figure]]
+Case = Callable[..., Iterator[Figure]]
 
 _CASES: dict[str, Case] = {}
 

@@ -28,16 +28,18 @@ def setting(bench: Bench) -> dict[str, object]:
     }
 
 
-def markdown(setting: dict[str, object], results: Results) -> str:
-    """One table for all cases."""
-    rows = [["Case", "Figure", "gpytorch_st", "GPBoost", "Value", "Target", "Verdict"], ["---"] * 7]
-    for name, figures in results.items():
-        for f in figures:
-            value = _number(f, "> " * f.lower_bound, f.value)
-            target = _number(f, "≥ ", f.at_least) + _number(f, "≤ ", f.at_most)
-            rows.append([name, f.label, _cost(f.ours), _cost(f.peer), value, target, f.verdict])
-    heading = ", ".join(f"{name} {value}" for name, value in setting.items())
-    return "\n".join([f"Setting: {heading}.", "", *(f"| {' | '.join(row)} |" for row in rows)])
+def heading(setting: dict[str, object]) -> str:
+    """The setting, and the head of the table."""
+    described = ", ".join(f"{name} {value}" for name, value in setting.items())
+    names = ["Case", "Figure", "gpytorch_st", "GPBoost", "Value", "Target", "Verdict"]
+    return f"Setting: {described}.\n\n{_cells(names)}\n{_cells(['---'] * len(names))}"
+
+
+def row(name: str, f: Figure) -> str:
+    """One line of the Markdown table."""
+    value = _number(f, "> " * f.lower_bound, f.value)
+    target = ", ".join(filter(None, [_number(f, "≥ ", f.at_least), _number(f, "≤ ", f.at_most)]))
+    return _cells([name, f.label, _cost(f.ours), _cost(f.peer), value, target, f.verdict])
 
 
 def as_json(setting: dict[str, object], results: Results) -> str:
@@ -50,6 +52,10 @@ def as_json(setting: dict[str, object], results: Results) -> str:
     for figure in figures:
         del figure["style"], figure["status"]
     return json.dumps({"setting": setting, "figures": figures}, indent=2) + "\n"
+
+
+def _cells(cells: list[str]) -> str:
+    return f"| {' | '.join(cells)} |"
 
 
 def _number(figure: Figure, sign: str, value: float | None) -> str:

@@ -75,6 +75,10 @@ def test_the_limit_gives_a_lower_bound_and_a_crash_an_error(workloads):
         (speedup("", Run(1), Run(10, stopped=True), 5), "met"),
         (speedup("", Run(1), Run(2, stopped=True), 5), "unknown"),
         (speedup("", Run(1), Run(2), 5).unjudged(), ""),
+        (Figure("", 2, at_least=1, at_most=3), "met"),
+        (Figure("", 4, at_least=1, at_most=3), "missed"),
+        (Figure("", 0, at_least=1, at_most=3), "missed"),
+        (Figure("", 2, at_most=3, lower_bound=True), "unknown"),
         (Figure("", 2, at_most=3), "met"),
         (Figure("", 4, at_most=3), "missed"),
         (Figure("", np.nan, at_most=3), "missed"),
@@ -88,14 +92,14 @@ def test_verdicts(figure, verdict):
 def test_reports_mark_a_lower_bound():
     results = {"fit": [speedup("Fit", Run(2, 0.5), Run(600, stopped=True), 50)]}
     line = "| fit | Fit | 2 s, 0.50 GB | > 600 s (stopped) | > 300.0× | ≥ 50.0× | met |"
-    assert report.markdown({}, results).endswith(line)
+    assert report.row("fit", results["fit"][0]) == line
     (figure,) = json.loads(report.as_json({}, results))["figures"]
     assert (figure["value"], figure["lower_bound"], figure["verdict"]) == (300, True, "met")
 
 
 def test_both_sides_evaluate_the_same_model(monkeypatch):
     pytest.importorskip("gpboost")
-    from scripts.benchmarks import ours, peer
+    from scripts.benchmarks import models, ours, peer
 
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     # With so few rows, every earlier one is a neighbour.
@@ -103,4 +107,18 @@ def test_both_sides_evaluate_the_same_model(monkeypatch):
     parameters = {**D1, "a": 0.7, "c": 3.0}
     exact = peer.likelihood(rows, parameters, "none")()
     assert ours.likelihood_and_gradient(rows, parameters)() == pytest.approx(exact, rel=1e-8)
-    assert ours.Model(rows, parameters).estimates() == pytest.approx(parameters)
+    assert models.estimates(models.Model(rows, parameters)) == pytest.approx(parameters)
+
+
+def test_both_sides_evaluate_the_same_model_of_rain(monkeypatch):
+    pytest.importorskip("gpboost")
+    from scripts.benchmarks import ours, peer
+    from scripts.benchmarks.data import RAIN
+
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    rows = Data("", points(30, 3, False).x, np.random.default_rng(1).normal(size=30).clip(0))
+    parameters = {**RAIN, "c": 3.0}
+    # GPBoost estimates its determinant from random probes.
+    assert ours.evaluation(rows, parameters)() == pytest.approx(
+        peer.rain_objective(rows, parameters)(), rel=0.02
+    )

@@ -1,0 +1,128 @@
+"""The models that the workloads use, and exact draws from them."""
+
+from typing import Any
+
+import gpytorch
+import numpy as np
+import scipy.linalg
+import torch
+
+import gpytorch_st as gst
+
+from .data import INDUCING, NEIGHBORS, NU, RAIN_NU, Data
+
+METHODS = ("vecchia_euclidean", "vecchia", "fitc_kmeans", "fitc", "vif")
+_SHAPE = ("a", "c", "alpha", "gamma", "delta")
+
+
+def gneiting(parameters: dict[str, float] | None, nu: float = NU, **options: Any) -> gpytorch.kernels.Kernel:
+    """A scaled Gneiting kernel. Without `parameters`, `fit` picks the start."""
+    kernel = gpytorch.kernels.ScaleKernel(gst.GneitingKernel(nu=nu, **options)).double()
+    if parameters:
+        kernel.initialize(**_tensors({"outputscale": parameters["variance"]}, "outputscale"))
+        kernel.base_kernel.initialize(**_tensors(parameters, *_SHAPE))
+    return kernel
+
+
+def approximate(
+    kernel: gpytorch.kernels.Kernel,
+    x: torch.Tensor,
+    method: str = "vecchia",
+    inducing: int = INDUCING,
+    **options: Any,
+) -> gpytorch.kernels.Kernel:
+    """One of the paper's five `METHODS`. The options are the approximation's."""
+    if method == "vecchia_euclidean":
+        return gst.VecchiaKernel(kernel, NEIGHBORS, neighbors="euclidean", **options)
+    if method == "vecchia":
+        return gst.VecchiaKernel(kernel, NEIGHBORS, **options)
+    if method == "vif":
+        return gst.VIFKernel(kernel, gst.sts_kmeans(x, inducing), NEIGHBORS, **options)
+    select = {"fitc": gst.sts_kmeans, "fitc_kmeans": gst.kmeans}[method]
+    return gst.FITCKernel(kernel, select(x, inducing), **options)
+
+
+class Model(gpytorch.models.ExactGP):
+    """A stock model with a zero mean, like GPBoost's."""
+
+    def __init__(
+        self,
+        data: Data,
+        parameters: dict[str, float] | None = None,
+        learn_nu: bool = False,
+        advection: bool = False,
+        **options: Any,
+    ) -> None:
+        x = torch.tensor(data.x)
+        super().__init__(x, torch.tensor(data.y), gpytorch.likelihoods.GaussianLikelihood())
+        self.mean_module = gpytorch.means.ZeroMean()
+        self.covar_module = approximate(
+            gneiting(parameters, learn_nu=learn_nu, advection=advection), x, **options
+        )
+        self.double()
+        if parameters:
+            self.likelihood.initialize(**_tensors(parameters, "noise"))
+
+    def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+class RainModel(gst.LaplaceGP):
+    """The paper's model of rain with a constant mean. `solver` holds options of `LaplaceGP`."""
+
+    def __init__(
+        self,
+        data: Data,
+        parameters: dict[str, float] | None = None,
+        solver: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        x = torch.tensor(data.x)
+        super().__init__(x, torch.tensor(data.y), gst.ZCPTNLikelihood(), **(solver or {}))
+        self.mean_module = gpytorch.means.ConstantMean()
+        self.covar_module = approximate(gneiting(parameters, RAIN_NU), x, **options)
+        self.double()
+        if parameters:
+            self.likelihood.initialize(**_tensors(parameters, "sigma", "power"))
+
+    def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+def estimates(model: Model | RainModel) -> dict[str, float]:
+    """The parameters, under the names that both sides use."""
+    kernel, own = (
+        model.covar_module.base_kernel,
+        ("noise",) if isinstance(model, Model) else ("sigma", "power"),
+    )
+    return {
+        **{name: getattr(model.likelihood, name).item() for name in own},
+        "variance": kernel.outputscale.item(),
+        **{name: getattr(kernel.base_kernel, name).item() for name in _SHAPE},
+    }
+
+
+def objective(model: Model | RainModel, gradient: bool = False) -> float:
+    """The log marginal likelihood per row."""
+    kind = gst.ExactMarginalLogLikelihood if isinstance(model, Model) else gst.LaplaceMarginalLogLikelihood
+    with torch.set_grad_enabled(gradient):
+        value = kind(model.likelihood, model)(model(*model.train_inputs), model.train_targets)
+    if gradient:
+        value.backward()
+    return value.item()
+
+
+def exact_draws(kernel: gpytorch.kernels.Kernel, x: np.ndarray, noise: float, count: int) -> np.ndarray:
+    """`[count, n]` noisy fields from one dense Cholesky factor. The first do not depend on `count`."""
+    points, matrix = torch.tensor(x), np.zeros((len(x), len(x)), order="F")
+    with torch.no_grad():
+        for start in range(0, len(x), 250):
+            block = slice(start, start + 250)
+            matrix[start:, block] = kernel(points[start:], points[block]).to_dense().numpy()
+    matrix[np.diag_indices(len(x))] += noise
+    factor = scipy.linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
+    return np.random.default_rng(1).normal(size=(count, len(x))) @ factor.T
+
+
+def _tensors(parameters: dict[str, float], *names: str) -> dict[str, torch.Tensor]:
+    return {name: torch.tensor(parameters[name], dtype=torch.float64) for name in names}
