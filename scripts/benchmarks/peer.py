@@ -60,11 +60,15 @@ def rain_objective(data: Data, parameters: dict[str, float]) -> Job:
 
 
 def rain_fit(data: Data, **settings: Any) -> Job:
-    """Build that model with a constant mean and fit it, with the default start and optimiser."""
+    """Build that model with a constant mean and fit it, with the default optimiser and start but for nu."""
+    ones, free = np.ones((len(data.y), 1)), [int(name != "nu") for name in _NAMES[1:]]
+    # The default start has nu = 1.5 whatever `cov_fct_shape` says, and a fit of no steps reveals the rest.
+    unfitted = _rain_model(data).fit(data.y, X=ones, params={"maxit": 0})
+    start = np.where(free, np.ravel(unfitted.get_cov_pars()), RAIN_NU)
 
     def job() -> dict[str, Any]:
-        built, free = _rain_model(data), [int(name != "nu") for name in _NAMES[1:]]
-        built.fit(data.y, X=np.ones((len(data.y), 1)), params={"estimate_cov_par_index": free, **settings})
+        built = _rain_model(data)
+        built.fit(data.y, X=ones, params={"estimate_cov_par_index": free, "init_cov_pars": start, **settings})
         return _estimates(built, _NAMES[1:], RAIN_NU)
 
     return job

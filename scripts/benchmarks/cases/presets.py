@@ -23,7 +23,7 @@ from .backtests import PRESETS, Scores, _table
 def preset_fit(bench: Bench) -> Iterator[Figure]:
     """The time of the default fit on all NOAA temperatures, over that of the paper's."""
     rows = data.noaa().first_days(12) if bench.quick else data.noaa()
-    paper, default = (bench.once(fit, rows, preset=preset) for preset in PRESETS)
+    paper, default = (bench.ours(fit, rows, preset=preset) for preset in PRESETS)
     label = f"Time of the default fit over the paper preset's {paper.seconds:.3g} s: {rows}"
     yield Figure(label, default.seconds / paper.seconds, at_most=5, ours=default)
 

@@ -39,7 +39,7 @@ def rain_objective(bench: Bench) -> Iterator[Figure]:
 def rain_fit_45_days(bench: Bench) -> Iterator[Figure]:
     """A fit on 45 days of NOAA's rain, against GPBoost's with its quicker, Euclidean neighbours."""
     rows = _short_record(bench)
-    mine = bench.once(ours.fit, rows, rain=True)
+    mine = bench.ours(ours.fit, rows, rain=True)
     yield Figure(f"Time of the fit: {_describe(rows, mine)}", mine.seconds, "{:.1f} s", ours=mine)
     yield speedup("Speed-up of that fit", mine, _peer_fit(bench), at_least=10)
 

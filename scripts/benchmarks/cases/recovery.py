@@ -31,7 +31,7 @@ def rain_recovery(bench: Bench, repetitions: int = 5) -> Iterator[Figure]:
     for name, values in errors.items():
         label = f"Median relative error of {name} ({min(values):+.1%} to {max(values):+.1%})"
         yield Figure(
-            f"{label}: {repetitions} fits, {converged} converged, {rows}", np.median(values), "{:+.1%}"
+            f"{label}: {repetitions} fits, {converged} converged, {rows}", float(np.median(values)), "{:+.1%}"
         )
 
 
