@@ -109,7 +109,8 @@ class Calibration(nn.Module):
 
         self.requires_grad_(True)
         try:
-            optimizer.step(loss)
+            with y.device:
+                optimizer.step(loss)
         finally:
             self.requires_grad_(False).zero_grad()
 

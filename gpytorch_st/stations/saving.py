@@ -16,8 +16,9 @@ from .effects import Effects
 from .ledger import Ledger
 from .network import Network
 from .projection import Projection
+from .selection import KINDS, kind_of
 from .settings import Settings
-from .state import PROCESSES, Region, State
+from .state import Region, State
 
 _LEDGER = ("day", "station", "value")
 _PARAMETER = "parameter."
@@ -33,6 +34,7 @@ def save(state: State, path: str | os.PathLike) -> None:
         | ({"max_radius": radius} if np.isfinite(radius) else {}),
         "covariates": asdict(climate.covariates),
         "effects": {"sd": effects.sd, "power": effects.power, "dry": effects.dry},
+        "kind": kind_of(process),
         "process": {"scale": process.scale, "converged": bool(process.converged)},
         "window": state.window,
         "fitted_stations": _columns(climate.stations),
@@ -95,7 +97,7 @@ def _state(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
     parameters = {
         name.removeprefix(_PARAMETER): v for name, v in arrays.items() if name.startswith(_PARAMETER)
     }
-    process = PROCESSES[settings.preset].restore(settings, parameters, **header["process"])
+    process = KINDS[header["kind"]].restore(settings, parameters, **header["process"])
     days, rows = header["window"]
     return State(
         Region(climate, network, climate.locate(network.table), daily),

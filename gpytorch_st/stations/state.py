@@ -14,11 +14,9 @@ from .ledger import Ledger
 from .network import Network, day_numbers
 from .process import Posterior, Process, Rows
 from .projection import Projection
+from .selection import fit_process
 from .settings import Settings
-from .tuned import TunedProcess
 from .window import choose_window
-
-PROCESSES: dict[str, type[Process]] = {"default": TunedProcess, "paper": Process}
 
 
 @dataclass(frozen=True)
@@ -101,7 +99,7 @@ class State:
         region, observed = Region.fit(settings, rows, covariates), rows.dropna(subset=settings.target)
         station, day = region.network.ids.get_indexer(observed["station"]), day_numbers(observed["date"])
         inputs, y = region.rows(region.sites, station, day), observed[settings.target].to_numpy()
-        process = PROCESSES[settings.preset].fit(settings, inputs, y, region.climate.effects, start, progress)
+        process = fit_process(settings, inputs, y, region.climate.effects, start, progress)
         return cls(
             region, process, choose_window(process, inputs, y), Ledger().add(day, station, y)
         )._trimmed()

@@ -25,7 +25,7 @@ from .process import CHUNK, Posterior, Process, Rows, tensor
 from .settings import Settings
 
 # Rows that are scored. They are spread over all days, and it is the days that carry the information.
-_FITTED_ROWS, _CALIBRATED_ROWS = 20_000, {1: 10_000, 2: 4_000, 5: 4_000}
+_FITTED_ROWS, _CALIBRATED_ROWS = 20_000, {1: 8_000, 2: 3_000, 5: 3_000}
 # A gain per row far below what any verification could show.
 _TOLERANCE = 1e-5
 
@@ -103,21 +103,27 @@ class TunedProcess(Process):
         return replace(process, converged=result.converged)
 
     @torch.no_grad()
-    def _calibrate(self, model: _Model, rows: Rows, y: np.ndarray, harmonics: int) -> None:
+    def _hindcasts(self, model: _Model, rows: Rows, counts: dict[int, int]) -> tuple[Tensor, Cases]:
+        """Some rows, and their forecasts from the rows before; ``counts`` tells how many for each lead."""
         (x,), scores, noise = model.train_inputs, model.train_targets, self.parts.likelihood.noise
-        found = [
-            local_forecasts(model.covar_module, x, noise, scores, (), lead, count)
-            for lead, count in _CALIBRATED_ROWS.items()
-        ]
+        found = [local_forecasts(model.covar_module, x, noise, scores, (), *job) for job in counts.items()]
         chosen, _, errors, variances = (torch.cat(column) for column in zip(*found, strict=True))
-        cases = self.cases(rows.take(chosen.numpy()), scores[chosen] - errors, variances)
+        return chosen, self.cases(rows.take(chosen.numpy()), scores[chosen] - errors, variances)
+
+    def log_scores(self, rows: Rows, y: np.ndarray, count: int) -> Tensor:
+        """Of Gaussian forecasts one day ahead, for about ``count`` of the rows."""
+        chosen, cases = self._hindcasts(_Model(self, rows, y, self.settings.num_neighbors), rows, {1: count})
+        return torch.distributions.Normal(*self.parts.calibration(cases, False)).log_prob(tensor(y)[chosen])
+
+    def _calibrate(self, model: _Model, rows: Rows, y: np.ndarray, harmonics: int) -> None:
+        chosen, cases = self._hindcasts(model, rows, _CALIBRATED_ROWS)
         days = len(np.unique(rows.x[:, 2]))
         rain = self.settings.censored
         self.parts.calibration.fit(
             cases, tensor(y)[chosen], self.parts.marginal[1] if rain else None, days, harmonics > 0
         )
         self.parts.calibration.allow_for_the_mean(
-            _mean_error(rows.x[:, 2], scores.numpy(), 1 + 2 * harmonics)
+            _mean_error(rows.x[:, 2], model.train_targets.numpy(), 1 + 2 * harmonics)
         )
 
     def _unit(self, rows: Rows) -> np.ndarray:

@@ -1,10 +1,12 @@
 """Fit a model's parameters by L-BFGS."""
 
+import copy
 import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +17,7 @@ from torch import Tensor
 
 from .._checks import check_count
 from ..laplace import LaplaceGP
+from . import breakdown
 from .data import check_training_data
 from .estimates import Estimates
 from .forecast import marginal_parameters
@@ -23,7 +26,7 @@ from .objectives import build_objective
 from .preparation import prepare
 from .problem import NUMERICAL_ERRORS, Problem
 from .progress import progress_bar
-from .result import FitResult, fitted_values
+from .result import FitResult, Iteration, fitted_values
 from .schedule import iterate
 from .state import at_work, frozen
 
@@ -59,10 +62,21 @@ def fit(
     """
     make_objective = partial(build_objective, name=objective, leads=leads, max_rows=max_rows)
     options: dict[str, Any] = {"max_iterations": max_iterations, "tolerance": tolerance, "dtype": dtype}
-    if not (objective == "forecast" and isinstance(model, LaplaceGP)):
+    if not isinstance(model, LaplaceGP):
         return maximize(model, make_objective, progress, **options)
     make_objective(model)  # Bad options should not wait for the first fit.
-    fit(model, "likelihood", progress, **options)
+    before, by_likelihood = copy.deepcopy(model.state_dict()), partial(build_objective, name="likelihood")
+    try:
+        result = maximize(model, by_likelihood, progress, **options)
+    except breakdown.BreakdownError:
+        model.load_state_dict(before)
+        maximize(model, by_likelihood, False, max_iterations=0, dtype=dtype)
+        with frozen(marginal_parameters(model)):
+            result = maximize(model, by_likelihood, progress, **options)
+        warnings.warn(breakdown.NOTE.strip(), stacklevel=2)
+        result = replace(result, message=result.message + breakdown.NOTE)
+    if objective == "likelihood":
+        return result
     with frozen(marginal_parameters(model)):
         return maximize(model, make_objective, progress, **options)
 
@@ -104,11 +118,17 @@ def maximize(
         optimizer = BoxLBFGS(
             problem, start, coordinates.lower, coordinates.upper, coordinates.groups, tolerance
         )
-        converged, message, history = iterate(problem, optimizer, max_iterations, report)
+        check = breakdown.watch(model)
+
+        def after(iteration: Iteration) -> None:
+            report(iteration)
+            check()
+
+        converged, message, history = iterate(problem, optimizer, max_iterations, after)
 
     floor = _noise_floor_note(model, variance)
     if floor or not (converged or max_iterations == 0):
-        warnings.warn(message + floor, stacklevel=2)
+        warnings.warn(message + floor, stacklevel=3)
     seconds = time.perf_counter() - began
     return FitResult(
         converged,

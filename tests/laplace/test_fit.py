@@ -1,3 +1,5 @@
+import contextlib
+
 import gpytorch
 import pytest
 import torch
@@ -37,7 +39,8 @@ def test_all_wet_and_nearly_all_dry_data_fit(level, wet):
     x, noisy, _ = simulated(30, 40, level)
     model = unfitted(x, noisy.clamp_min(0) ** 1.5)
     assert wet[0] <= (noisy > 0).double().mean() <= wet[1]
-    assert gst.fit(model).converged
+    with pytest.warns(UserWarning, match="only the correlations") if level < 0 else contextlib.nullcontext():
+        assert gst.fit(model).converged
     chance = model.likelihood(model.eval()(x + torch.tensor([0, 0, 1000.0]))).p_wet.mean()
     assert wet[0] - 0.01 <= chance <= wet[1]
 
