@@ -123,6 +123,7 @@ class Block(Deferring, LinearOperator):
     def __init__(self, whole: ApproximateCovariance, rows: slice, columns: slice) -> None:
         self.x1, self.x2 = whole.x1[..., rows, :], whole.x1[..., columns, :]
         super().__init__(self.x1, self.x2)
+        self.kernel = whole.kernel
         self._source, self._is_grad_enabled = (whole, rows, columns), whole._is_grad_enabled
 
     def _size(self) -> torch.Size:

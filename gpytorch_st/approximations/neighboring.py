@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import torch
 from gpytorch.kernels import Kernel
+from linear_operator import LinearOperator
 from torch import Tensor
 
 from .._checks import check_choice, check_count
 from ..kernels import Covariance
 from ..neighbors import ORDERINGS
+from ..operators.batches import Index
+from ..operators.factors import vecchia_factors
 from ..operators.greedy import choose_conditional
 from ..operators.lowrank import Basis
+from ..operators.vecchia import VecchiaLinearOperator
 from .base import Approximation
 from .plan import Plan, snapshot
 
@@ -121,7 +125,14 @@ class NeighborApproximation(Approximation):
         """The plan for these inputs, and whether they have moved since it was made."""
         forecasting = (self.num_prediction_neighbors,) if ordering else ()
         ordering = ordering or self.ordering
-        options = (*self._options(), *forecasting, ordering, *covariance.active_columns)
+        # Tensors made in inference mode cannot serve a training step.
+        options = (
+            torch.is_inference_mode_enabled(),
+            *self._options(),
+            *forecasting,
+            ordering,
+            *covariance.active_columns,
+        )
         plan = self._plans.get(index)
         if plan is not None and plan.options == options:
             if plan.matches(x):
@@ -157,6 +168,12 @@ class NeighborApproximation(Approximation):
             lambda: search(plan, noise) if search else self._search(covariance, plan, noise, k, None), self
         )
         return Arranged(x, noise, neighbors, plan, moved)
+
+    def _operator(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> LinearOperator:
+        data = self.arrange(covariance, x, noise, index)
+        graph = data.plan.graph(data.x, data.noise, data.neighbors, data.moved)
+        weights, variances = (f.to(x.dtype) for f in vecchia_factors(covariance, data.x, data.noise, graph))
+        return VecchiaLinearOperator(weights, variances, graph=graph, ordering=data.plan.ordering)
 
     @torch.no_grad()
     def prediction_neighbors(

@@ -28,6 +28,14 @@ class Prediction(NamedTuple):
 Predictor = Callable[[Covariance, Tensor], Prediction]
 
 
+def same_tensors(before: list[Tensor], now: list[Tensor]) -> bool:
+    """Whether copies taken earlier still equal their originals."""
+    return len(before) == len(now) and all(
+        (a.dtype, a.device) == (b.dtype, b.device) and torch.equal(a, b)
+        for a, b in zip(before, now, strict=True)
+    )
+
+
 def assemble(
     batch: torch.Size, results: list[tuple[torch.Size, Prediction]], prior_mean: Tensor
 ) -> tuple[Tensor, LinearOperator]:
@@ -75,7 +83,7 @@ class PredictionStrategy:
         self.train_labels, self.likelihood = train_labels, likelihood
         self.train_shape = train_prior_dist.event_shape
         self.num_train = self.train_shape.numel()
-        self.kernel = train_prior_dist.lazy_covariance_matrix.kernel
+        self.kernel: Any = None
         if train_labels.shape[-1:] != self.train_shape:
             raise ValueError(
                 f"The targets have shape {list(train_labels.shape)}, but there are {self.num_train} inputs. "
@@ -83,6 +91,7 @@ class PredictionStrategy:
             )
         check_finite(train_labels, "The targets")
         self._predictors: dict[Any, tuple[torch.Size, list[Predictor]]] = {}
+        self._prepared_at: list[Tensor] = []
 
     def __deepcopy__(self, memo: dict[int, Any]) -> None:
         """As in GPyTorch, a copied model starts without a strategy."""
@@ -93,7 +102,11 @@ class PredictionStrategy:
 
     def _prepare(self, device: torch.device) -> tuple[torch.Size, list[Predictor]]:
         detach = gpytorch.settings.detach_test_caches.on() or not torch.is_grad_enabled()
-        if (detach, device) not in self._predictors:
+        now = [*self.kernel.parameters(), *self.kernel.buffers(), *self.likelihood.parameters()]
+        if not same_tensors(self._prepared_at, now):
+            self._predictors, self._prepared_at = {}, [tensor.detach().clone() for tensor in now]
+        key = detach, device, torch.is_inference_mode_enabled()
+        if key not in self._predictors:
             with torch.set_grad_enabled(not detach):
                 x, noise, residual = (t.detach().to(device) if detach else t.to(device) for t in self._data())
                 x = unexpand(x, x.dim() - 2)
@@ -106,8 +119,8 @@ class PredictionStrategy:
                     check_inputs(points, "The training inputs")
                     vectors = (batch_entry(vector, index, vector.dim() - 1) for vector in (noise, residual))
                     predictors.append(self.kernel.predictor(points, *vectors, index))
-            self._predictors[detach, device] = batch, predictors
-        return self._predictors[detach, device]
+            self._predictors[key] = batch, predictors
+        return self._predictors[key]
 
     def _data(self) -> tuple[Tensor, Tensor, Tensor]:
         """The kernel's inputs, the noise and the targets less their mean."""
@@ -125,7 +138,8 @@ class PredictionStrategy:
         self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any
     ) -> tuple[Tensor, LinearOperator]:
         """The ``[..., q]`` posterior mean and its covariance."""
-        x = test_test_covar.x1
+        # Not the training prior's kernel, which in a fantasy model is that of its parent.
+        x, self.kernel = test_test_covar.x1, test_test_covar.kernel
         return predict_entries(self.kernel, *self._prepare(x.device), test_mean, x)
 
     def get_fantasy_strategy(

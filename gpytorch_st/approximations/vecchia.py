@@ -1,13 +1,11 @@
 """Vecchia's approximation as a wrapper around any kernel."""
 
-from linear_operator import LinearOperator
 from torch import Tensor
 
 from ..kernels import Covariance
 from ..operators.batches import Index
 from ..operators.factors import vecchia_factors
 from ..operators.local import Neighborhood
-from ..operators.vecchia import VecchiaLinearOperator
 from .neighboring import NeighborApproximation
 from .prediction import Prediction, Predictor
 
@@ -28,12 +26,6 @@ class VecchiaKernel(NeighborApproximation):
         ordering: ``"time"``, ``"time_random"``, ``"random"``, ``"maxmin"`` or ``"none"``.
         seed: Fixes the random part of the ordering.
     """
-
-    def _operator(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> LinearOperator:
-        data = self.arrange(covariance, x, noise, index)
-        graph = data.plan.graph(data.x, data.noise, data.neighbors, data.moved)
-        weights, variances = (f.to(x.dtype) for f in vecchia_factors(covariance, data.x, data.noise, graph))
-        return VecchiaLinearOperator(weights, variances, graph=graph, ordering=data.plan.ordering)
 
     def predictor(self, x: Tensor, noise: Tensor, residual: Tensor, index: Index) -> Predictor:
         plan, _ = self._plan(self.covariance(x, index), x, index)

@@ -1,5 +1,7 @@
 """The Vecchia-inducing-points full-scale approximation as a wrapper around any kernel."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -56,7 +58,7 @@ class VIFKernel(NeighborApproximation):
         super().__init__(base_kernel, num_neighbors, num_prediction_neighbors, neighbors, ordering, seed)
         check_inputs(inducing_points, "inducing_points")
         self.residual_search = check_choice(residual_search, "residual_search", RESIDUAL_SEARCHES)
-        points = inducing_points.detach().clone()
+        points, self._switched_off = inducing_points.detach().clone(), False
         if learn_inducing_points:
             self.register_parameter("inducing_points", torch.nn.Parameter(points))
         else:
@@ -72,8 +74,22 @@ class VIFKernel(NeighborApproximation):
             )
         super()._load_from_state_dict(state_dict, prefix, *args)
 
+    @property
+    def rank(self) -> int:
+        """The number of inducing points in use."""
+        return 0 if self._switched_off else len(self.inducing_points)
+
+    @contextmanager
+    def as_vecchia(self) -> Iterator[None]:
+        """Do without the inducing points for a while, which is many times cheaper."""
+        self._switched_off = True
+        try:
+            yield
+        finally:
+            self._switched_off = False
+
     def _options(self) -> tuple:
-        return *super()._options(), self.residual_search, len(self.inducing_points)
+        return *super()._options(), self.residual_search, self.rank
 
     def basis(self, covariance: Covariance, x: Tensor) -> Basis:
         """The inducing points, factored, for inputs like ``x``."""
@@ -84,13 +100,13 @@ class VIFKernel(NeighborApproximation):
                 f"inducing_points have {points.size(1)} columns but the inputs {x.size(-1)}. Choose them "
                 "from the inputs."
             )
-        return Basis.at(covariance, points.to(x.device))
+        return Basis.at(covariance, points[: self.rank].to(x.device))
 
     def _search(
         self, covariance: Covariance, plan: Plan, noise: Tensor, k: int, queries: Tensor | None
     ) -> Tensor:
         x, index = plan.x, plan.index
-        if self.neighbors == "euclidean" or not (k and len(self.inducing_points)):
+        if self.neighbors == "euclidean" or not (k and self.rank):
             return super()._search(covariance, plan, noise, k, queries)
         basis = self.basis(covariance, x)
         if self.neighbors == "conditional":
@@ -114,6 +130,8 @@ class VIFKernel(NeighborApproximation):
         return Stream(covariance, basis, data.x, data.noise, graph, spans)
 
     def _operator(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> LinearOperator:
+        if not self.rank:
+            return super()._operator(covariance, x, noise, index)
         data = self.arrange(covariance, x, noise, index)
         stream = self.stream(covariance, data)
         if len(stream.spans) == 1 and len(x) * len(stream.basis.points) <= 2**16:

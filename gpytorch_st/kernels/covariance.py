@@ -97,7 +97,8 @@ class Covariance:
         def convert(value: object) -> object:
             if not (isinstance(value, Tensor) and value.is_floating_point()):
                 return value
-            tensor = value.to(self.dtype)
+            # A copy, so that what is computed lazily does not see a later step of an optimiser.
+            tensor = value.to(self.dtype, copy=True)
             own = len(batch if value.shape[: len(batch)] == batch else module.__dict__["_batch_shape"])
             tensor = batch_entry(tensor, index, min(own, tensor.dim()))
             if tensor.requires_grad and torch.is_grad_enabled():

@@ -23,7 +23,7 @@ from ..operators.iterative import Recent, SolverOptions
 from ..operators.solvers import SolverChoice
 from .dense import DensePrior
 from .newton import Mode, Prior, find_mode
-from .observations import Observations
+from .observations import Observations, likelihood_batch, outside_inference_mode
 from .sparse import SparsePrior
 
 
@@ -71,7 +71,7 @@ def _sparse_prior(
     covariance = kernel.covariance(x, index)
     labels, firsts = _distinct(x, covariance, memory)
     data = kernel.arrange(covariance, x[firsts], x.new_zeros(1), index)
-    if isinstance(kernel, VIFKernel):
+    if isinstance(kernel, VIFKernel) and kernel.rank:
         stream = kernel.stream(covariance, data)
         graph, (features, weights, variances) = stream.graph, stream.factors()
     else:
@@ -84,6 +84,7 @@ def _sparse_prior(
     return prior, data.plan.ordering.positions[labels], data
 
 
+@outside_inference_mode()
 def solve_latents(
     model: Any, likelihood: gpytorch.Module, distribution: MultivariateNormal, targets: Tensor
 ) -> tuple[torch.Size, list[Latent]]:
@@ -98,7 +99,9 @@ def solve_latents(
     check_finite(mean, "The prior mean")
     check_targets(likelihood, targets)
     dtype, n = working_dtype(mean.device), mean.size(-1)
-    batch = torch.broadcast_shapes(mean.shape[:-1], covariance.batch_shape, targets.shape[:-1])
+    batch = torch.broadcast_shapes(
+        mean.shape[:-1], covariance.batch_shape, targets.shape[:-1], likelihood_batch(likelihood)
+    )
     if isinstance(covariance, ApproximateCovariance):
         if covariance.noise is not None:
             raise ValueError(
@@ -117,8 +120,10 @@ def solve_latents(
             prior, points, arranged = _sparse_prior(covariance.kernel, entry, index, model.options, memory)
         else:
             prior, points, arranged = DensePrior(entry), torch.arange(n, device=mean.device), None
-        vectors = (batch_entry(vector, index, vector.dim() - 1).to(dtype) for vector in (targets, mean))
-        data = Observations(likelihood, next(vectors), next(vectors), points)
+        vectors = (
+            batch_entry(vector, index, vector.dim() - 1).to(dtype, copy=True) for vector in (targets, mean)
+        )
+        data = Observations(likelihood, next(vectors), next(vectors), points, index)
         mode = find_mode(prior, data, memory.state)
         memory.state, memory.exact = mode.state, mode.posterior.exact
         latents.append(Latent(prior, data, mode, arranged))

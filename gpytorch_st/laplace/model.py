@@ -6,9 +6,11 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from ..approximations.prediction import same_tensors
 from ..operators.batches import Index
 from ..operators.iterative import SolverOptions
 from .latent import Memory
+from .observations import outside_inference_mode
 from .prediction import LaplaceStrategy
 
 
@@ -81,16 +83,9 @@ class LaplaceGP(gpytorch.models.ExactGP):
             or self.train_targets is None
         ):
             now = [*self.train_inputs, self.train_targets, *self.parameters(), *self.buffers()]
-            if self.prediction_strategy is None or not _same(self._predicted_at, now):
-                with torch.no_grad():
+            if self.prediction_strategy is None or not same_tensors(self._predicted_at, now):
+                with outside_inference_mode(), torch.no_grad():
                     prior = self._get_train_prior_distribution(list(self.train_inputs), **kwargs)
                     self.prediction_strategy = LaplaceStrategy(self, prior)
                 self._predicted_at = [tensor.detach().clone() for tensor in now]
         return super().__call__(*args, **kwargs)
-
-
-def _same(before: list[Tensor], now: list[Tensor]) -> bool:
-    return len(before) == len(now) and all(
-        (a.dtype, a.device) == (b.dtype, b.device) and torch.equal(a, b)
-        for a, b in zip(before, now, strict=True)
-    )

@@ -1,12 +1,29 @@
 """The likelihood of the data as a function of the latent process at the distinct points."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import gpytorch
 import torch
 from torch import Tensor
 
+from ..kernels.covariance import batch_entry
 from ..likelihoods import log_density
+from ..operators.batches import Index
+
+
+def likelihood_batch(likelihood: gpytorch.Module) -> torch.Size:
+    """The batch of a likelihood, whose parameters have the shape ``[*batch, 1]`` in GPyTorch."""
+    return torch.broadcast_shapes(*(parameter.shape[:-1] for parameter in likelihood.parameters()))
+
+
+@contextmanager
+def outside_inference_mode() -> Iterator[None]:
+    """Newton's method differentiates the likelihood, which ``torch.inference_mode`` forbids."""
+    enabled = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(enabled):
+        yield
 
 
 @dataclass(frozen=True)
@@ -17,10 +34,13 @@ class Observations:
     targets: Tensor  # [n]
     mean: Tensor  # [n]
     points: Tensor  # [n]
+    index: Index = ()  # the batch entry
 
     def log_likelihood(self, values: Tensor) -> Tensor:
         """``log p(y | mean + values)``."""
-        return log_density(self.likelihood, self.mean + values[self.points], self.targets).sum()
+        batch = likelihood_batch(self.likelihood)
+        f, y = (vector.expand(*batch, -1) for vector in (self.mean + values[self.points], self.targets))
+        return batch_entry(log_density(self.likelihood, f, y), self.index, len(batch)).sum()
 
     @torch.enable_grad()
     def expand(self, values: Tensor, differentiable: bool = False) -> tuple[Tensor, Tensor, Tensor]:

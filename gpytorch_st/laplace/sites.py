@@ -11,6 +11,7 @@ from torch import Tensor
 from ..operators.batches import combine, unexpand
 from .latent import solve_latents
 from .model import LaplaceGP
+from .observations import outside_inference_mode
 
 # A row that says next to nothing still needs a finite noise: at most this multiple of the process's variance.
 _MOST_NOISE = 1e6
@@ -30,7 +31,7 @@ def gaussian_data(
                 f"The likelihood must give one noise variance for each of the {targets.size(-1)} rows."
             )
         return targets, unexpand(noise._diagonal(), noise.dim() - 1)
-    with torch.no_grad():
+    with outside_inference_mode(), torch.no_grad():
         batch, latents = solve_latents(model, model.likelihood, prior, targets)
         values, noises = [], []
         for latent in latents:

@@ -64,7 +64,7 @@ class Basis(NamedTuple):
     @classmethod
     def at(cls, covariance: Covariance, points: Tensor) -> "Basis":
         """Factor the covariance of the inducing points."""
-        points = points.to(covariance.dtype)
+        points = points.to(covariance.dtype, copy=True)
         matrix = cross_covariance(covariance, points, points)
         eye = torch.eye(len(points), dtype=matrix.dtype, device=matrix.device)
         for jitter in _JITTERS[covariance.dtype]:

@@ -79,8 +79,15 @@ class PosteriorLinearOperator(Deferring, LinearOperator):
         return self
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        if not (isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index):
-            return self.built()._getitem(row_index, col_index, *batch_indices)
+        if isinstance(row_index, Tensor) and isinstance(col_index, slice) and col_index == slice(None):
+            if all(isinstance(index, slice) and index == slice(None) for index in batch_indices):
+                return _Rows(self, row_index)
+        elif isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
+            return self.among(row_index, batch_indices)
+        return self.built()._getitem(row_index, col_index, *batch_indices)
+
+    def among(self, row_index: Tensor | slice, batch_indices: tuple[Any, ...]) -> "PosteriorLinearOperator":
+        """The covariance of some of the points, still unbuilt."""
         kept = torch.arange(self.size(-1), device=self.device)[row_index]
         return PosteriorLinearOperator(
             self.variances[(*batch_indices, row_index)],
@@ -99,3 +106,25 @@ class PosteriorLinearOperator(Deferring, LinearOperator):
         if isinstance(other, DiagLinearOperator):
             return self.add_diagonal(other._diagonal())
         return super().__add__(other)
+
+
+class _Rows(Deferring, LinearOperator):
+    """Some rows. GPyTorch indexes a distribution by taking rows and then the same columns."""
+
+    def __init__(self, whole: PosteriorLinearOperator, rows: Tensor) -> None:
+        super().__init__(whole.variances[..., rows])
+        self._whole, self._rows, self._is_grad_enabled = whole, rows, whole._is_grad_enabled
+
+    def _size(self) -> torch.Size:
+        return torch.Size([*self._args[0].shape, self._whole.size(-1)])
+
+    def _build(self) -> LinearOperator:
+        return self._whole.built()[..., self._rows, :]
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        whole = all(
+            isinstance(index, slice) and index == slice(None) for index in (row_index, *batch_indices)
+        )
+        if whole and isinstance(col_index, Tensor) and torch.equal(col_index, self._rows):
+            return self._whole.among(self._rows, batch_indices)
+        return self.built()._getitem(row_index, col_index, *batch_indices)

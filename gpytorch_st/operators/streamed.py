@@ -45,7 +45,7 @@ class Sums(NamedTuple):
 
     inner: Tensor  # [M, M]: I + W' D^-1 W
     mixed: Tensor  # [M, k]: W' D^-1 E
-    squares: Tensor  # [k]: the diagonal of E' D^-1 E
+    squares: Tensor  # [k, k]: E' D^-1 E
     log_variances: Tensor  # log det D
 
     def factor(self) -> Tensor:
@@ -85,7 +85,7 @@ class Stream:
         else:
             matrix, logs = sums_of_rows(piece, self.spans, [(size, size), (1,)], self.covariance, *tensors)
         eye = torch.eye(rank, dtype=matrix.dtype, device=matrix.device)
-        return Sums(matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix.diagonal()[rank:], logs[0])
+        return Sums(matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix[rank:, rank:], logs[0])
 
     def factors(self) -> SpanFactors:
         """The ``[n, M]`` features, the weights and the variances of all rows."""
@@ -133,6 +133,12 @@ class StreamedLinearOperator(Deferring, LinearOperator):
         """As for any `DirectLinearOperator`."""
         return self.built().transform(rhs, inverse, transposed)
 
+    def inverse_gram(self, rhs: Tensor) -> Tensor:
+        """``rhs' K^-1 rhs`` for ``[n, k]``."""
+        sums = self.stream.sums(self.ordering.sort(rhs))
+        half = torch.linalg.solve_triangular(sums.factor(), sums.mixed, upper=False)
+        return (sums.squares - half.mT @ half).to(rhs.dtype)
+
     def _log_determinant(self) -> Tensor:
         return self.logdet()
 
@@ -147,7 +153,7 @@ class StreamedLinearOperator(Deferring, LinearOperator):
         sums = self.stream.sums(self.ordering.sort(columns.flatten(1)))
         factor = sums.factor()
         explained = torch.linalg.solve_triangular(factor, sums.mixed, upper=False).square().sum(0)
-        squares = (sums.squares - explained).view(columns.shape[1:]).to(self.dtype)
+        squares = (sums.squares.diagonal() - explained).view(columns.shape[1:]).to(self.dtype)
         return (
             None if inv_quad_rhs is None else squares.sum(-1) if reduce_inv_quad else squares,
             (sums.log_variances + 2 * factor.diagonal().log().sum()).to(self.dtype) if logdet else None,

@@ -85,7 +85,7 @@ class Calibration(nn.Module):
 
     @torch.enable_grad()
     def fit(self, cases: Cases, y: Tensor, power: Tensor | None, days: int, seasonal: bool) -> None:
-        """Maximise the log score of the ``[n]`` observations, which come from this many days."""
+        """Fit to ``[n]`` observations from this many days: by the log score for rain, and else by CRPS."""
         free = [self.shift, self.stretch, self.log_power]
         cases = cases if seasonal else cases._replace(waves=torch.zeros_like(cases.waves))
         for parameter in self.parameters():
@@ -94,15 +94,21 @@ class Calibration(nn.Module):
 
         def loss() -> Tensor:
             mean, sd = self(cases, power is not None)
-            forecast = (
-                torch.distributions.Normal(mean, sd)
-                if power is None
-                else ZeroCensoredPowerNormal(mean, sd, self.power(power))
-            )
+            if power is None:
+                # Unlike the log score, CRPS does not widen every interval for the sake of a few outliers.
+                # Near its optimum it curves about a third as much.
+                z = (y - mean) / sd
+                crps = sd * (
+                    z * torch.erf(z / math.sqrt(2))
+                    + (math.sqrt(2) * torch.exp(-z * z / 2) - 1) / math.sqrt(math.pi)
+                )
+                losses = 3 * crps / (cases.unit * cases.variance.sqrt())
+            else:
+                losses = -ZeroCensoredPowerNormal(mean, sd, self.power(power)).log_prob(y)
             penalty = torch.cat([p.flatten() for p in free]).square().sum() / (
                 2 * _PRIOR_SD**2 * _CASES_A_DAY * days
             )
-            value = penalty - forecast.log_prob(y).mean()
+            value = penalty + losses.mean()
             optimizer.zero_grad()
             value.backward()
             return value.detach()

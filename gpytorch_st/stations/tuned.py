@@ -62,10 +62,9 @@ class TunedParts(gpytorch.Module):
 class _Model(gpytorch.models.ExactGP):
     def __init__(self, process: "TunedProcess", rows: Rows, y: np.ndarray, neighbors: int) -> None:
         super().__init__(tensor(rows.x), tensor(process.scores(rows, y)), process.parts.likelihood)
-        seed = process.settings.seed
-        self.covar_module = VecchiaKernel(
-            process.parts.kernel, neighbors, neighbors, "conditional", seed=seed
-        )
+        with torch.device("cpu"):
+            kernel, seed = process.parts.kernel, process.settings.seed
+            self.covar_module = VecchiaKernel(kernel, neighbors, neighbors, "conditional", seed=seed)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return MultivariateNormal(x.new_zeros(len(x)), self.covar_module(x))
@@ -122,8 +121,10 @@ class TunedProcess(Process):
         self.parts.calibration.fit(
             cases, tensor(y)[chosen], self.parts.marginal[1] if rain else None, days, harmonics > 0
         )
+        # The fixed effects' error is their count over that of the independent days at a station.
+        memory = min(float(self.correlation(np.zeros(1), np.ones(1))[0]), 0.95)
         self.parts.calibration.allow_for_the_mean(
-            _mean_error(rows.x[:, 2], model.train_targets.numpy(), 1 + 2 * harmonics)
+            min((1 + 2 * harmonics) * (1 + memory) / (1 - memory) / days, 0.25)
         )
 
     def _unit(self, rows: Rows) -> np.ndarray:
@@ -171,14 +172,6 @@ class TunedProcess(Process):
             f"{self.parts.noise / total:.0%}\n"
             f"The fit {'converged' if self.converged else 'stopped before it converged'}."
         )
-
-
-def _mean_error(day: np.ndarray, scores: np.ndarray, coefficients: int) -> float:
-    """The fixed effects' share of error variance: their count over that of independent days."""
-    _, number = np.unique(day, return_inverse=True)
-    regional = np.bincount(number, scores) / np.bincount(number)
-    memory = float(np.clip(regional[1:] @ regional[:-1] / (regional @ regional + 1e-300), 0.0, 0.95))
-    return float(min(coefficients * (1 + memory) / (1 - memory) / len(regional), 0.25))
 
 
 class TunedPosterior(Posterior):

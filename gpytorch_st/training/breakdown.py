@@ -43,7 +43,9 @@ def watch(model: Any) -> Callable[[], None]:
         prior = model(*model.train_inputs)
         return (likelihood.sigma.mean() / prior.stddev.mean()).item(), likelihood(prior).p_wet.mean().item()
 
-    start = measure()[0]
+    # A mean that cannot move may be far from the data from the start.
+    start, at_first = measure()
+    wet = max(wet, at_first)
 
     def check() -> None:
         noise, expected = measure()

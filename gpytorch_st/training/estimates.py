@@ -7,10 +7,16 @@ from typing import Any
 
 import gpytorch
 import torch
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 
 from .preparation import prepare
 from .state import at_work
 from .uncertainty import MOST_PARAMETERS, Interval, Spread, interval, spread_of_estimates, trainable_values
+
+
+def _fixed_noises(model: gpytorch.Module) -> list[FixedGaussianNoise]:
+    """Their values are data, and no part of the state."""
+    return [module for module in model.modules() if isinstance(module, FixedGaussianNoise)]
 
 
 class Estimates:
@@ -24,6 +30,7 @@ class Estimates:
         self.count = sum(value.numel() for value, _ in self._values.values())
         if self.count <= MOST_PARAMETERS:
             self._state = copy.deepcopy(model.state_dict())
+            self._fixed = [module.noise for module in _fixed_noises(model)]
             self._trained = [parameter.requires_grad for parameter in model.parameters()]
 
     @cached_property
@@ -31,6 +38,8 @@ class Estimates:
         model = copy.deepcopy(self._model)
         model.load_state_dict(self._state)
         model.set_train_data(*self._data, strict=False)
+        for module, noise in zip(_fixed_noises(model), self._fixed, strict=True):
+            module.noise = noise
         for parameter, trained in zip(model.parameters(), self._trained, strict=True):
             parameter.requires_grad_(trained)
         with at_work(model, self._dtype):

@@ -16,11 +16,12 @@ from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from torch import Tensor
 
 from .._checks import check_count
+from ..approximations import VIFKernel
 from ..laplace import LaplaceGP
 from . import breakdown
 from .data import check_training_data
 from .estimates import Estimates
-from .forecast import marginal_parameters
+from .forecast import ForecastLogLikelihood, marginal_parameters
 from .lbfgs import BoxLBFGS
 from .objectives import build_objective
 from .preparation import prepare
@@ -29,6 +30,8 @@ from .progress import progress_bar
 from .result import FitResult, Iteration, fitted_values
 from .schedule import iterate
 from .state import at_work, frozen
+
+_HEAD_START_ROWS, _HEAD_START_NEIGHBORS = 2000, 10
 
 
 def fit(
@@ -105,6 +108,10 @@ def maximize(
 
     with at_work(model, dtype), ExitStack() as stack:
         report = stack.enter_context(progress_bar(progress))
+        head_start = stack.enter_context(ExitStack())
+        costly = _costly_kernels(model, target) if max_iterations else []
+        for kernel in costly:
+            head_start.enter_context(kernel.as_vecchia())
         try:
             coordinates, variance = prepare(model, target, resolution)
             problem = Problem(model, target, coordinates)
@@ -125,6 +132,10 @@ def maximize(
             check()
 
         converged, message, history = iterate(problem, optimizer, max_iterations, after)
+        head_start.close()
+        if costly:
+            optimizer.restart_at(problem.with_new_neighbors(optimizer.point.x))
+            converged, message, history = iterate(problem, optimizer, max_iterations, after, history)
 
     floor = _noise_floor_note(model, variance)
     if floor or not (converged or max_iterations == 0):
@@ -139,6 +150,16 @@ def maximize(
         seconds,
         Estimates(model, make_objective, dtype),
     )
+
+
+def _costly_kernels(model: gpytorch.Module, objective: gpytorch.Module) -> list[VIFKernel]:
+    """VIF kernels that gain from going most of the way as Vecchia, whose optimum and curvature are close."""
+    if isinstance(objective, ForecastLogLikelihood) or model.train_targets.size(-1) < _HEAD_START_ROWS:
+        return []
+    kernels = (module for module in model.modules() if isinstance(module, VIFKernel))
+    return [
+        k for k in kernels if k.num_neighbors >= _HEAD_START_NEIGHBORS and not k.inducing_points.requires_grad
+    ]
 
 
 def _noise_floor_note(model: gpytorch.Module, variance: Tensor) -> str:

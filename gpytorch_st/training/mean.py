@@ -11,6 +11,7 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
+from ..operators.streamed import StreamedLinearOperator
 from .axes import Raws
 
 _MOST_PARAMETERS = 1000
@@ -62,17 +63,29 @@ class MeanRegression:
         if not (self._complete and self._linear and rank):
             self._basis = self._basis * variance.mean().sqrt()
             return
+        information, score = self._normal_equations(covariance)
+        values, vectors = torch.linalg.eigh(information)
+        root = vectors * values.clamp_min(1e-14 * values[-1]).rsqrt()
+        self._basis = self._basis @ root
+        self._solution = self._solution + self._basis @ (score @ root)
+
+    def _normal_equations(self, covariance: LinearOperator) -> tuple[Tensor, Tensor]:
+        """`J' K^-1 J / n` and `J' K^-1 r / n`, in the present basis."""
         count = len(self._jacobian)
+        if isinstance(covariance, StreamedLinearOperator) and count == covariance.size(-1):
+            # A solve would hold all the features of the inducing points at once.
+            both = torch.cat([self._jacobian @ self._basis, self.residual.reshape(-1, 1)], 1)
+            gram = covariance.inverse_gram(both) / count
+            return gram[:-1, :-1], gram[-1, :-1]
         products, scores = [], []
+        # The mean may have a batch that the covariance lacks.
+        rows = covariance.shape[:-1] if covariance.shape[:-1].numel() == count else self._shape
         for block in self._basis.split(max(1, _CHUNK // count), dim=1):
-            columns = (self._jacobian @ block).view(*covariance.batch_shape, -1, block.size(1))
+            columns = (self._jacobian @ block).view(*rows, block.size(1))
             solved = covariance.solve(columns).reshape(count, -1) / count
             products.append(self._basis.T @ (self._jacobian.T @ solved))
             scores.append(self.residual.flatten() @ solved)
-        values, vectors = torch.linalg.eigh(torch.cat(products, dim=1))
-        root = vectors * values.clamp_min(1e-14 * values[-1]).rsqrt()
-        self._basis = self._basis @ root
-        self._solution = self._solution + self._basis @ (torch.cat(scores) @ root)
+        return torch.cat(products, dim=1), torch.cat(scores)
 
     def solution(self) -> Raws:
         """The least-squares value of each parameter, or nothing if the mean is not linear in them."""

@@ -1,7 +1,7 @@
 """The iterations of a fit, and when the neighbours are searched again."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from .lbfgs import BoxLBFGS
@@ -24,11 +24,18 @@ class Outcome(NamedTuple):
 
 
 def iterate(
-    problem: Problem, optimizer: BoxLBFGS, max_iterations: int, report: Callable[[Iteration], None]
+    problem: Problem,
+    optimizer: BoxLBFGS,
+    max_iterations: int,
+    report: Callable[[Iteration], None],
+    earlier: Sequence[Iteration] = (),
 ) -> Outcome:
-    """Step until convergence, with new neighbours after steps 1, 2, 4, ... and at convergence."""
-    history: list[Iteration] = []
-    iteration = resumes = 0
+    """Step until convergence, with new neighbours after steps 1, 2, 4, ... and at convergence.
+
+    After `earlier` iterations the parameters are nearly right, and one search at convergence is enough.
+    """
+    history = list(earlier)
+    iteration, resumes = (history[-1].iteration, _MOST_RESUMES - 1) if history else (0, 0)
     stalled, searching, settled_above = False, bool(problem.adaptive), math.inf
     while True:
         converged = optimizer.converged()

@@ -84,7 +84,9 @@ def spread_of_estimates(model: gpytorch.Module, objective: Any, coordinates: Coo
     # At a bound the objective need not curve downwards. A direction in which it does not is as good as flat.
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     inverse = vectors / np.maximum(np.abs(values), 1e-12 * np.abs(values).max() + 1e-300) @ vectors.T
-    covariance, freedom = inverse / model.train_targets.numel(), math.inf
+    prior = model(*model.train_inputs)
+    rows = torch.broadcast_shapes(prior.batch_shape + prior.event_shape, model.train_targets.shape).numel()
+    covariance, freedom = inverse / rows, math.inf
     if len(scores):
         between, freedom = _long_run(objective.terms[0], scores, objective.leads[-1] or 0.0)
         covariance = inverse @ between @ inverse

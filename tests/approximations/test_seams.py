@@ -211,3 +211,28 @@ def test_cuda_equals_cpu(model):
 def test_prior_mode(model):
     with gpytorch.settings.prior_mode():
         assert_close(model.eval()(X_NEW).variance, torch.full((5,), 1.3, dtype=torch.float64))
+
+
+def test_inference_mode_leaves_training_intact(model):
+    expected = objective(copy.deepcopy(model))
+    with torch.inference_mode():
+        predict(model, X_NEW)
+    assert_close(objective(model), expected)
+
+
+def test_parameters_changed_in_eval_mode_reach_new_predictions_only(wrap, model):
+    before = predict(model, X_NEW)
+    earlier, fantasy = model(X_NEW), model.get_fantasy_model(X_NEW[:1], Y[:1])
+    fantasized = predict(copy.deepcopy(fantasy), X_NEW)
+    model.covar_module.base_kernel.base_kernel.c = 2.0
+    model.likelihood.noise = torch.tensor(0.3).double()
+    assert_close(earlier.covariance_matrix, before[2])
+    assert_close(fantasy(X_NEW).mean, fantasized[0])
+    fresh = Model(X, Y, wrap(gneiting(values={"c": 2.0})), noise=0.3)
+    assert_close(model(X_NEW).mean, predict(fresh, X_NEW)[0], 1e-7)
+
+
+def test_picking_points_of_a_large_prediction_stays_lazy(model):
+    x, rows = scattered(21_000)[0], torch.tensor([20_500, 3, 77])
+    with torch.no_grad():
+        assert_close(model.eval()(x)[rows].covariance_matrix, predict(model, x[rows])[2])

@@ -10,6 +10,7 @@ import gpytorch_st as gst
 from gpytorch_st._compiled import cross, grams
 from gpytorch_st.neighbors import spans
 from gpytorch_st.operators import streamed
+from gpytorch_st.training import fitting, mean
 from tests.support import Model, assert_close, dense_factors, gneiting, network, objective, predict, scattered
 
 
@@ -116,8 +117,8 @@ def test_predictions_have_the_dense_gradients():
     for kernel in (gst.VIFKernel(gneiting(), x[:4] + 0.1, 20), gneiting()):
         model = Model(x, y, kernel)
         with gpytorch.settings.detach_test_caches(False):
-            mean, _, covariance = predict(model, x_new)
-        grads.append(torch.autograd.grad(mean.sum() + covariance.sum(), [x_new, *model.parameters()]))
+            centre, _, covariance = predict(model, x_new)
+        grads.append(torch.autograd.grad(centre.sum() + covariance.sum(), [x_new, *model.parameters()]))
     assert_close(*grads, 1e-7)
 
 
@@ -149,3 +150,31 @@ def test_inducing_points_of_another_count_load():
 def test_inducing_points_with_other_columns_raise():
     with pytest.raises(ValueError, match="inducing_points have 4 columns"):
         gst.FITCKernel(gneiting(), scattered(3, dims=4)[0])(scattered(9)[0]).logdet()
+
+
+def test_a_head_start_as_vecchia_ends_at_the_vif_optimum(monkeypatch):
+    x, passes, sums = network(40, 10)[0], [], streamed.Stream.sums
+    y, results = gst.simulate(gneiting(), x, seed=0) + 0.3 * torch.randn(400), []
+    monkeypatch.setattr(streamed.Stream, "sums", lambda *a: passes.append(len(results)) or sums(*a))
+    for rows in (100, 1000):
+        monkeypatch.setattr(fitting, "_HEAD_START_ROWS", rows)
+        model = Model(x, y, gst.VIFKernel(gneiting(), scattered(170)[0], 10, neighbors="euclidean"))
+        results.append(gst.fit(model))
+        assert results[-1].converged and objective(model)[0].item() == pytest.approx(results[-1].objective)
+    assert results[0].objective == pytest.approx(results[1].objective, abs=1e-5)
+    assert passes.count(0) < passes.count(1)
+
+
+def test_a_fit_never_builds_the_features(monkeypatch):
+    (x, y), means = scattered(700), []
+    for streaming in (False, True):
+        model = Model(
+            x, y + x[:, 0], gst.FITCKernel(gneiting(), scattered(100)[0]), mean=gpytorch.means.LinearMean(3)
+        )
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                *((streamed.Stream, "operator", None) if streaming else (mean, "StreamedLinearOperator", int))
+            )
+            gst.fit(model, max_iterations=0)
+        means.append(model.mean_module.weights)
+    assert_close(*means)

@@ -166,3 +166,21 @@ def test_huge_counts_need_damping_and_converge():
     )
     with pytest.warns(gpytorch.utils.warnings.GPInputWarning):
         assert_close(predict(model, X)[0], FIELD + 9, 0.01)
+
+
+@pytest.mark.parametrize("kind", ["plain", "vecchia"])
+def test_a_batched_likelihood_gives_each_entry_its_own_parameters(kind):
+    both = (
+        gst.ZCPTNLikelihood(batch_shape=torch.Size([2])).double().initialize(sigma=[[0.3], [0.6]], power=1.5)
+    )
+    batched, single = (Model(X, FIELD.clamp_min(0), one, SMALL[kind](gneiting())) for one in (both, rain()))
+    assert_close(value(batched)[1], value(single))
+    assert_close(objective(batched)[1][0][1], objective(single)[1][0])
+
+
+@pytest.mark.parametrize("kind", SMALL)
+def test_inference_mode(kind):
+    model, fresh = (Model(X, FIELD.clamp_min(0), rain(), SMALL[kind](gneiting())) for _ in range(2))
+    with torch.inference_mode():
+        actual = predict(model, X_NEW), value(model)
+    assert_close((*actual, objective(model)), (predict(fresh, X_NEW), value(fresh), objective(fresh)), 1e-7)

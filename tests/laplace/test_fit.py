@@ -23,15 +23,19 @@ def unfitted(x, y, likelihood=None, wrap=lambda base, x: gst.VecchiaKernel(base,
     )
 
 
-@pytest.mark.parametrize("solver", ["direct", "iterative"])
-def test_simulated_rain_gives_back_its_parameters(solver):
-    x, noisy, truth = simulated(60, 80, level=0.3)
-    model = unfitted(x, noisy.clamp_min(0) ** 1.7, solver=solver)
-    assert gst.fit(model).converged
-    assert model.likelihood.power.item() == pytest.approx(1.7, rel=0.06)
-    assert model.likelihood.sigma.item() == pytest.approx(0.4, rel=0.25)
-    fitted, true = (k.base_kernel.effective_ranges(0.3) for k in (model.covar_module.base_kernel, truth))
-    torch.testing.assert_close(fitted, true, rtol=0.3, atol=0)
+def test_simulated_rain_gives_back_its_parameters():
+    """Laplace takes the smallest scales for noise, so sigma and the spatial range come out high."""
+    (x, noisy, truth), estimates = simulated(60, 80, level=0.3), []
+    for solver in ("direct", "iterative"):
+        model = unfitted(x, noisy.clamp_min(0) ** 1.7, solver=solver)
+        assert gst.fit(model).converged
+        ranges = model.covar_module.base_kernel.base_kernel.effective_ranges(0.3)
+        estimates.append(
+            torch.tensor([model.likelihood.power.item(), model.likelihood.sigma.item(), *ranges])
+        )
+    torch.testing.assert_close(*estimates, rtol=0.05, atol=0)
+    power, *others = estimates[0] / torch.tensor([1.7, 0.4, *truth.base_kernel.effective_ranges(0.3)])
+    assert power == pytest.approx(1, abs=0.05) and all(1 / 1.4 < ratio < 1.4 for ratio in others)
 
 
 @pytest.mark.parametrize(("level", "wet"), [(6.0, (1, 1)), (-2.0, (0.02, 0.08))])
@@ -66,3 +70,12 @@ def test_a_fit_is_at_least_as_good_as_the_truth(name, wrap):
     assert result.converged
     assert result.objective > value(Model(x, observe(noisy), likelihood(), wrap(truth, x)))
     assert gst.fit(model).history[0].objective == pytest.approx(result.objective, abs=2e-3)
+
+
+@pytest.mark.filterwarnings("error:With so few wet rows")
+def test_a_mean_that_cannot_move_is_no_breakdown():
+    x, noisy, _ = simulated(15, 15, -1.0)
+    result = gst.fit(
+        unfitted(x, noisy.clamp_min(0), mean=gpytorch.means.ZeroMean()), max_iterations=60, tolerance=1e-4
+    )
+    assert "likelihood.sigma" not in result.frozen

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gpytorch_st import fit
-from gpytorch_st.stations import Forecaster, model
+from gpytorch_st.stations import Forecaster, model, tuned
 from gpytorch_st.stations.simulated import simulated_network
 
 
@@ -18,9 +18,11 @@ def weather(stations, days, seed=0):
 
 
 def started(rows, target="tmax", **options):
-    """A forecaster whose covariance stays at its starting values, which is quick."""
-    with mock.patch.object(model, "fit", partial(fit, max_iterations=0)):
-        return Forecaster(target, **{"num_neighbors": 5, "num_inducing": 20, **options}).fit(rows)
+    """A forecaster whose covariance stays at its starting values, which is quick. By default the paper's."""
+    idle = partial(fit, max_iterations=0)
+    with mock.patch.object(model, "fit", idle), mock.patch.object(tuned, "fit", idle):
+        options = {"num_neighbors": 5, "num_inducing": 20, "preset": "paper", **options}
+        return Forecaster(target, **options).fit(rows)
 
 
 def by_station(rows, values):

@@ -107,10 +107,10 @@ def test_a_refused_update_changes_nothing(forecaster):
 
 
 def test_row_order_unit_and_date_line_do_not_matter():
-    expected = Forecaster("tmax").fit(SMALL).forecast(2)
+    expected = Forecaster("tmax", preset="paper").fit(SMALL).forecast(2)
     moved = SMALL.assign(lon=SMALL["lon"] + 274, level=SMALL["tmax"] * 1000).sample(frac=1, random_state=0)
     assert moved["lon"].min() < 180 < moved["lon"].max()
-    forecast = Forecaster("level").fit(moved).forecast(2)
+    forecast = Forecaster("level", preset="paper").fit(moved).forecast(2)
     assert_allclose(forecast[["mean", "sd"]] / 1000, expected[["mean", "sd"]], atol=0.01)
 
 

@@ -14,7 +14,7 @@ EARLY = ROWS[ROWS["date"] <= "2021-01-25"]
 
 @pytest.fixture(scope="module")
 def fitted():
-    return Forecaster("tmax", num_neighbors=5, covariates=["koppen"], crs=5070).fit(EARLY)
+    return Forecaster("tmax", preset="paper", num_neighbors=5, covariates=["koppen"], crs=5070).fit(EARLY)
 
 
 @pytest.fixture

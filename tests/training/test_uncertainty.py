@@ -50,3 +50,15 @@ def test_many_parameters_get_a_note():
     assert "left out" in result.summary()
     with pytest.raises(ValueError, match="Freeze"):
         result.intervals()
+
+
+def test_later_noise_and_a_batch_change_no_standard_error():
+    (x, y), errors = network(8, 6), []
+    for batch in ([], [3]):
+        likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.full_like(y, 0.2))
+        mean = gpytorch.means.ConstantMean(batch_shape=torch.Size(batch))
+        result = gst.fit(Model(x, y, gneiting().requires_grad_(False), likelihood, mean))
+        likelihood.noise = torch.ones(5).double()
+        errors.append(result.intervals()["mean_module.constant"].standard_error)
+    expected = (gneiting()(x).to_dense() + 0.2 * torch.eye(48)).inverse().sum().rsqrt()
+    torch.testing.assert_close(errors, [expected, expected.expand(3)], rtol=1e-5, atol=0)

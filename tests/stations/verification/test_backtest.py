@@ -23,7 +23,7 @@ FORECAST = ["station", "origin", "lead", "mean", "sd", "q05", "q95", "persistenc
 
 
 def run(rows=ROWS, target="tmax", start=START, **options):
-    return backtest(rows, target, start, **{"horizon": 2, "num_neighbors": 5, **options})
+    return backtest(rows, target, start, **{"horizon": 2, "num_neighbors": 5, "preset": "paper", **options})
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +45,7 @@ def test_forecasts_are_those_of_a_forecaster_fed_day_by_day(results):
     result = results["tmax"]
     assert (len(named(result, "observed")), len(named(result, "withheld"))) == (9, 3)
     known = ROWS[ROWS["station"].isin(named(result, "observed"))]
-    forecaster = Forecaster("tmax", num_neighbors=5).fit(known[known["date"] < START])
+    forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(known[known["date"] < START])
     for day in ("2021-02-24", "2021-02-28"):
         if day == "2021-02-28":
             forecaster.fit(known[known["date"] <= day], warm=True)
