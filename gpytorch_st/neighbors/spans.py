@@ -28,11 +28,6 @@ def split(graph: Graph, x: Tensor, time_column: int, rank: int) -> list[Span]:
     """
     n, offset = len(graph.neighbors), graph.points - len(graph.neighbors)
     own, size = x[offset:].detach(), max(_LEAST // max(rank, 1), 8) * (1 if x.device.type == "cpu" else 8)
-    sequence = own[:, time_column].argsort(stable=True)
-    if n > size and bool(own[sequence[size - 1], time_column] == own[sequence[0], time_column]):
-        # One time fills a whole span, which is compact only if it is also a strip in space.
-        across = own[:, 0].argsort(stable=True)
-        sequence = across[own[across, time_column].argsort(stable=True)]
     numbers = torch.full((graph.points + 1,), -1, dtype=torch.int32, device=x.device)
 
     def span(rows: Tensor) -> Span:
@@ -45,9 +40,20 @@ def split(graph: Graph, x: Tensor, time_column: int, rank: int) -> list[Span]:
         numbers[members] = -1
         return Span(rows, members, replace(local, time_step=graph.time_step, ticks=graph.ticks))
 
+    def members(sequence: Tensor, size: int) -> int:
+        return len(span(sequence[max(n - size, 0) // 2 :][:size]).members)
+
+    # Neighbours may lie within a few times, or at a few places through all times.
+    across = own[:, 0 if time_column else -1].argsort(stable=True)
+    by_time = across[own[across, time_column].argsort(stable=True)]
+    sequence = by_time if n <= size else min(by_time, across, key=lambda rows: members(rows, 4 * size))
     while size < n:
-        members = len(span(sequence[(n - size) // 2 :][:size]).members)
-        if members < 1.2 * size or (members + size) * rank > _MOST:
+        count = members(sequence, size)
+        if count < 1.2 * size or (count + size) * rank > _MOST:
+            if count > 2 * size and graph.points * rank <= 1.5 * _MOST:
+                size = n
             break
         size *= 2
-    return [span(rows) for rows in sequence.tensor_split(max(1, -(-n // size)))]
+    parts = sequence.tensor_split(max(1, -(-n // size)))
+    # Within a span, rows of one time share their time factors.
+    return [span(rows[own[rows, time_column].argsort(stable=True)]) for rows in parts]
