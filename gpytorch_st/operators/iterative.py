@@ -63,7 +63,6 @@ class IterativeSolver:
 
     def __init__(self, precision: Precision, options: SolverOptions, recent: Recent | None = None) -> None:
         self.precision, self.options, self._recent = precision, options, recent or Recent()
-        self.steps: list[int] = []
 
     @cached_property
     def preconditioner(self) -> Preconditioner:
@@ -74,9 +73,7 @@ class IterativeSolver:
 
     def attempt(self, rhs: Tensor, tolerance: float, limit: int) -> tuple[Tensor, Tensor] | None:
         """One run of conjugate gradients."""
-        result = solve_precision(self.precision, self.preconditioner, rhs, tolerance, limit)
-        self.steps.append(limit if result is None else len(result[1]))
-        return result
+        return solve_precision(self.precision, self.preconditioner, rhs, tolerance, limit)
 
     def _run(self, rhs: Callable[[], Tensor], tolerance: float) -> tuple[Tensor, Tensor]:
         limit = self.options.max_cg_iterations

@@ -31,8 +31,7 @@ class SolverChoice:
             if options.solver == "direct" and entries > _MOST_ENTRIES:
                 raise ValueError(
                     f"A direct factorisation would take {8e-9 * entries:,.0f} GB, as neighbours lie far "
-                    "apart in "
-                    'the ordering. Use solver="auto".'
+                    'apart in the ordering. Use solver="auto".'
                 )
             if options.solver == "direct" or operations(edges) <= _AFFORDABLE:
                 self.edges = edges
@@ -78,7 +77,6 @@ class Combinations:
         solver, q = self.solver, len(self.weights)
         if not self.weights.numel():
             return self.weights.new_zeros(q)
-        may_draw = q > _MOST_SOLVES and not self.weights.requires_grad
         if isinstance(solver, BandedSolver):
             first, order = self.lists.amin(1).sort()
             parts = []
@@ -86,7 +84,7 @@ class Combinations:
                 blocks = solver.half_solve(self._columns(order[rows]), int(first[rows.start]))
                 parts.append(torch.stack([block.square().sum(0) for block in blocks]).sum(0))
             return torch.cat(parts)[order.argsort()]
-        if may_draw and isinstance(solver, IterativeSolver):
+        if isinstance(solver, IterativeSolver) and q > _MOST_SOLVES and not self.weights.requires_grad:
             return self._drawn(solver)
         batches = (self._columns(slice(start, start + 32)) for start in range(0, q, 32))
         return torch.cat([(columns * _Solve.apply(columns, solver)).sum(0) for columns in batches])
