@@ -3,6 +3,7 @@
 import importlib
 from types import ModuleType
 
+from . import _keops_setup  # noqa: F401  (before anything imports GPyTorch)
 from .approximations import FITCKernel, VecchiaKernel, VIFKernel
 from .inducing import kmeans, sts_kmeans
 from .kernels import GneitingKernel

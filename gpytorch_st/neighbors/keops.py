@@ -1,7 +1,11 @@
 """The KeOps backend: ``argKmin`` over windows of time, widened until nothing outside can matter."""
 
+import contextlib
 import functools
+import io
 import math
+import os
+import shutil
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._compiled.formula import WEIGHTS
+from .._keops_setup import IMPORT_FAILURE
 from ..kernels import Terms
 from .lazy import Lazy, lazy_log_covariance
 from .reference import Job, Packed
@@ -21,22 +26,26 @@ _PENALTY = 1e300
 @functools.cache
 def _failure(device: torch.device) -> str | None:
     """Why KeOps cannot run on a device. Only a real reduction tells: it may import and fail to compile."""
+    if IMPORT_FAILURE:
+        return IMPORT_FAILURE
+    if not any(shutil.which(name) for name in (os.environ.get("CXX", "g++"), "g++", "clang++")):
+        return "there is no C++ compiler; install g++, or name one in CXX"
     try:
         import pykeops
         from pykeops.torch import LazyTensor
 
         if device.type == "cuda" and not pykeops.config.gpu_available:
-            return "it found no CUDA toolkit"
+            return "it found no CUDA toolkit; install one, or name its folder in CUDA_PATH"
         x = torch.tensor([[0.0], [1.0], [3.0]], dtype=torch.float64, device=device)
-        with torch.device("cpu"):
+        with torch.device("cpu"), contextlib.redirect_stdout(io.StringIO()):
             nearest = (LazyTensor(x[:, None]) - LazyTensor(x[None])).square().argKmin(2, dim=1)
         return None if nearest[:, 1].tolist() == [1, 0, 1] else "a trial reduction gave a wrong result"
     except Exception as error:
-        return f"{type(error).__name__}: {error}"
+        return f"{type(error).__name__}: {error}; it needs a working C++ compiler and Python's headers"
 
 
 def _unavailable(device: torch.device) -> str:
-    return f"KeOps cannot run on {device} ({_failure(device)}). It needs pykeops and a C++ compiler."
+    return f"KeOps cannot run on {device} ({_failure(device)})."
 
 
 @functools.cache

@@ -1,0 +1,64 @@
+"""Import KeOps, if it is installed, before GPyTorch does.
+
+On import KeOps prints warnings about tools that a CPU never needs, and writes to the home folder. GPyTorch
+expects only an ``ImportError`` from it, so any other failure would take the whole package down.
+"""
+
+import atexit
+import contextlib
+import importlib
+import io
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from importlib.metadata import version
+from importlib.util import find_spec
+
+_VARIABLE = "KEOPS_CACHE_FOLDER"
+
+
+def _writable(folder: str) -> bool:
+    try:
+        os.makedirs(folder, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def _cache_folder() -> Iterator[None]:
+    """Lend KeOps a folder for the life of the process, if the user named none and its own is read-only."""
+    if _VARIABLE in os.environ or _writable(os.path.expanduser(f"~/.cache/keops{version('keopscore')}")):
+        yield
+        return
+    os.environ[_VARIABLE] = tempfile.mkdtemp(prefix="keops-")
+    # Registered before KeOps's own handlers, which write there, so that it runs after them.
+    atexit.register(shutil.rmtree, os.environ[_VARIABLE], ignore_errors=True)
+    try:
+        yield
+    finally:
+        del os.environ[_VARIABLE]
+
+
+def _import_keops() -> str | None:
+    """Return why KeOps is out of use, if it is."""
+    if sys.modules.get("pykeops") is not None:
+        return None
+    if find_spec("pykeops") is None:
+        return 'it is not installed; run: pip install "gpytorch_st[keops]"'
+    # KeOps looks for CUDA's libraries, and should find those that torch loads.
+    importlib.import_module("torch")
+    try:
+        with _cache_folder(), contextlib.redirect_stdout(io.StringIO()):
+            importlib.import_module("pykeops.torch")
+    except Exception as error:
+        # None makes the next import an ImportError, which GPyTorch passes over.
+        sys.modules["pykeops"] = None  # type: ignore[assignment]
+        return f"its import failed with {type(error).__name__}: {error}; set {_VARIABLE} to a new folder"
+    return None
+
+
+IMPORT_FAILURE = _import_keops()
