@@ -76,6 +76,9 @@ def name_columns(labels: Iterable[object], chosen: Mapping[str, str]) -> list[st
     for text, claim in zip(texts, claims, strict=True):
         if claim and claim[1] == best[claim[0]]:
             names.append(claim[0])
+        elif claim and claim[0] == "station" and text not in best:
+            # `Station Name` in one file is `STATION_NAME` in another.
+            names.append(re.sub(r"[\W_]+", "_", text))
         else:
             names.append(f"{text}_original" if text in best else text)
     return names

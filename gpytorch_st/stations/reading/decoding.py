@@ -5,8 +5,10 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zipfile
-import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import charset_normalizer
@@ -27,6 +29,12 @@ _CODE_PAGES = [
     *(f"cp{number}" for number in (*range(1250, 1258), 866, 874, 932, 949)),
     *("big5", "euc_jp", "gb18030", "koi8_r"),
 ]
+_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+}
+_HANJA = re.compile(r"[\u4e00-\u9fff\uf900-\ufaff]")
 _SPREADSHEET = "{} is a spreadsheet workbook. Save the sheet as CSV."
 
 
@@ -37,37 +45,37 @@ def load_bytes(path: Path) -> bytes:
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist.")
     data = path.read_bytes()
-    try:
-        if data.startswith(b"\x1f\x8b"):
-            return gzip.decompress(data)
-        if data.startswith(b"BZh"):
-            return bz2.decompress(data)
-        if data.startswith(b"\xfd7zXZ"):
-            return lzma.decompress(data)
-        if data.startswith(b"PK\x03\x04"):
-            return _unzip(data, path)
-    except (
-        EOFError,
-        OSError,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-        zlib.error,
-        RuntimeError,
-        OverflowError,
-    ) as error:
-        raise ValueError(f"{path} is damaged or cut off ({error}). Get a fresh copy.") from error
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(_SPREADSHEET.format(path))
+    if data.startswith(b"PK\x03\x04"):
+        return _unzip(data, path)
+    for mark, decompress in _COMPRESSIONS.items():
+        if data.startswith(mark):
+            with unpacking(path):
+                return decompress(data)
     return data
 
 
+@contextmanager
+def unpacking(path: str | Path) -> Iterator[None]:
+    """Blame the file for a library's failure to unpack it. On bad bytes they raise errors of any kind."""
+    try:
+        yield
+    except (MemoryError, ImportError):
+        raise
+    except Exception as error:
+        raise ValueError(f"{path} is damaged or cut off ({error}). Get a fresh copy.") from error
+
+
 def _unzip(data: bytes, path: Path) -> bytes:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
-        if {"[Content_Types].xml", "content.xml"} & set(names):
-            raise ValueError(_SPREADSHEET.format(path))
-        if len(names) != 1:
-            raise ValueError(f"{path} holds {len(names)} files. Unpack it and name the tables.")
+    with unpacking(path):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+    if {"[Content_Types].xml", "content.xml"} & set(names):
+        raise ValueError(_SPREADSHEET.format(path))
+    if len(names) != 1:
+        raise ValueError(f"{path} holds {len(names)} files. Unpack it and name the tables.")
+    with unpacking(path):
         return archive.read(names[0])
 
 
@@ -114,6 +122,10 @@ def _guess(data: bytes, name: str, report: Report) -> str:
     cells = data.translate(bytes.maketrans(b",;\t\r", b"\n\n\n\n")).split(b"\n")
     sample = b" ".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))
     best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    # Almost any pair of high bytes is valid Korean, but Korean names are not written in Chinese characters.
+    if best is not None and best.encoding == "cp949" and _HANJA.search(str(best)):
+        others = [codec for codec in _CODE_PAGES if codec != "cp949"]
+        best = charset_normalizer.from_bytes(sample, cp_isolation=others).best()
     # A few accented letters among plain ones fit many code pages; the Western one is the most common.
     sparse = sum(byte > 127 for byte in sample) < 0.4 * len(sample) or len(sample) < 8
     undefined_in_cp1252 = set(sample) & set(b"\x81\x8d\x8f\x90\x9d")

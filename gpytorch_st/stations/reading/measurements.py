@@ -32,7 +32,7 @@ def standardize(
         raise _unknown_unit(table, weather[0], doubt)
     for name in names:
         values = rows[name]
-        sentinel = _among(values, _SENTINELS) | np.isinf(values)
+        sentinel = _among(values, _SENTINELS) | np.isinf(values.to_numpy())
         if name in units:
             quantity = QUANTITIES[name]
             unit = units[name] or quantity.base
@@ -41,7 +41,7 @@ def standardize(
             if unit != quantity.base:
                 # Or 222 tenths would be 22.200000000000003.
                 converted = converted.clip(-1e9, 1e9).round(12)
-            sentinel |= _among(values, _NINES) & ~converted.between(quantity.low, quantity.rare)
+            sentinel |= _among(values, _NINES) & ~converted.between(quantity.low, quantity.rare).to_numpy()
             impossible = ~sentinel & ((converted < quantity.low) | (converted > quantity.high))
             if name not in table.units:
                 _check_plausible(table, name, converted[~sentinel].dropna(), quantity, units[name])
@@ -57,9 +57,9 @@ def standardize(
         report.tally(table.name, f"no units stated; took {taken}")
 
 
-def _among(values: pd.Series, codes: list[float]) -> pd.Series:
+def _among(values: pd.Series, codes: list[float]) -> np.ndarray:
     # Rounding finds -999.9 after a passage through float32.
-    return values.clip(-1e9, 1e9).round(3).isin(codes)
+    return np.isin(values.to_numpy().clip(-1e9, 1e9).round(3), codes)
 
 
 def _stated_unit(table: Table, name: str, label: object, options: Options) -> str | None:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,12 @@ def clean(cell: object) -> str:
 def unguard(text: str) -> str:
     """Undo `="007"`, with which exports stop a spreadsheet from dropping the zeros."""
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
+
+
+def where(column: pd.Series, test: Callable[[str], bool]) -> np.ndarray:
+    """Which cells pass a test. It sees each distinct cell once, cleaned, and an absent one as `""`."""
+    codes, cells = pd.factorize(column)
+    return np.array([*(test(clean(cell)) for cell in cells.tolist()), test("")], bool)[codes]
 
 
 def decimal_mark(texts: Iterable[str], *, small: bool) -> str | None:

@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
-import pyarrow as pa
 
 from . import delimited
-from .decoding import decode, load_bytes
+from .decoding import decode, load_bytes, unpacking
 from .ghcn import fixed, records
 from .options import Options
 from .report import Report
@@ -31,10 +30,8 @@ def load(source: Source, kinds: Sequence[Sequence[str]], options: Options, repor
     name = os.fspath(source)
     data = load_bytes(Path(name).expanduser())
     if data.startswith(b"PAR1"):
-        try:
-            frame = pd.read_parquet(io.BytesIO(data))
-        except (OSError, ValueError, KeyError, TypeError, pa.ArrowException) as error:
-            raise ValueError(f"{name} is a damaged or cut-off Parquet file. Get a fresh copy.") from error
+        with unpacking(name):
+            frame = pd.read_parquet(io.BytesIO(data), engine="pyarrow", page_checksum_verification=True)
         return _from_frame(frame, name)
     text = decode(data, name, options.encoding, report)
     del data

@@ -10,7 +10,7 @@ import pandas as pd
 from .columns import DATE_PARTS, KEYS, absent, missing_columns_error, name_columns, plain
 from .dates import parse_dates
 from .measurements import standardize
-from .numbers import MISSING, NotANumber, clean, decimal_mark, parse_numbers, unguard
+from .numbers import MISSING, NotANumber, clean, decimal_mark, parse_numbers, unguard, where
 from .options import Options, setting
 from .report import Report
 from .table import Table
@@ -42,14 +42,11 @@ def tidy_observations(table: Table, options: Options, report: Report) -> pd.Data
 def keyed_rows(table: Table, stations: pd.Series, dates: pd.Series, report: Report) -> pd.Series:
     """Which rows have a station and a date. The others, footnotes and totals, need not hold numbers."""
     ids = as_text(stations)
-    codes, days = pd.factorize(dates)
-    dated = np.array([*(clean(day) not in MISSING for day in days.tolist()), False])[codes]
+    dated = where(dates, lambda text: text not in MISSING)
     keyed = ids.notna() & dated & ~ids.isin(["Total", "TOTAL", "total"])
     if not keyed.all():
-        text, example = (
-            "dropped {} without a station or a date",
-            f"first at {table.row_word} {keyed.idxmin()}",
-        )
+        text = "dropped {} without a station or a date"
+        example = f"first at {table.row_word} {keyed.idxmin()}"
         report.tally(table.name, text, (~keyed).sum(), "row", example=example, warn=True)
     return keyed
 

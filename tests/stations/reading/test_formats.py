@@ -126,6 +126,9 @@ def test_spreadsheet_day_numbers(load):
         ("cp1252", "Genève"),
         ("cp1251", "Санкт-Петербург Пулково"),
         ("cp1251", "Сома Велари"),
+        ("cp1251", "Гимо Бидеде"),
+        ("cp949", "서울 부산 대관령"),
+        ("gbk", "北京 上海 乌鲁木齐"),
         ("big5", "臺北 高雄 花蓮"),
     ],
 )
@@ -187,7 +190,7 @@ def test_parquet_and_frames(tmp_path):
         (TEXT.replace("2020-01-12", "13/01/2020").replace("2020-01-13", "01/14/2020"), "like the other"),
         (TEXT.replace("007", "Zürich").encode() + b"\xe9", "line 5: the file is UTF-8 but for"),
         (gzip.compress(TEXT.encode())[:-9], "cut off"),
-        (b"PAR1 and no more", "cut-off Parquet"),
+        (b"PAR1 and no more", "damaged or cut off"),
         (zipped("a.csv", "b.csv"), "holds 2 files"),
         (zipped("[Content_Types].xml", "sheet.xml"), "Save the sheet as CSV"),
     ],

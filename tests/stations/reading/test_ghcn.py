@@ -1,6 +1,6 @@
 import gzip
 import io
-import random
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,6 @@ from tests.stations.reading.ghcn_files import ACCESS, FORMS, PLACES, expected, e
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpytorch_st.stations.DataWarning")
 EXPECTED = expected()
-TEXTS = FORMS | {"tidy": EXPECTED.to_csv(index=False)}
 
 
 def check(rows):
@@ -127,57 +126,34 @@ def test_sentinels_in_records_are_dropped_aloud(load):
         check(load(FORMS["by_year"] + "USC00010001,20200303,TMAX,-9999,,,E,\n"))
 
 
-def attempt(load, content):
-    """The rows, or `None` after an error that this package raised and worded."""
-    try:
-        return load(content)
-    except ValueError as error:
-        last = error.__traceback__
-        while last.tb_next:
-            last = last.tb_next
-        frame = last.tb_frame
-        if not (frame.f_globals["__name__"].startswith("gpytorch_st") and str(error).endswith(".")):
-            raise
-        return None
+@pytest.mark.parametrize(
+    "spell",
+    [lambda _, v: f"{v / 10:g}", lambda _, v: f"{Decimal(v).scaleb(-1):E}", lambda _, v: f"{v / 10:.6e}"],
+    ids=["zeros dropped", "exponents", "padded exponents"],
+)
+def test_a_service_file_saved_again_is_still_metric(load, spell):
+    with pytest.warns(DataWarning, match="took °C and mm"):
+        check(load(export("STATION DATE", spell)))
 
 
-@pytest.mark.parametrize("form", TEXTS)
-def test_order_of_lines_does_not_matter(load, form):
-    lines = TEXTS[form].splitlines(keepends=True)
-    header = form not in ("dly", "by_year")
-    rows = lines[header:] + lines[-3:]
-    random.Random(0).shuffle(rows)
-    check(load("".join(lines[:header] + rows)))
+def test_a_service_file_of_rain_alone_shows_its_unit_only_by_its_digits(load):
+    text = "STATION,DATE,PRCP\nUSC00010001,2020-01-13,{}\nUSC00010001,2020-01-14,{}\n"
+    assert load(text.format("1.06E+01", "0E-01"))["prcp"].tolist() == [10.6, 0]
+    for inches in ("0.40", "0.00"), ("0.4", "0"), ("4.0E-01", "0E-02"):
+        with pytest.raises(ValueError, match="do not say which"):
+            load(text.format(*inches))
 
 
-@pytest.mark.parametrize("form", TEXTS)
-def test_a_cut_file_gives_no_wrong_value(load, form):
-    rng, text = random.Random(1), TEXTS[form]
-    if form == "tidy":
-        # A number cut short in a line's last cell cannot be told from a shorter one.
-        text = EXPECTED.assign(note="x").to_csv(index=False)
-    packed = gzip.compress(text.encode())
-    assert attempt(load, packed[: rng.randrange(len(packed))]) is None
-    truth = EXPECTED.set_index(["station", "date"])
-    for end in rng.sample(range(len(text)), 6):
-        if (rows := attempt(load, text[:end])) is not None:
-            rows = rows.set_index(["station", "date"]).filter(list(truth))
-            assert not ((rows - truth.loc[rows.index, list(rows)].fillna(1e9)).abs() > 1e-9).any(axis=None)
+def test_a_service_file_in_fahrenheit_needs_its_units(load):
+    text = "STATION,DATE,PRCP,TMAX\nUSC00010001,2020-01-13,0.5,41\nUSC00010001,2020-01-14,0,32\n"
+    with pytest.raises(ValueError, match="do not say which"):
+        load(text)
+    np.testing.assert_allclose(load(text, units="imperial")[["prcp", "tmax"]], [[12.7, 5], [0, 0]])
 
 
-@pytest.mark.parametrize("form", TEXTS)
-def test_a_corrupted_byte_spoils_at_most_its_line(load, form):
-    rng = random.Random(2)
-    truth = set(EXPECTED[["station", "date", "tmax"]].dropna().itertuples(index=False))
-    for _ in range(8):
-        data = bytearray(TEXTS[form].encode())
-        at = rng.randrange(len(data))
-        data[at : at + rng.randrange(2)] = rng.choice(
-            [b"", *(bytes([byte]) for byte in b'\0\n\r",; -.9x\xff')]
-        )
-        if (rows := attempt(load, bytes(data))) is not None and "tmax" in rows:
-            wrong = set(rows[["station", "date", "tmax"]].dropna().itertuples(index=False)) - truth
-            assert len(wrong) <= (3 if form == "dly" else 1), data
+def test_station_names_keep_one_column_however_the_header_is_spelt(load):
+    rows = load(FORMS["legacy"].replace("STATION_NAME", "Station Name"))
+    assert set(rows["station_name"]) == {"SOME PLACE, XX"}
 
 
 def test_samples(data_dir):

@@ -1,14 +1,13 @@
 """The forms with a column for each element: access CSV, Climate Data Online and the data service."""
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ..columns import canonical, name_columns, plain
-from ..numbers import MISSING, clean, parse_numbers
+from ..numbers import MISSING, clean, parse_numbers, where
 from ..options import Options, setting
 from ..report import Report
 from ..table import Table
@@ -32,17 +31,8 @@ def prepare(table: Table, options: Options, report: Report) -> Table:
     names = name_columns(labels, options.columns)
     if names.count("station") != 1 or names.count("date") != 1 or not _is_export(table, names):
         return table
-    table = replace(
-        table,
-        cells=table.cells[
-            keyed_rows(
-                table,
-                table.cells.iloc[:, names.index("station")],
-                table.cells.iloc[:, names.index("date")],
-                report,
-            )
-        ],
-    )
+    ids, dates = (table.cells.iloc[:, names.index(key)] for key in ("station", "date"))
+    table = replace(table, cells=table.cells[keyed_rows(table, ids, dates, report)])
     columns = [table.cells.iloc[:, i] for i in range(len(labels))]
     _refuse_summaries(table, columns[names.index("date")])
     flags, kept = _flags(names, columns)
@@ -50,7 +40,7 @@ def prepare(table: Table, options: Options, report: Report) -> Table:
         if names[i] == "station":
             columns[i] = as_text(columns[i]).str.removeprefix("GHCND:")
         elif names[i] not in NATIVE_UNITS and ELEMENT.fullmatch(names[i]):
-            number = (~_each(columns[i], lambda text: text in MISSING or text == "-9999")).sum()
+            number = (~where(columns[i], lambda text: text in MISSING or text == "-9999")).sum()
             report_left_out(table.name, names[i], number, report)
             kept.remove(i)
     raw = {names[i]: columns[i] for i in kept if names[i] in NATIVE_UNITS}
@@ -85,12 +75,6 @@ def _attributes_of(name: str) -> str | None:
     return canonical(key.removesuffix("attributes")) if key.endswith("attributes") else None
 
 
-def _each(column: pd.Series, test: Callable[[str], bool]) -> np.ndarray:
-    """Apply a test to each distinct cell, cleaned."""
-    codes, cells = pd.factorize(column)
-    return np.array([*(test(clean(cell)) for cell in cells.tolist()), test("")], bool)[codes]
-
-
 def _flags(names: list[str], columns: list[pd.Series]) -> tuple[Flags, list[int]]:
     """For each element, which values failed a check and which are presumed; and the other columns' places."""
     flags: Flags = {}
@@ -99,15 +83,15 @@ def _flags(names: list[str], columns: list[pd.Series]) -> tuple[Flags, list[int]
     for i, (name, column) in enumerate(zip(names, columns, strict=True)):
         if element := _attributes_of(name):
             flags[element] = (
-                _each(column, lambda text: bool(re.match(r"[^,;]*[,;] *[^,; ]", text))),
-                _each(column, lambda text: bool(re.match(r"p *(?:[,;]|$)", text))),
+                where(column, lambda text: bool(re.match(r"[^,;]*[,;] *[^,; ]", text))),
+                where(column, lambda text: bool(re.match(r"p *(?:[,;]|$)", text))),
             )
         elif _key(name) in _FLAG_COLUMNS and kept:
             failed, presumed = flags.get(names[kept[-1]], (none, none))
             if _key(name) == "qualityflag":
-                failed = _each(column, lambda text: len(text) == 1 and text.isalpha())
+                failed = where(column, lambda text: len(text) == 1 and text.isalpha())
             elif _key(name) == "measurementflag":
-                presumed = _each(column, lambda text: text == "p")
+                presumed = where(column, lambda text: text == "p")
             flags[names[kept[-1]]] = failed, presumed
         else:
             kept.append(i)
@@ -115,7 +99,7 @@ def _flags(names: list[str], columns: list[pd.Series]) -> tuple[Flags, list[int]
 
 
 def _refuse_summaries(table: Table, dates: pd.Series) -> None:
-    if _each(dates, lambda text: bool(re.fullmatch(r"\d{4}(?:[-/]?\d\d)?", text))).mean() > 0.5:
+    if where(dates, lambda text: bool(re.fullmatch(r"\d{4}(?:[-/]?\d\d)?", text))).mean() > 0.5:
         raise ValueError(
             f"{table.name} holds monthly or yearly summaries, with dates such as {dates.dropna().iloc[0]}. "
             "Get the daily summaries (GHCN-Daily) instead."
@@ -139,7 +123,7 @@ def _with_units(
     temperatures = np.concatenate([[], *(each for name, each in numbers.items() if name != "prcp")])
     everything = np.concatenate([[], *numbers.values()])
     native = replace(table, units={**NATIVE_UNITS, "elevation": "m"})
-    if (everything == everything.round()).all():
+    if _is_rounded(everything, 0):
         padded = all(len(text) == 5 for text in texts) and any(text.startswith("  ") for text in texts)
         if padded or (np.abs(temperatures) > _ONLY_IN_TENTHS).sum() > 0.05 * len(temperatures):
             return native
@@ -150,9 +134,12 @@ def _with_units(
             report.tally(table.name, text, warn=True)
             return native
     # The service writes °F whole and inches with two decimals.
-    one_decimal = bool(texts) and all(re.fullmatch(r"-?\d+[.,]\d", clean(text)) for text in texts)
+    written = bool(texts) and not any(map(pd.api.types.is_numeric_dtype, raw.values()))
+    one_decimal = written and all(_decimals(text) == 1 for text in texts)
+    # A spreadsheet drops the zero of `7.0`, but the other temperatures keep their tenths.
+    one_decimal |= not _is_rounded(temperatures, 0) and _is_rounded(everything, 1)
     from_service = names[:2] == ["station", "date"] or not _NAMES & set(map(_key, names))
-    if from_service and one_decimal and not any(map(pd.api.types.is_numeric_dtype, raw.values())):
+    if from_service and one_decimal:
         if options.units is None:
             remedy = setting("units", "imperial")
             text = f"took °C and mm, which NOAA's data service writes with one decimal; if not, set {remedy}"
@@ -161,3 +148,13 @@ def _with_units(
         if options.units == "imperial":
             report.tally(table.name, "read as imperial, though one decimal suggests °C and mm", warn=True)
     return replace(table, doubt="NOAA's exports come in several units and do not say which")
+
+
+def _is_rounded(values: np.ndarray, decimals: int) -> bool:
+    return bool((values == values.round(decimals)).all())
+
+
+def _decimals(text: str) -> int | None:
+    """The decimal places that a number is written to: one for `4.1`, `4.1E+00` and `1.06E+01` alike."""
+    match = re.fullmatch(r"[+-]?\d*(?:[.,](\d*))?(?:e([+-]?\d{1,3}))?", clean(text))
+    return len(match[1] or "") - int(match[2] or 0) if match else None

@@ -1,7 +1,6 @@
 """The forms with one record for each station, day and element."""
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,7 @@ from .. import delimited
 from ..columns import canonical, plain
 from ..dates import parse_dates
 from ..measurements import standardize
-from ..numbers import clean, parse_numbers
+from ..numbers import clean, parse_numbers, where
 from ..options import Options
 from ..report import Report
 from ..table import Table
@@ -20,6 +19,7 @@ from .elements import ELEMENT, NATIVE_UNITS, STATION_ID, rejected, report_left_o
 
 _COLUMNS = ["station", "date", "element", "value", "mflag", "qflag", "sflag", "obstime"]
 _SPELLINGS = {"datavalue": "value", "yearmonthday": "date"}
+_NO_FLAG = ("", "nan", "na", "<na>", "none", "null", "n/a")
 _FIRST_CELL = re.compile(rf"""\s*["'=]*{STATION_ID}"*[^\S\t]*([,;\t|])""", re.IGNORECASE)
 
 
@@ -118,13 +118,11 @@ def _values(
     if table.units and (fractional := np.abs(values - values.round()) > 0).any():
         raise ValueError(
             f"{table.where(cells.index[fractional.argmax()])}: {values[fractional.argmax()]:g} is not a "
-            "whole "
-            "number of tenths, as GHCN-Daily's values are. Use the file as NOAA publishes it."
+            "whole number of tenths, as GHCN-Daily's values are. Use the file as NOAA publishes it."
         )
-    failed = _flagged(
-        cells, "qflag", lambda flag: flag not in ("", "nan", "na", "<na>", "none", "null", "n/a")
-    )
-    presumed = _flagged(cells, "mflag", lambda flag: flag == "p")
+    blank = pd.Series(np.nan, cells.index)
+    failed = where(cells.get("qflag", blank), lambda flag: flag not in _NO_FLAG)
+    presumed = where(cells.get("mflag", blank), lambda flag: flag == "p")
     values[rejected(table.name, failed, presumed, options, report)] = np.nan
     for i, name in enumerate(NATIVE_UNITS):
         if (own := column == i).any():
@@ -132,13 +130,6 @@ def _values(
             standardize(table, rows, {name: name}, options, report)
             values[own] = rows[name]
     return values
-
-
-def _flagged(cells: pd.DataFrame, name: str, test: Callable[[str], bool]) -> np.ndarray:
-    if name not in cells:
-        return np.zeros(len(cells), bool)
-    codes, flags = pd.factorize(cells[name], use_na_sentinel=False)
-    return np.array([test(clean(flag)) for flag in flags.tolist()], bool)[codes]
 
 
 def _widen(
