@@ -41,7 +41,7 @@ def read(path: str | os.PathLike) -> bytes:
             raise newer(path, f"format version {int(version[1])}")
         checksum, body = file.readline(65), file.read()
     if not version or checksum != hashlib.sha256(body).hexdigest().encode() + b"\n":
-        raise damaged(path)
+        raise ValueError(f"{path} is cut off or damaged. Copy it again, or fit and save again.")
     return body
 
 
@@ -55,8 +55,3 @@ def unpack(body: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 def newer(path: str | os.PathLike, feature: str) -> ValueError:
     """The error for a file that uses something unknown."""
     return ValueError(f"{path} was saved by a newer gpytorch_st: it has {feature}. Upgrade to load it.")
-
-
-def damaged(path: str | os.PathLike) -> ValueError:
-    """The error for a file that is not as it was written."""
-    return ValueError(f"{path} is cut off or damaged. Copy it again, or fit and save again.")

@@ -93,6 +93,8 @@ def _state(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
     effects = Effects(arrays["coefficients"], arrays["slopes"], **header["effects"])
     climate = Climate(Projection(**header["projection"]), covariates, table("fitted_stations"), effects)
     network = Network(table("stations"), arrays["seen"])
+    if len(network.seen) != len(network.table):
+        raise ValueError("the stations and their last days differ in number")
     daily = Daily(settings.target, {name: ledger(f"daily{i}") for i, name in enumerate(covariates.daily)})
     parameters = {
         name.removeprefix(_PARAMETER): v for name, v in arrays.items() if name.startswith(_PARAMETER)

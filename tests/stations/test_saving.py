@@ -92,3 +92,40 @@ def test_names_stay_text_in_a_csv(tmp_path):
     written = pd.read_csv(tmp_path / "f.csv")
     assert written["station"].tolist() == [f"'{name}" for name in names[:5]] + names[5:]
     assert (written["mean"] == -1.5).all()
+
+
+def test_swapped_blocks_are_refused(path):
+    whole, rng = path.read_bytes(), np.random.default_rng(1)
+    for _ in range(100):
+        a, b, c = np.sort(rng.choice(len(whole), 3, replace=False))
+        path.write_bytes(whole[:a] + whole[b:c] + whole[a:b] + whole[c:])
+        with pytest.raises(ValueError, match="cut off or damaged|not a saved forecaster"):
+            Forecaster.load(path)
+
+
+def test_order_of_entries_does_not_matter(fitted, path):
+    def backwards(entries):
+        return {k: backwards(v) if isinstance(v, dict) else v for k, v in reversed(entries.items())}
+
+    container.write(path, *map(backwards, container.unpack(container.read(path))))
+    pd.testing.assert_frame_equal(Forecaster.load(path).forecast(2), fitted.forecast(2), check_exact=True)
+
+
+def test_a_lost_or_cut_entry_is_refused_despite_a_right_checksum(path):
+    header, arrays = container.unpack(container.read(path))
+    damaged = [(name, {k: v for k, v in header.items() if k != name}, arrays) for name in header]
+    for name, values in arrays.items():
+        # An older file lacks the parameters that came later.
+        if not name.startswith("parameter."):
+            damaged.append((name, header, {k: v for k, v in arrays.items() if k != name}))
+        if values.ndim and len(values):
+            damaged.append((f"cut {name}", header, arrays | {name: values[:-1]}))
+    accepted = []
+    for name, *content in damaged:
+        container.write(path, *content)
+        try:
+            Forecaster.load(path)
+            accepted.append(name)
+        except ValueError as error:
+            assert "does not understand" in str(error)
+    assert accepted == []
