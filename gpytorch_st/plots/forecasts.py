@@ -31,7 +31,9 @@ def fan_chart(
     shown = observations["date"].between(fan["date"].min() - pd.Timedelta(days=history), fan["date"].max())
     seen = observations[shown & (observations["station"] == station)].sort_values("date")
     ax = axes(ax)
-    ax.fill_between(fan["date"], fan["q05"], fan["q95"], color="C0", alpha=0.25, lw=0, label="90% interval")
+    # A band over a single day would have no width.
+    band, width = (ax.fill_between, 0) if len(fan) > 1 else (ax.vlines, 8)
+    band(fan["date"], fan["q05"], fan["q95"], color="C0", alpha=0.25, lw=width, label="90% interval")
     ax.plot(fan["date"], fan["q50"], "o-", color="C0", markersize=4, label="median")
     ax.plot(seen["date"], seen[target], ".-", color="black", linewidth=0.8, label="observed")
     locator = dates.AutoDateLocator(minticks=3, maxticks=7)
@@ -62,4 +64,5 @@ def forecast_map(
     """
     rows = select(forecast, "lead", lead)
     title = f"Forecast for {rows['date'].max():%Y-%m-%d}"
-    return station_map(rows.set_index("station")[column], places, column, title, ax, cmap="viridis")
+    label = "probability of rain" if column == "p_wet" else column
+    return station_map(rows.set_index("station")[column], places, label, title, ax, cmap="viridis")

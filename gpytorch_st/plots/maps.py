@@ -31,7 +31,7 @@ def error_map(
     if metric not in ("rmse", "bias"):
         raise ValueError(f"metric must be 'rmse' or 'bias', not {metric!r}.")
     rows = select(forecasts.dropna(subset="observed"), "lead", lead)
-    error, title = rows["mean"] - rows["observed"], f"Error at lead {lead}"
+    error, title = rows["mean"] - rows["observed"], f"{'RMSE' if metric == 'rmse' else 'Bias'} at lead {lead}"
     if metric == "rmse":
         values = (error**2).groupby(rows["station"]).mean() ** 0.5
         ax = station_map(values, places, "RMSE", title, ax, cmap="YlOrRd")
@@ -42,7 +42,7 @@ def error_map(
         dots: Any = ax.collections[-1]
         x, y = dots.get_offsets()[values.index.isin(rows["station"][withheld])].T
         ax.scatter(x, y, s=2 * dots.get_sizes(), facecolors="none", edgecolors="black", linewidths=0.8)
-        ax.set_title(f"{title}; withheld stations are ringed")
+        ax.set_title(f"{title} (withheld stations ringed)")
     return ax
 
 
@@ -61,6 +61,9 @@ def station_map(
     dots = ax.scatter(lon, lat, c=values, edgecolors="0.5", linewidths=size / 150, s=size, **colours)
     ax.figure.colorbar(dots, ax=ax, label=literal(label))
     ax.set_aspect(1 / max(np.cos(np.radians(lat.mean())), 0.1), adjustable="datalim")
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda degrees, _: f"{(degrees + 180) % 360 - 180:g}"))
+    ax.locator_params(nbins=5)
+    ax.xaxis.set_major_formatter(
+        FuncFormatter(lambda degrees, _: f"{(degrees + 180) % 360 - 180:g}".replace("-", "−"))
+    )
     ax.set(xlabel="longitude", ylabel="latitude", title=title)
     return ax

@@ -26,6 +26,11 @@ def test_fan_chart_shows_one_station(ax):
         plots.fan_chart(FORECAST, OBSERVED, "tmax", "C", ax=ax)
 
 
+def test_a_forecast_of_one_day_shows_its_interval(ax):
+    bar = plots.fan_chart(FORECAST.query("lead == 1"), OBSERVED, "tmax", "A", ax=ax).collections[0]
+    assert bar.get_segments()[0][:, 1].tolist() == [6, 9] and bar.get_linewidth()[0] > 0
+
+
 def test_map_keeps_a_network_across_the_date_line_together(ax):
     dots = plots.forecast_map(FORECAST, OBSERVED, lead=2, ax=ax).collections[0]
     assert dots.get_offsets().tolist() == [[181, -17], [179, -17]]
@@ -49,6 +54,7 @@ def test_skill_has_bars_of_one_standard_error(ax):
     )
     bars = plots.skill_by_lead(table, ax=ax).collections[0].get_segments()
     assert [bar.tolist() for bar in bars] == [[[1, 2.5], [1, 3.5]]]
+    assert 2 < ax.get_ylim()[0] < 2.5 and 3.5 < ax.get_ylim()[1] < 4
     ax.figure.draw_without_rendering()
 
 
