@@ -83,10 +83,8 @@ def register(commands: argparse._SubParsersAction) -> None:
     add("--quantiles", type=_numbers, default=[0.05, 0.5, 0.95], metavar="P,Q", help="default: 0.05,0.5,0.95")
     add("--thresholds", type=_numbers, default=[], metavar="X,Y", help="for probabilities of exceedance")
     add_model_arguments(parser)
-    tables.add_arguments(parser)
     # A saved model can forecast without new data.
-    files = next(action for action in parser._actions if action.dest == "files")
-    files.nargs, files.required, files.default = "*", False, []
+    tables.add_arguments(parser, required=False)
     parser.set_defaults(run=run)
 
 
@@ -98,10 +96,8 @@ def run(arguments: argparse.Namespace) -> None:
     from ..stations.queries import parse_origin
     from ..stations.reading import read_places
 
-    horizon, columns = (
-        arguments.horizon,
-        {"quantiles": arguments.quantiles, "thresholds": arguments.thresholds},
-    )
+    horizon = arguments.horizon
+    columns = {"quantiles": arguments.quantiles, "thresholds": arguments.thresholds}
     limits.check_horizon(horizon)
     name_columns(**columns)
     if arguments.origin is not None:

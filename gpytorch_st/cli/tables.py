@@ -9,11 +9,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the files and the options of `stations.read`."""
+def add_arguments(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
+    """Add the files, of which one is needed if `required`, and the options of `stations.read`."""
     parser.add_argument(
         "files",
-        nargs="+",
+        nargs="+" if required else "*",
+        default=[],
         metavar="FILE",
         help="tables (station, date, lon, lat, ...), GHCN-Daily files, folders or patterns",
     )
