@@ -4,10 +4,10 @@ from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import _OneDimensionalLikelihood
 from torch import Tensor
 from torch.distributions import Bernoulli
 
+from .base import LikelihoodWithMarginal
 from .joint import JointSampling
 from .quadrature import log_expectation
 from .special import log_sigmoid
@@ -31,7 +31,7 @@ class _Bernoulli(JointSampling, Bernoulli):
         return log_sigmoid(signed(self.logits, value))
 
 
-class BernoulliLogitLikelihood(_OneDimensionalLikelihood):
+class BernoulliLogitLikelihood(LikelihoodWithMarginal):
     """P(Y = 1) = 1 / (1 + exp(-f)), for targets 0 and 1. GPyTorch's ``BernoulliLikelihood`` is the probit."""
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Bernoulli:
@@ -50,8 +50,3 @@ class BernoulliLogitLikelihood(_OneDimensionalLikelihood):
         )
         logits = signed(log_rare - torch.log1p(-log_rare.exp()), rare)
         return _Bernoulli(logits=logits)._drawn_from(function_dist, self.forward)
-
-    def log_marginal(
-        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
-    ) -> Tensor:
-        return self.marginal(function_dist).log_prob(observations)

@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import _OneDimensionalLikelihood
 from torch import Tensor
 from torch.distributions import Distribution, Poisson, constraints
 from torch.distributions.utils import broadcast_all
 
+from .base import LikelihoodWithMarginal
 from .joint import JointSampling
 from .quadrature import log_expectation
 from .special import widened
@@ -54,7 +54,7 @@ class PoissonLogNormal(JointSampling, Distribution):
             return torch.poisson((self.loc + self.scale * noise).exp())
 
 
-class PoissonLikelihood(_OneDimensionalLikelihood):
+class PoissonLikelihood(LikelihoodWithMarginal):
     """Y ~ Poisson(exp(f)). Called on a ``MultivariateNormal``, it gives a `PoissonLogNormal`."""
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Poisson:
@@ -63,11 +63,6 @@ class PoissonLikelihood(_OneDimensionalLikelihood):
     def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> PoissonLogNormal:
         result = PoissonLogNormal(function_dist.mean, function_dist.variance.sqrt())
         return result._drawn_from(function_dist, self.forward)
-
-    def log_marginal(
-        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
-    ) -> Tensor:
-        return self.marginal(function_dist).log_prob(observations)
 
     def expected_log_prob(
         self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any

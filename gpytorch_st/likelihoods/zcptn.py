@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import _OneDimensionalLikelihood
 from gpytorch.priors import Prior
 from torch import Tensor
 
 from ..kernels.settable import Settable, SettableModule, log_scale
+from .base import LikelihoodWithMarginal
 from .censored import ZeroCensoredPowerNormal, censored_log_prob
 from .support import check_amounts
 
 
-class ZCPTNLikelihood(SettableModule, _OneDimensionalLikelihood):
+class ZCPTNLikelihood(SettableModule, LikelihoodWithMarginal):
     """Y = max(0, f + σ e)^λ with e standard normal: one latent process decides if it rains, and how much.
 
     ``sigma`` (σ) and ``power`` (λ) are settable, have shape ``[*batch_shape, 1]`` and start at 1.
@@ -59,11 +59,6 @@ class ZCPTNLikelihood(SettableModule, _OneDimensionalLikelihood):
         sigma, power = self._like(mean)
         result = ZeroCensoredPowerNormal(mean, (sigma.square() + function_dist.variance).sqrt(), power)
         return result._drawn_from(function_dist, partial(ZeroCensoredPowerNormal, scale=sigma, power=power))
-
-    def log_marginal(
-        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
-    ) -> Tensor:
-        return self.marginal(function_dist).log_prob(observations)
 
     def expected_log_prob(
         self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
