@@ -67,6 +67,12 @@ class ApproximateCovariance(Deferring, LazyEvaluatedKernelTensor):
             return self
         return self._with(self.x1.expand(*batch_shape, -1, -1), self.noise)
 
+    def _unsqueeze_batch(self, dim: int) -> LinearOperator:
+        # Built now, without its noise, it would be joined to others and then solved by dense means.
+        if dim == 0:
+            return self._expand_batch(torch.Size([1, *self.batch_shape]))
+        return self.built()._unsqueeze_batch(dim)
+
     def repeat(self, *repeats: Any) -> LinearOperator:
         *counts, rows, columns = repeats[0] if len(repeats) == 1 else repeats
         if self.kernel.training and not self.batch_shape and counts == [self.size(-1)] and counts != [1]:
@@ -111,7 +117,11 @@ class ApproximateCovariance(Deferring, LazyEvaluatedKernelTensor):
         raise RuntimeError(
             f"Only diagonal noise can be added to the covariance of a {type(self.kernel).__name__}, as "
             "covariance + noise. Put other kernels and scales inside the wrapper, which must be outermost. "
-            "To build on the operator itself, take it with evaluate_kernel()."
+            "To build on the operator itself, take it with evaluate_kernel().\n"
+            "For t outputs, forward must return a MultivariateNormal with a batch, not a "
+            "MultitaskMultivariateNormal: give the mean and the base kernel batch_shape=torch.Size([t]), use "
+            "GaussianLikelihood(batch_shape=torch.Size([t])), and pass the targets as [t, n]. "
+            "MultitaskMultivariateNormal.from_batch_mvn can then join the predictions."
         )
 
     representation_tree = representation

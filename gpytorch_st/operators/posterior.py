@@ -94,6 +94,18 @@ class PosteriorLinearOperator(Deferring, LinearOperator):
             joint=lambda rows: self.joint(kept[rows]).expand(*self.batch_shape, -1, -1)[batch_indices],
         )
 
+    def _unsqueeze_batch(self, dim: int) -> LinearOperator:
+        return PosteriorLinearOperator(
+            self.variances.unsqueeze(dim),
+            joint=lambda rows: self.joint(rows).expand(*self.batch_shape, -1, -1).unsqueeze(dim),
+        )
+
+    def _permute_batch(self, *dims: int) -> LinearOperator:
+        return PosteriorLinearOperator(
+            self.variances.permute(*dims, -1),
+            joint=lambda rows: self.joint(rows).expand(*self.batch_shape, -1, -1).permute(*dims, -2, -1),
+        )
+
     def _mul_constant(self, other: Tensor) -> LinearOperator:
         return PosteriorLinearOperator(
             self.variances * other.unsqueeze(-1), joint=lambda rows: self.joint(rows) * other[..., None, None]
