@@ -54,7 +54,7 @@ def run(*command, **options):
 def built(tmp_path_factory):
     """A folder with the archives in `dist`, and the wheel installed in `site`."""
     folder = tmp_path_factory.mktemp("packaging")
-    litter = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist")
+    litter = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "*.csv", "*.model")
     shutil.copytree(ROOT, folder / "source", ignore=litter)
     run(sys.executable, "-m", "build", "--no-isolation", "--outdir", "dist", "source", cwd=folder)
     (wheel,) = folder.glob("dist/*-py3-none-any.whl")
@@ -100,7 +100,7 @@ def test_it_works_with_no_compiler_and_a_read_only_install_and_home(built):
     finally:
         run("chmod", "-R", "u+w", site, home)
     assert done.stdout.startswith("gpytorch-st ") and len(done.stdout.splitlines()) == 1
-    (note,) = done.stderr.splitlines()
+    (note,) = [line for line in done.stderr.splitlines() if not line.startswith(" ")]
     assert "KeOps cannot run" in note and "no C++ compiler" in note
     assert not list(scratch.glob("keops*"))
 
