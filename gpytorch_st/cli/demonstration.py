@@ -23,7 +23,8 @@ def demonstrate(num_stations: int, seed: int, out: Path) -> None:
     print(f"Fitting {len(training):,} simulated daily maximum temperatures at {num_stations} stations.")
     print("The first run also compiles the numerical loops.", flush=True)
     start = time.perf_counter()
-    forecaster = stations.Forecaster("tmax", covariates=()).fit(training)
+    # This weather does not travel, so the default would fit its larger model only to set it aside.
+    forecaster = stations.Forecaster("tmax", preset="paper", covariates=()).fit(training)
     print(f"{forecaster.summary()} It took {time.perf_counter() - start:.1f} s.\n")
     print(f"Forecasting from each of the next {_ORIGINS} days; errors in °C.", flush=True)
 
