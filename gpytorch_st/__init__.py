@@ -3,7 +3,10 @@
 import importlib
 from types import ModuleType
 
-from . import _keops_setup  # noqa: F401  (before anything imports GPyTorch)
+from . import (
+    _keops_setup,  # noqa: F401  (before anything imports GPyTorch)
+    distributed,
+)
 from .approximations import FITCKernel, VecchiaKernel, VIFKernel
 from .inducing import kmeans, sts_kmeans
 from .kernels import GneitingKernel
@@ -11,7 +14,13 @@ from .laplace import LaplaceGP, LaplaceMarginalLogLikelihood, NotConvergedError
 from .likelihoods import BernoulliLogitLikelihood, PoissonLikelihood, ZCPTNLikelihood
 from .neighbors import ordered_neighbors
 from .simulation import simulate
-from .training import ExactMarginalLogLikelihood, FitResult, ForecastLogLikelihood, fit
+from .training import (
+    ExactMarginalLogLikelihood,
+    FitResult,
+    ForecastLogLikelihood,
+    MinibatchLogLikelihood,
+    fit,
+)
 
 __all__ = [
     "BernoulliLogitLikelihood",
@@ -22,11 +31,13 @@ __all__ = [
     "GneitingKernel",
     "LaplaceGP",
     "LaplaceMarginalLogLikelihood",
+    "MinibatchLogLikelihood",
     "NotConvergedError",
     "PoissonLikelihood",
     "VIFKernel",
     "VecchiaKernel",
     "ZCPTNLikelihood",
+    "distributed",
     "fit",
     "kmeans",
     "ordered_neighbors",

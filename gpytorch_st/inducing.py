@@ -103,7 +103,7 @@ def kmeans(x: Tensor, m: int, seed: int = 0) -> Tensor:
     return _like(_cluster(*_distinct(_checked(x, m, seed)), m, seed, timed=True), x)
 
 
-def _counts(m: int, n: int, places: int, times: int) -> tuple[int, int]:
+def grid_counts(m: int, n: int, places: int, times: int) -> tuple[int, int]:
     """The numbers of centres in space and in time."""
     ratio = n / times**2
     if n < _SCATTERED * places * times:
@@ -117,6 +117,23 @@ def _counts(m: int, n: int, places: int, times: int) -> tuple[int, int]:
         in_time = m / min(m, places)
         in_space = m / min(round(in_time), times)
     return min(round(in_space), places), min(round(in_time), times)
+
+
+def margins(x: Tensor, m: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Check the arguments of `sts_kmeans`, and return the sorted distinct places and times as rows."""
+    points = _checked(x, m, seed)
+    return _distinct(points[:, :-1])[0], np.unique(points[:, -1])[:, None]
+
+
+def grid_of_centres(
+    places: np.ndarray, times: np.ndarray, counts: tuple[int, int], seed: int, like: Tensor
+) -> Tensor:
+    """Every pair of so many centres of the places and of the times."""
+    places, times = (
+        _cluster(values, np.ones(len(values)), count, seed, timed=False)
+        for values, count in zip((places, times), counts, strict=True)
+    )
+    return _like(np.hstack([np.tile(places, (len(times), 1)), times.repeat(len(places), 0)]), like)
 
 
 def sts_kmeans(x: Tensor, m: int, seed: int = 0) -> Tensor:
@@ -134,10 +151,5 @@ def sts_kmeans(x: Tensor, m: int, seed: int = 0) -> Tensor:
     Returns:
         ``[m_s m_t, d]`` distinct points, in the dtype and on the device of ``x``.
     """
-    points = _checked(x, m, seed)
-    places, times = _distinct(points[:, :-1])[0], np.unique(points[:, -1])[:, None]
-    places, times = (
-        _cluster(values, np.ones(len(values)), count, seed, timed=False)
-        for values, count in zip((places, times), _counts(m, len(x), len(places), len(times)), strict=True)
-    )
-    return _like(np.hstack([np.tile(places, (len(times), 1)), times.repeat(len(places), 0)]), x)
+    places, times = margins(x, m, seed)
+    return grid_of_centres(places, times, grid_counts(m, len(x), len(places), len(times)), seed, x)

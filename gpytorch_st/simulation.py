@@ -9,7 +9,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from torch import Tensor
 
 from ._checks import check_count, check_finite, check_inputs
-from .approximations import Approximation
+from .approximations import Approximation, ranks_of
 from .kernels import Covariance
 from .laplace.sites import gaussian_data
 from .neighbors import NeighborIndex, order
@@ -97,6 +97,8 @@ def simulate(
         covariance, inputs, prior = _prior(source, x)
         mean = prior.mean
         if given_data and source.train_inputs is not None:
+            if ranks_of(source).size > 1:
+                raise ValueError("simulate needs all the data on one rank. Sample from a prediction instead.")
             check_finite(source.train_targets, "The targets")
             _, seen, prior = _prior(source, *source.train_inputs)
             values, noise = gaussian_data(source, prior, source.train_targets, source.train_inputs)

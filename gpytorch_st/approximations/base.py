@@ -13,6 +13,7 @@ from linear_operator import LinearOperator
 from torch import Tensor
 
 from .._checks import check_finite, check_inputs
+from .._ranks import ALONE, Ranks
 from ..kernels import Covariance
 from ..kernels.covariance import batch_entry
 from ..operators.batches import Index, entries, unexpand
@@ -25,7 +26,13 @@ class Approximation(Kernel):
     """A kernel that stands for a sparse or low-rank approximation of ``base_kernel`` plus the noise.
 
     It must be the outermost kernel of its model.
+
+    Attributes:
+        ranks: The processes that the training rows are spread over.
     """
+
+    ranks: Ranks = ALONE
+    _share = 1.0
 
     def __init__(self, base_kernel: Kernel) -> None:
         if not isinstance(base_kernel, Kernel):
@@ -57,6 +64,22 @@ class Approximation(Kernel):
         finally:
             self._held = before
 
+    @contextmanager
+    def sampled(self, share: float) -> Iterator[None]:
+        """Within this context the objective scores about this share of the rows, given all the others."""
+        self._share = share
+        self.update_neighbors()
+        try:
+            yield
+        finally:
+            self._share = 1.0
+            self.update_neighbors()
+
+    @property
+    def partial(self) -> bool:
+        """Whether this process scores only some of the rows, so that it has sums but no operator."""
+        return self.ranks.size > 1 or self._share < 1
+
     @abstractmethod
     def _operator(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> LinearOperator:
         """The covariance of one batch entry, for ``[n, D]`` inputs and ``[1]`` or ``[n]`` noise."""
@@ -71,6 +94,11 @@ class Approximation(Kernel):
 
     def operator(self, x: Tensor, noise: Tensor | None, batch: torch.Size) -> LinearOperator:
         """The covariance of ``[..., n, D]`` inputs with their noise, with each distinct entry built once."""
+        if self.partial:
+            raise RuntimeError(
+                "A model that is spread over ranks has no covariance operator of its own. Train it with "
+                "gpytorch_st.fit or gpytorch_st.ExactMarginalLogLikelihood, not GPyTorch's objective."
+            )
         x, noise = unexpand(x, x.dim() - 2), x.new_zeros(1) if noise is None else noise
         check_noise(noise)
         own = torch.broadcast_shapes(x.shape[:-2], noise.shape[:-1], self.batch_shape)
@@ -129,7 +157,7 @@ class Approximation(Kernel):
 
     def __getstate__(self) -> dict[str, Any]:
         """Copies and pickles leave out the neighbours, which are as large as the data and quickly found."""
-        return {**super().__getstate__(), "_plans": {}, "_held": False}
+        return {**super().__getstate__(), "_plans": {}, "_held": False, "_share": 1.0}
 
     def _load_from_state_dict(self, *args: Any) -> None:
         self._plans = {}
@@ -143,3 +171,8 @@ def check_noise(noise: Tensor) -> None:
         raise ValueError(
             "The noise has negative values. It is a variance: give the squares of standard errors."
         )
+
+
+def ranks_of(model: torch.nn.Module) -> Ranks:
+    """The processes that a model's training rows are spread over."""
+    return next((module.ranks for module in model.modules() if isinstance(module, Approximation)), ALONE)

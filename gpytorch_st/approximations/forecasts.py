@@ -8,10 +8,9 @@ from torch import Tensor
 from ..kernels import Covariance
 from ..operators.batches import Index
 from ..operators.direct import check_dense
-from ..operators.factors import vecchia_factors
-from ..operators.sparse import multiply
 from .neighboring import NeighborApproximation
-from .plan import Plan
+from .plan import Found, Plan
+from .sampling import spread_rows
 
 
 class Forecasts(NamedTuple):
@@ -31,12 +30,8 @@ def older_rows(times: Tensor, lead: float | None) -> Tensor:
 
 
 def scored_rows(times: Tensor, max_rows: int | None) -> Tensor:
-    """Which of the sorted times to score: all, or about ``max_rows`` spread over times and places."""
-    if max_rows is None or len(times) <= max_rows:
-        return torch.ones_like(times, dtype=torch.bool)
-    # Multiples of the golden ratio are even along any stride, such as the rows of one station.
-    phases = torch.arange(len(times), device=times.device) * 2654435769 % 2**32
-    return phases < max_rows / len(times) * 2**32
+    """The positions to score: all, or about ``max_rows`` spread over times and places."""
+    return spread_rows(times, 1.0 if max_rows is None else max_rows / len(times))
 
 
 def local_forecasts(
@@ -50,25 +45,25 @@ def local_forecasts(
 ) -> Forecasts:
     """From the neighbours that a prediction would have, under the base kernel."""
     covariance = kernel.covariance(x, index)
+    if kernel.ranks.size > 1:
+        raise ValueError('The forecast objective cannot be spread over ranks. Use objective="likelihood".')
     if not kernel.num_prediction_neighbors:
         raise ValueError(
             "The forecast objective needs neighbours. Fit with VecchiaKernel, and reuse its base kernel."
         )
 
-    def search(plan: Plan, noise: Tensor) -> Tensor:
+    def search(plan: Plan, noise: Tensor) -> Found:
         times = plan.x[:, covariance.time_column]
-        plan.rows = rows = scored_rows(times, max_rows).nonzero().squeeze(1)
+        rows = scored_rows(times, max_rows)
         k = min(kernel.num_prediction_neighbors, len(x))
-        return kernel.search_base(covariance, plan, noise, k, plan.x[rows], older_rows(times, lead)[rows])
+        return rows, kernel.search_base(
+            covariance, plan, noise, k, plan.x[rows], older_rows(times, lead)[rows]
+        )
 
     data = kernel.arrange(covariance, x, noise, (*index, "lead", lead, max_rows), "time", search)
-    graph = data.plan.graph(data.x, data.noise, data.neighbors, data.moved)
-    weights, variances = vecchia_factors(covariance, data.x, data.noise, graph)
-    rows, values = data.plan.rows, data.plan.ordering.sort(residual).unsqueeze(1)
-    # A product takes its rows to be the last points, whose values are exchanged here for the rows' own.
-    errors = (multiply(weights, graph, values) - values[-len(graph.pattern) :] + values[rows]).squeeze(1)
-    times = data.plan.x[rows, covariance.time_column]
-    return Forecasts(data.plan.ordering.order[rows], times, errors, graph.per_row(variances))
+    errors, variances = data.errors(covariance, data.conditioning.take(residual).unsqueeze(1))
+    times = data.conditioning.x[-len(errors) :, covariance.time_column]
+    return Forecasts(data.conditioning.rows, times, errors.squeeze(1), variances)
 
 
 def exact_forecasts(

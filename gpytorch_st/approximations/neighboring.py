@@ -1,37 +1,52 @@
 """What the approximations with neighbours have in common: their options and their plans."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch.kernels import Kernel
 from linear_operator import LinearOperator
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._checks import check_choice, check_count
 from ..kernels import Covariance
 from ..neighbors import ORDERINGS
+from ..neighbors.patterns import Graph
+from ..neighbors.remote import search_ranks
 from ..operators.batches import Index
 from ..operators.factors import vecchia_factors
-from ..operators.greedy import choose_conditional
+from ..operators.greedy import search_conditional
 from ..operators.lowrank import Basis
+from ..operators.sparse import multiply
+from ..operators.streamed import Totals
 from ..operators.vecchia import VecchiaLinearOperator
 from .base import Approximation
-from .plan import Plan, snapshot
+from .conditioning import Conditioning, Known
+from .plan import Found, Plan, snapshot
+from .sampling import spread_rows
 
 NEIGHBORS = ("correlation", "euclidean", "conditional")
-# Neighbours that are chosen at a time, which bounds the memory of their pools.
-_POOLED = 2**22
 
 
 class Arranged(NamedTuple):
-    """A training set in the order of conditioning."""
+    """A training set in the order of conditioning, or the points that some of its rows need."""
 
-    x: Tensor  # [n, D]
-    noise: Tensor  # [1] or [n]
-    neighbors: Tensor  # [n, m]
+    x: Tensor  # [N, D]
+    noise: Tensor  # [1] or [N]
+    conditioning: Conditioning
     plan: Plan
     moved: bool  # whether `x` has changed since the plan was made
+
+    def graph(self) -> Graph:
+        """Who conditions on whom, with repeated blocks shared."""
+        return self.conditioning.graph(self.x, self.noise, self.moved)
+
+    def errors(self, covariance: Covariance, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``[r, k]`` errors in predicting the rows from ``[N, k]`` values, and their variances."""
+        graph = self.graph()
+        weights, variances = vecchia_factors(covariance, self.x, self.noise, graph)
+        return multiply(weights, graph, values), graph.per_row(variances)
 
 
 class NeighborApproximation(Approximation):
@@ -83,37 +98,42 @@ class NeighborApproximation(Approximation):
         limit: Tensor | None = None,
         basis: Basis | None = None,
     ) -> Tensor:
-        """``[q, k]`` neighbours among the plan's rows, with arguments as for `NeighborIndex.search`.
+        """``[q, k]`` neighbours as positions on the timeline, with arguments as for `NeighborIndex.search`.
 
         Only conditional neighbours take the noise and a basis into account.
         """
-        if self.neighbors != "conditional":
-            return plan.index.search(covariance, k, queries, limit, metric=self.neighbors)
-        n = len(plan.x)
-        if limit is None:
-            limit = (
-                torch.arange(n, device=noise.device)
-                if queries is None
-                else torch.full((len(queries),), n, device=noise.device)
+        if self.neighbors == "conditional":
+            return search_conditional(
+                covariance, plan.pools(covariance, self.seed), noise, k, queries, limit, basis
             )
-        queries = plan.x if queries is None else queries
-        if not (k and len(queries)):
-            return limit.new_empty(len(queries), k, dtype=torch.int32)
-        pools, size = plan.pools(covariance, self.seed), _POOLED // k
-        return torch.cat(
-            [
-                choose_conditional(
-                    covariance, plan.x, noise, some, pools.search(covariance, k, some, below), k, basis
-                )
-                for some, below in zip(queries.split(size), limit.split(size), strict=True)
-            ]
+        return search_ranks(
+            plan.timeline, plan.index, plan.given, covariance, k, queries, limit, self.neighbors
         )
 
     def _search(
-        self, covariance: Covariance, plan: Plan, noise: Tensor, k: int, queries: Tensor | None
+        self,
+        covariance: Covariance,
+        plan: Plan,
+        noise: Tensor,
+        k: int,
+        queries: Tensor | None,
+        rows: Tensor | None = None,
     ) -> Tensor:
-        """The approximation's own neighbours; without queries, each row's among the earlier ones."""
-        return self.search_base(covariance, plan, noise, k, queries)
+        """The approximation's own neighbours: of new points, of the plan's ``rows``, or of all its rows."""
+        return self.search_base(covariance, plan, noise, k, queries, rows)
+
+    def _sample(self, plan: Plan) -> Tensor:
+        """The rows that a sampled objective scores."""
+        return spread_rows(plan.x, self._share, plan.timeline.start)
+
+    def check_ranks(self) -> None:
+        """Refuse options that cannot be spread over ranks."""
+        if self.num_neighbors and self.ordering not in ("time", "time_random"):
+            raise ValueError('Ranks hold spans of time, so ordering must be "time" or "time_random".')
+        if self.neighbors == "conditional":
+            raise ValueError(
+                'Conditional neighbours cannot be found across ranks. Use neighbors="correlation".'
+            )
 
     def _options(self) -> tuple:
         """The settings that a plan is made for."""
@@ -131,18 +151,25 @@ class NeighborApproximation(Approximation):
             *self._options(),
             *forecasting,
             ordering,
+            self.ranks,
             *covariance.active_columns,
         )
-        plan = self._plans.get(index)
-        if plan is not None and plan.options == options:
-            if plan.matches(x):
-                return plan, False
-            # Inputs from a network move at every step, and new neighbours would make the objective jump.
-            if self._held and not plan.expired and plan.fits(x) and (plan.learned_inputs or x.requires_grad):
-                plan.learned_inputs = True
-                return plan, True
-        self._plans[index] = Plan(covariance, x, ordering, self.seed, options)
-        return self._plans[index], False
+        plan: Any = self._plans.get(index)
+        known = plan is not None and plan.options == options
+        if not self.ranks.any(not (known and plan.matches(x)), "an evaluation"):
+            return plan, False
+        # Inputs from a network move at every step, and new neighbours would make the objective jump.
+        learned = known and plan.fits(x) and (plan.learned_inputs or x.requires_grad)
+        if learned and self._held and not plan.expired:
+            plan.learned_inputs = True
+            return plan, True
+        if self.ranks.size > 1:
+            self.check_ranks()
+        plan = Plan(covariance, x, ordering, self.seed, self.ranks, options)
+        if self.num_neighbors or self.num_prediction_neighbors:
+            plan.timeline.check_spans()
+        self._plans[index] = plan
+        return plan, False
 
     def arrange(
         self,
@@ -151,7 +178,7 @@ class NeighborApproximation(Approximation):
         noise: Tensor,
         key: tuple,
         ordering: str | None = None,
-        search: Callable[[Plan, Tensor], Tensor] | None = None,
+        search: Callable[[Plan, Tensor], Found] | None = None,
     ) -> Arranged:
         """Order a training set, and give it neighbours that suit the parameters.
 
@@ -160,25 +187,55 @@ class NeighborApproximation(Approximation):
         plan, moved = self._plan(covariance, x, key, ordering)
         if not self._held and self.num_neighbors and self.neighbors != "euclidean":
             plan.review(snapshot(self), self.training)
-        x = plan.ordering.sort(x).to(covariance.dtype) if moved or x.requires_grad else plan.x
         noise = noise.to(covariance.dtype)
-        noise = plan.ordering.sort(noise) if len(noise) > 1 else noise
-        k = min(self.num_neighbors, len(x) - 1)
-        neighbors = plan.neighbors(
-            lambda: search(plan, noise) if search else self._search(covariance, plan, noise, k, None), self
-        )
-        return Arranged(x, noise, neighbors, plan, moved)
+
+        def find() -> Found:
+            ordered = plan.ordering.sort(noise) if len(noise) > 1 else noise
+            if search:
+                return search(plan, ordered)
+            rows, k = (
+                self._sample(plan) if self._share < 1 else None,
+                min(self.num_neighbors, plan.timeline.total - 1),
+            )
+            return rows, self._search(
+                covariance, plan, ordered, k, None if rows is None else plan.x[rows], rows
+            )
+
+        found = plan.conditioned(find, covariance, self)
+        x = found.take(x).to(covariance.dtype) if moved or x.requires_grad else found.x
+        return Arranged(x, found.take(noise) if len(noise) > 1 else noise, found, plan, moved)
 
     def _operator(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> LinearOperator:
         data = self.arrange(covariance, x, noise, index)
-        graph = data.plan.graph(data.x, data.noise, data.neighbors, data.moved)
+        graph = data.graph()
         weights, variances = (f.to(x.dtype) for f in vecchia_factors(covariance, data.x, data.noise, graph))
         return VecchiaLinearOperator(weights, variances, graph=graph, ordering=data.plan.ordering)
+
+    def totals(self, covariance: Covariance, data: Arranged, values: Tensor) -> Totals:
+        """What the scored rows of all ranks make of ``[N, k]`` values at the points."""
+        with self.ranks.failing_together(NotPSDError):
+            errors, variances = data.errors(covariance, values)
+        gram = errors.mT @ (errors / variances.unsqueeze(1))
+        return Totals(self.ranks.sum(gram), self.ranks.sum(variances.log().sum()))
 
     @torch.no_grad()
     def prediction_neighbors(
         self, covariance: Covariance, plan: Plan, noise: Tensor, queries: Tensor
     ) -> Tensor:
-        """The ``[q, m]`` neighbours of new points, as positions in the plan's order."""
-        k = min(self.num_prediction_neighbors, len(plan.x))
+        """The ``[q, m]`` neighbours of new points, as positions on the timeline."""
+        k = min(self.num_prediction_neighbors, plan.timeline.total)
         return self._search(covariance, plan, noise, k, queries.detach().to(covariance.dtype))
+
+    def surroundings(
+        self, plan: Plan, x: Tensor, noise: Tensor, residual: Tensor
+    ) -> Callable[[Covariance, Tensor], Known]:
+        """A function that finds the neighbours of new points, and brings their data from wherever it lies."""
+        ordered = plan.ordering.sort(noise) if len(noise) > 1 else noise
+
+        def find(covariance: Covariance, queries: Tensor) -> Known:
+            self.ranks.any(False, "a prediction")
+            route, lists = plan.timeline.route(self.prediction_neighbors(covariance, plan, ordered, queries))
+            own_noise = route.fetch(noise) if len(noise) > 1 else noise
+            return Known(route.fetch(x), own_noise, route.fetch(residual), lists)
+
+        return find

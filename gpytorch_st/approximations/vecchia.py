@@ -29,15 +29,14 @@ class VecchiaKernel(NeighborApproximation):
 
     def predictor(self, x: Tensor, noise: Tensor, residual: Tensor, index: Index) -> Predictor:
         plan, _ = self._plan(self.covariance(x, index), x, index)
-        x, residual = plan.ordering.sort(x), plan.ordering.sort(residual).unsqueeze(1)
-        noise = plan.ordering.sort(noise) if len(noise) > 1 else noise
+        find = self.surroundings(plan, x, noise, residual)
 
         def predict(covariance: Covariance, queries: Tensor) -> Prediction:
-            neighbors = self.prediction_neighbors(covariance, plan, noise, queries)
-            local = Neighborhood.gather(covariance, x, noise, queries, neighbors)
+            known = find(covariance, queries)
+            local = Neighborhood.gather(covariance, known.x, known.noise, queries, known.neighbors)
             weights, variances = vecchia_factors(covariance, local.x, local.noise, local.graph)
             return Prediction(
-                local.interpolate(weights, residual).squeeze(1),
+                local.interpolate(weights, known.residual.unsqueeze(1)).squeeze(1),
                 local.graph.per_row(variances),
                 lambda rows: local.error_covariance(covariance, weights, rows),
             )

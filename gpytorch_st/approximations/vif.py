@@ -12,19 +12,22 @@ from torch import Tensor
 from .._checks import check_choice, check_inputs
 from ..kernels import Covariance
 from ..neighbors import search_residual
-from ..neighbors.patterns import compact
+from ..neighbors.halo import look_up
 from ..operators.batches import Index
 from ..operators.lowrank import Basis
 from ..operators.reranking import rerank
-from ..operators.streamed import Stream, StreamedLinearOperator
+from ..operators.streamed import Stream, StreamedLinearOperator, Totals
 from .neighboring import Arranged, NeighborApproximation
 from .plan import Plan
 from .prediction import Prediction, Predictor
+from .sampling import spread_rows
 from .vif_prediction import Weights, predict_with_basis
 
 RESIDUAL_SEARCHES = ("pool", "exact", "cover_tree", "keops", "torch")
 # Candidates for each neighbour that is kept.
 POOL_FACTOR = 4
+# Sampled rows come in runs of this length, as rows apart would need the features of all their neighbours.
+_RUN = 2048
 
 
 class VIFKernel(NeighborApproximation):
@@ -103,31 +106,58 @@ class VIFKernel(NeighborApproximation):
         return Basis.at(covariance, points[: self.rank].to(x.device))
 
     def _search(
-        self, covariance: Covariance, plan: Plan, noise: Tensor, k: int, queries: Tensor | None
+        self,
+        covariance: Covariance,
+        plan: Plan,
+        noise: Tensor,
+        k: int,
+        queries: Tensor | None,
+        rows: Tensor | None = None,
     ) -> Tensor:
-        x, index = plan.x, plan.index
         if self.neighbors == "euclidean" or not (k and self.rank):
-            return super()._search(covariance, plan, noise, k, queries)
-        basis = self.basis(covariance, x)
+            return super()._search(covariance, plan, noise, k, queries, rows)
+        x, basis = plan.x, self.basis(covariance, plan.x)
         if self.neighbors == "conditional":
-            return self.search_base(covariance, plan, noise, k, queries, basis=basis)
+            return self.search_base(covariance, plan, noise, k, queries, rows, basis)
         if self.residual_search != "pool":
             own = None if queries is None else basis.features(covariance, queries)
             backend = "auto" if self.residual_search == "exact" else self.residual_search
             return search_residual(
-                covariance, x, basis.features(covariance, x), k, queries, own, backend=backend
+                covariance, x, basis.features(covariance, x), k, queries, own, rows, backend
             )
-        pool = index.search(covariance, min(POOL_FACTOR * k, len(x)), queries=queries)
+        size = min(POOL_FACTOR * k, plan.timeline.total)
+        pool = self.search_base(covariance, plan, noise, size, queries, rows)
         if queries is None:
-            return rerank(covariance, basis, x, pool, k)
-        members, pool = compact(pool, len(x))
-        return members[rerank(covariance, basis, torch.cat([x[members], queries]), pool, k)].int()
+            if self.ranks.size == 1:
+                return rerank(covariance, basis, x, pool, k)
+            rows = torch.arange(len(x), device=x.device)
+        route, pool = plan.timeline.route(pool, rows)
+        points = route.fetch(plan.given).to(x.dtype)
+        points = torch.cat([points, queries]) if rows is None and queries is not None else points
+        return look_up(route.positions, rerank(covariance, basis, points, pool, k))
+
+    def _sample(self, plan: Plan) -> Tensor:
+        return spread_rows(
+            plan.x, self._share, plan.timeline.start, _RUN if self.rank and self.num_neighbors else 1
+        )
+
+    def check_ranks(self) -> None:
+        super().check_ranks()
+        if self.residual_search != "pool":
+            raise ValueError(
+                'The exact residual search needs all rows on one rank. Use residual_search="pool".'
+            )
 
     def stream(self, covariance: Covariance, data: Arranged) -> Stream:
         """An arranged training set, ready to be passed over."""
         basis = self.basis(covariance, data.x)
-        graph, spans = data.plan.spans(covariance, data.neighbors, len(basis.points), data.moved)
-        return Stream(covariance, basis, data.x, data.noise, graph, spans)
+        graph, spans = data.conditioning.spans(covariance, len(basis.points), data.moved)
+        return Stream(covariance, basis, data.x, data.noise, graph, spans, self.ranks)
+
+    def totals(self, covariance: Covariance, data: Arranged, values: Tensor) -> Totals:
+        if not self.rank:
+            return super().totals(covariance, data, values)
+        return self.stream(covariance, data).sums(values).totals()
 
     def _operator(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> LinearOperator:
         if not self.rank:
@@ -141,13 +171,14 @@ class VIFKernel(NeighborApproximation):
     def predictor(self, x: Tensor, noise: Tensor, residual: Tensor, index: Index) -> Predictor:
         covariance = self.covariance(x, index)
         data = self.arrange(covariance, x, noise, index)
-        residual = data.plan.ordering.sort(residual).to(covariance.dtype)
-        weights = Weights.given(self.stream(covariance, data).sums(residual.unsqueeze(1)))
+        residual = residual.to(covariance.dtype)
+        weights = Weights.given(
+            self.stream(covariance, data).sums(data.conditioning.take(residual).unsqueeze(1))
+        )
+        find = self.surroundings(data.plan, x, noise, residual)
 
         def predict(covariance: Covariance, queries: Tensor) -> Prediction:
-            neighbors = self.prediction_neighbors(covariance, data.plan, data.noise, queries)
-            return predict_with_basis(
-                covariance, self.basis(covariance, x), weights, data, residual, queries, neighbors
-            )
+            basis = self.basis(covariance, x)
+            return predict_with_basis(covariance, basis, weights, find(covariance, queries), queries)
 
         return predict

@@ -17,7 +17,7 @@ from ..operators.lowrank import Basis
 from ..operators.recompute import sum_of_rows, sums_of_rows
 from ..operators.sparse import multiply
 from ..operators.streamed import Sums, span_factors
-from .neighboring import Arranged
+from .conditioning import Known
 from .prediction import Prediction
 
 
@@ -49,18 +49,12 @@ def local_factors(covariance: Covariance, basis: Basis, local: Neighborhood) -> 
 
 
 def predict_with_basis(
-    covariance: Covariance,
-    basis: Basis,
-    z: Weights,
-    data: Arranged,
-    residual: Tensor,
-    queries: Tensor,
-    neighbors: Tensor,
+    covariance: Covariance, basis: Basis, z: Weights, data: Known, queries: Tensor
 ) -> Prediction:
-    """Predict ``[q, D]`` queries from their ``[q, m]`` neighbours among the data."""
-    rank = len(basis.points)
+    """Predict ``[q, D]`` queries from their neighbours among the data."""
+    rank, neighbors = len(basis.points), data.neighbors
     local = Neighborhood.gather(covariance, data.x, data.noise, queries, neighbors, share=False)
-    values = torch.nn.functional.pad(residual[local.members], (0, len(queries))).unsqueeze(1)
+    values = torch.nn.functional.pad(data.residual[local.members], (0, len(queries))).unsqueeze(1)
 
     def piece(
         span: Span, kernel: Covariance, x: Tensor, noise: Tensor, y: Tensor, *rest: Tensor

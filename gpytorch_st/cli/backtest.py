@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from ..distributed import join
 from . import tables
 from .forecast import add_model_arguments, model_options
 from .output import check_output
@@ -93,8 +94,11 @@ def run(arguments: argparse.Namespace) -> None:
             refit=arguments.refit,
             outside={name: _source(paths, arguments) for name, paths in files.items()},
             checkpoint=out / "checkpoint",
+            distributed=True,
             **model_options(arguments),
         )
+    if join().rank:
+        return
     result.write(out)
     print(result.summary())
     print(f"Wrote the scores, forecasts and figures to {out}; open {out / 'report.html'}.", file=sys.stderr)

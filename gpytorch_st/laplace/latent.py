@@ -75,7 +75,7 @@ def _sparse_prior(
         stream = kernel.stream(covariance, data)
         graph, (features, weights, variances) = stream.graph, stream.factors()
     else:
-        graph = data.plan.graph(data.x, data.noise, data.neighbors, data.moved)
+        graph = data.graph()
         weights, variances = vecchia_factors(covariance, data.x, data.noise, graph)
         features = weights.new_zeros(len(firsts), 0)
     prior = SparsePrior(weights, variances, features, graph, SolverChoice(graph, options, memory.recent))

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._checks import check_choice, check_count, check_inputs
 from .._compiled.farthest import farthest_first
+from .._ranks import ALONE, Ranks
 from ..kernels import Covariance
 from .layout import Layout
 from .ranking import packed_columns
@@ -14,13 +15,26 @@ from .reference import to_points
 ORDERINGS = ("time", "time_random", "random", "maxmin", "none")
 
 
-def _by_time(points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+def _by_time(points: np.ndarray, generator: np.random.Generator, ranks: Ranks) -> np.ndarray:
     layout = Layout(points)
-    places = len(layout.coordinates)
-    ranks = generator.permutation(places)[layout.places]
+    numbers, places = layout.places, len(layout.coordinates)
+    # Where no two rows share a time, the places decide nothing, and they are as many as the rows.
+    if ranks.size > 1 and ranks.any(len(np.unique(points[:, -1])) < len(points), "the ordering"):
+        parts = ranks.collect(layout.coordinates)
+        union = Layout(np.pad(np.concatenate(parts), ((0, 0), (0, 1))))
+        numbers, places = union.places[sum(map(len, parts[: ranks.rank])) + numbers], len(union.coordinates)
+    turns = generator.permutation(places)[numbers]
     if layout.ticks is None:
-        return np.lexsort((ranks, points[:, -1]))
-    return np.argsort(layout.ticks * places + ranks, kind="stable")
+        return np.lexsort((turns, points[:, -1]))
+    return np.argsort(layout.ticks * places + turns, kind="stable")
+
+
+def _by_time_at_random(times: np.ndarray, generator: np.random.Generator, ranks: Ranks) -> np.ndarray:
+    counts = ranks.collect(len(times))
+    rows = generator.permutation(sum(counts)) - sum(counts[: ranks.rank])
+    # Shuffling rows that are sorted by time gives the same order however they are spread over ranks.
+    rows = np.argsort(times, kind="stable")[rows[(rows >= 0) & (rows < len(times))]]
+    return rows[np.argsort(times[rows], kind="stable")]
 
 
 def _maxmin(points: np.ndarray) -> np.ndarray:
@@ -33,10 +47,11 @@ def _maxmin(points: np.ndarray) -> np.ndarray:
     return rows[farthest_first(scaled, first, torch.get_num_threads())]
 
 
-def order(x: Tensor, ordering: str, seed: int, covariance: Covariance) -> Tensor:
+def order(x: Tensor, ordering: str, seed: int, covariance: Covariance, ranks: Ranks = ALONE) -> Tensor:
     """The permutation ``[n]`` that puts the rows of ``x [n, D]`` in one of `ORDERINGS`.
 
-    ``covariance`` says which columns count and which of them is time. Its parameters play no part.
+    ``covariance`` says which columns count and which of them is time. Its parameters play no part. With
+    several ranks, the orderings by time give each its part of the order of all rows.
     """
     check_inputs(x, "x")
     check_choice(ordering, "ordering", ORDERINGS)
@@ -48,8 +63,7 @@ def order(x: Tensor, ordering: str, seed: int, covariance: Covariance) -> Tensor
     else:
         points = to_points(x, packed_columns(covariance))
         if ordering == "time_random":
-            rows = generator.permutation(len(x))
-            rows = rows[np.argsort(points[rows, -1], kind="stable")]
+            rows = _by_time_at_random(points[:, -1], generator, ranks)
         else:
-            rows = _by_time(points, generator) if ordering == "time" else _maxmin(points)
+            rows = _by_time(points, generator, ranks) if ordering == "time" else _maxmin(points)
     return torch.from_numpy(rows).to(x.device, torch.int64)

@@ -32,20 +32,17 @@ class Graph:
     ticks: int = 0
 
     @classmethod
-    def unshared(
-        cls, neighbors: Tensor, points: int, layout: Layout | None = None, own: Tensor | None = None
-    ) -> "Graph":
-        """A graph in which each row has a block of its own. ``own`` gives the blocks other ``[n]`` points."""
+    def unshared(cls, neighbors: Tensor, points: int, layout: Layout | None = None) -> "Graph":
+        """A graph in which each row has a block of its own."""
         rows = torch.arange(len(neighbors), dtype=torch.int32, device=neighbors.device)
         grid = (0.0, 0) if layout is None else (layout.time_step, layout.num_ticks)
         neighbors = neighbors.to(torch.int32).contiguous()
-        own = rows + (points - len(neighbors)) if own is None else own.int()
-        return cls(points, neighbors, rows, own, neighbors, *grid)
+        return cls(points, neighbors, rows, rows + (points - len(neighbors)), neighbors, *grid)
 
     @classmethod
-    def shared(cls, neighbors: Tensor, layout: Layout, noise: Tensor, own: Tensor | None = None) -> "Graph":
+    def shared(cls, neighbors: Tensor, layout: Layout, noise: Tensor) -> "Graph":
         """A graph for a kernel that is stationary in time. ``noise`` is ``[1]`` or ``[points]``."""
-        graph = cls.unshared(neighbors, len(layout.points), layout, own)
+        graph = cls.unshared(neighbors, len(layout.points), layout)
         if layout.ticks is None:
             return graph
         kinds = layout.places

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import Covariance
+from .halo import look_up
 from .index import NeighborIndex
 from .layout import Layout
 
@@ -40,5 +41,5 @@ class Pools:
             found = index.search(
                 covariance, min(int(FAR * k), len(rows)), queries, torch.searchsorted(rows, limit)
             )
-            parts.append(torch.cat([rows, rows.new_full((1,), -1)]).int()[found])
+            parts.append(look_up(rows, found))
         return torch.cat(parts, 1)

@@ -135,6 +135,19 @@ class _TorchFactors(torch.autograd.Function):
         return None, None, by_x, by_noise, by_features, *totals[:-1]
 
 
+class _RowSquares(torch.autograd.Function):
+    """Each row's sum of squares, in one pass each way."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> Tensor:
+        ctx.save_for_backward(matrix)
+        return torch.linalg.vector_norm(matrix, dim=1).square()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return ctx.saved_tensors[0] * (2 * grad.unsqueeze(1))
+
+
 def floor_noise(covariance: Covariance, x: Tensor, noise: Tensor) -> Tensor:
     """Raise ``[1]`` or ``[N]`` noise variances to `NOISE_FLOOR`."""
     with torch.no_grad():
@@ -162,7 +175,7 @@ def vecchia_factors(
     features = noise.new_zeros(len(x), 0) if features is None else features
     if not graph.neighbors.size(1):
         own = graph.block_rows if len(graph.block_rows) < len(x) else slice(None)
-        left = covariance.diagonal(x[own]) - torch.linalg.vector_norm(features[own], dim=1).square()
+        left = covariance.diagonal(x[own]) - _RowSquares.apply(features[own])
         weights, variances = left.new_zeros(len(left), 0), left.clamp_min(0) + noise.expand(len(x))[own]
     elif terms is not None and backend.compiled(x):
         weights, variances = _CompiledFactors.apply(

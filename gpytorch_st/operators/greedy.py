@@ -7,7 +7,10 @@ from torch import Tensor
 
 from .._compiled import greedy as loops
 from ..kernels import Covariance
+from ..neighbors.halo import look_up
+from ..neighbors.index import checked_queries
 from ..neighbors.patterns import Graph, compact
+from ..neighbors.pools import Pools
 from ..neighbors.spans import split
 from . import backend
 from .backend import array, chunks
@@ -17,6 +20,8 @@ from .lowrank import Basis
 
 # A term with less than this share of the variance would cost time and change no choice that matters.
 _NEGLIGIBLE = 1e-6
+# Neighbours that are chosen at a time, which bounds the memory of their pools.
+_POOLED = 2**22
 
 
 def _torch_choice(
@@ -105,4 +110,26 @@ def choose_conditional(
                 covariance, at, noise[span.members], basis.features(covariance, at), span.graph, k
             )
             chosen[span.rows] = span.members[local].int().masked_fill_(local < 0, -1)
-    return torch.cat([members, members.new_full((1,), -1)]).int()[chosen].sort(dim=1, descending=True).values
+    return look_up(members, chosen).sort(dim=1, descending=True).values
+
+
+def search_conditional(
+    covariance: Covariance,
+    pools: Pools,
+    noise: Tensor,
+    k: int,
+    queries: Tensor | None,
+    limit: Tensor | None,
+    basis: Basis | None,
+) -> Tensor:
+    """Find candidates and choose among them, with arguments as for `NeighborIndex.search`."""
+    x = pools.index.reference
+    queries, limit = checked_queries(x, queries, limit)
+    if not (k and len(queries)):
+        return limit.new_empty(len(queries), k, dtype=torch.int32)
+    return torch.cat(
+        [
+            choose_conditional(covariance, x, noise, some, pools.search(covariance, k, some, below), k, basis)
+            for some, below in zip(queries.split(_POOLED // k), limit.split(_POOLED // k), strict=True)
+        ]
+    )

@@ -94,27 +94,29 @@ class Basis(NamedTuple):
 
 class _Moments(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, left: Tensor, right: Tensor, variances: Tensor) -> Tensor:
-        scale, split = variances.rsqrt().unsqueeze(1), left.size(1)
-        scaled = left.new_empty(len(left), split + right.size(1))
+    def forward(ctx: Any, left: Tensor, right: Tensor, variances: Tensor, hollow: bool) -> Tensor:
+        ctx.save_for_backward(left, right, variances)
+        split, size = left.size(1), left.size(1) + right.size(1)
+        if hollow:
+            return left.new_zeros(()).expand(size, size)
+        scale, scaled = variances.rsqrt().unsqueeze(1), left.new_empty(len(left), size)
         torch.mul(left, scale, out=scaled[:, :split])
         torch.mul(right, scale, out=scaled[:, split:])
-        ctx.save_for_backward(scaled, scale)
-        ctx.split = split
         return gram(scaled)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        scaled, scale = ctx.saved_tensors
-        symmetric, split = grad + grad.mT, ctx.split
-        by_left, by_right = scaled @ symmetric[:, :split], scaled @ symmetric[:, split:]
-        along = (by_left.unsqueeze(1) @ scaled[:, :split, None]).flatten() + (
-            by_right * scaled[:, split:]
-        ).sum(1)
-        return by_left.mul_(scale), by_right.mul_(scale), -0.5 * along * scale.flatten().square()
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+        left, right, variances = ctx.saved_tensors
+        symmetric, split, precisions = grad + grad.mT, left.size(1), variances.reciprocal().unsqueeze(1)
+        by_left, by_right = (
+            (left @ columns[:split]).addmm_(right, columns[split:]).mul_(precisions)
+            for columns in (symmetric[:, :split], symmetric[:, split:])
+        )
+        along = (by_left.unsqueeze(1) @ left.unsqueeze(2)).flatten() + (by_right * right).sum(1)
+        return by_left, by_right, -0.5 * along / variances, None
 
 
-def moments(left: Tensor, right: Tensor, variances: Tensor) -> Tensor:
-    """``Y' D^-1 Y`` for ``Y = (left, right)`` and ``[n]`` variances ``D``."""
-    return _Moments.apply(left, right, variances)
+def moments(left: Tensor, right: Tensor, variances: Tensor, hollow: bool = False) -> Tensor:
+    """``Y' D^-1 Y`` for ``Y = (left, right)`` and ``[n]`` variances. If ``hollow``, only its gradient."""
+    return _Moments.apply(left, right, variances, hollow)

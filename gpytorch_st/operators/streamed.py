@@ -1,6 +1,7 @@
 """The VIF and FITC likelihood from sums over spans of rows, so that no ``[n, M]`` matrix need exist."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._checks import check_finite
+from .._ranks import ALONE, Ranks
 from ..kernels import Covariance
 from ..neighbors.patterns import Graph
 from ..neighbors.spans import Span
@@ -20,8 +22,8 @@ from .sparse import multiply
 from .vecchia import Ordering
 from .vif import FITCLinearOperator, VIFLinearOperator
 
-# Up to this many features (400 MB), a backward pass uses the forward pass's results instead of recomputing.
-_KEPT = 5 * 10**7
+# Up to this many features (540 MB), a backward pass uses the forward pass's results instead of recomputing.
+_KEPT = 2**26
 
 
 class SpanFactors(NamedTuple):
@@ -40,6 +42,13 @@ def span_factors(span: Span, covariance: Covariance, basis: Basis, x: Tensor, no
     return SpanFactors(features, *vecchia_factors(covariance, points, noise, span.graph, features))
 
 
+class Totals(NamedTuple):
+    """All that a Gaussian density needs of a covariance ``K`` and ``k`` right-hand sides ``Y``."""
+
+    gram: Tensor  # [k, k]: Y' K^-1 Y
+    log_determinant: Tensor
+
+
 class Sums(NamedTuple):
     """With ``W = B U`` and ``E = B Y`` for ``k`` right-hand sides ``Y``."""
 
@@ -55,6 +64,12 @@ class Sums(NamedTuple):
             raise NotPSDError("The inducing points leave too little variance to factor. Raise the noise.")
         return factor
 
+    def totals(self) -> Totals:
+        """Integrate the inducing points out."""
+        factor = self.factor()
+        half = torch.linalg.solve_triangular(factor, self.mixed, upper=False)
+        return Totals(self.squares - half.mT @ half, self.log_variances + 2 * factor.diagonal().log().sum())
+
 
 @dataclass(frozen=True)
 class Stream:
@@ -66,24 +81,32 @@ class Stream:
     noise: Tensor  # [1] or [n]
     graph: Graph
     spans: list[Span]
+    ranks: Ranks = ALONE
 
     def sums(self, rhs: Tensor) -> Sums:
-        """One pass over the rows, for ``[n, k]`` right-hand sides."""
+        """One pass over the rows of all ranks, for ``[N, k]`` right-hand sides."""
         rank, size = len(self.basis.points), len(self.basis.points) + rhs.size(1)
+        kept = sum(len(span.members) for span in self.spans) * rank <= _KEPT
 
         def piece(
             span: Span, kernel: Covariance, x: Tensor, noise: Tensor, rhs: Tensor, *basis: Tensor
         ) -> tuple[slice, Tensor, Tensor]:
             features, weights, variances = span_factors(span, kernel, Basis(*basis), x, noise)
             left, right = (multiply(weights, span.graph, matrix) for matrix in (features, rhs[span.members]))
-            return slice(None), moments(left, right, variances), variances.log().sum(0, keepdim=True)
+            # Without `kept`, gradients are on only in the backward pass, which has no use for the product.
+            matrix = moments(left, right, variances, hollow=not kept and torch.is_grad_enabled())
+            return slice(None), matrix, variances.log().sum(0, keepdim=True)
 
         tensors = self.x, self.noise, rhs.to(self.covariance.dtype), *self.basis
-        if sum(len(span.members) for span in self.spans) * rank <= _KEPT:
-            parts = [piece(span, self.covariance, *tensors)[1:] for span in self.spans]
-            matrix, logs = (torch.stack(part).sum(0) for part in zip(*parts, strict=True))
-        else:
-            matrix, logs = sums_of_rows(piece, self.spans, [(size, size), (1,)], self.covariance, *tensors)
+        with self.ranks.failing_together(NotPSDError):
+            if kept:
+                parts = [piece(span, self.covariance, *tensors)[1:] for span in self.spans]
+                matrix, logs = (reduce(torch.add, part) for part in zip(*parts, strict=True))
+            else:
+                matrix, logs = sums_of_rows(
+                    piece, self.spans, [(size, size), (1,)], self.covariance, *tensors
+                )
+        matrix, logs = self.ranks.sum(matrix), self.ranks.sum(logs)
         eye = torch.eye(rank, dtype=matrix.dtype, device=matrix.device)
         return Sums(matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix[rank:, rank:], logs[0])
 
@@ -135,9 +158,7 @@ class StreamedLinearOperator(Deferring, LinearOperator):
 
     def inverse_gram(self, rhs: Tensor) -> Tensor:
         """``rhs' K^-1 rhs`` for ``[n, k]``."""
-        sums = self.stream.sums(self.ordering.sort(rhs))
-        half = torch.linalg.solve_triangular(sums.factor(), sums.mixed, upper=False)
-        return (sums.squares - half.mT @ half).to(rhs.dtype)
+        return self.stream.sums(self.ordering.sort(rhs)).totals().gram.to(rhs.dtype)
 
     def _log_determinant(self) -> Tensor:
         return self.logdet()
@@ -150,11 +171,9 @@ class StreamedLinearOperator(Deferring, LinearOperator):
         if len(columns) != self.size(-1):
             raise RuntimeError(f"An operator of shape {list(self.shape)} does not fit {list(rhs.shape)}.")
         check_finite(rhs, "The targets less their mean")
-        sums = self.stream.sums(self.ordering.sort(columns.flatten(1)))
-        factor = sums.factor()
-        explained = torch.linalg.solve_triangular(factor, sums.mixed, upper=False).square().sum(0)
-        squares = (sums.squares.diagonal() - explained).view(columns.shape[1:]).to(self.dtype)
+        totals = self.stream.sums(self.ordering.sort(columns.flatten(1))).totals()
+        squares = totals.gram.diagonal().view(columns.shape[1:]).to(self.dtype)
         return (
             None if inv_quad_rhs is None else squares.sum(-1) if reduce_inv_quad else squares,
-            (sums.log_variances + 2 * factor.diagonal().log().sum()).to(self.dtype) if logdet else None,
+            totals.log_determinant.to(self.dtype) if logdet else None,
         )

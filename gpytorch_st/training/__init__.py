@@ -2,7 +2,15 @@
 
 from .fitting import fit
 from .forecast import ForecastLogLikelihood
+from .minibatch import MinibatchLogLikelihood
 from .objectives import ExactMarginalLogLikelihood
 from .result import FitResult, Iteration
 
-__all__ = ["ExactMarginalLogLikelihood", "FitResult", "ForecastLogLikelihood", "Iteration", "fit"]
+__all__ = [
+    "ExactMarginalLogLikelihood",
+    "FitResult",
+    "ForecastLogLikelihood",
+    "Iteration",
+    "MinibatchLogLikelihood",
+    "fit",
+]

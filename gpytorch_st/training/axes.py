@@ -107,5 +107,5 @@ def _unit(name: str, term: Term | None) -> Tensor | float:
     if term is not None and isinstance(term.kernel, GneitingKernel) and name == "raw_velocity":
         return term.scales.distance / term.scales.gap
     if term is not None and name == "inducing_points":
-        return column_spreads(term.x)
+        return column_spreads(term.x, term.ranks)
     return 1.0

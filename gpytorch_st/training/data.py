@@ -1,8 +1,10 @@
-"""Checks on a model's training data, before anything is changed."""
+"""Checks on a model's training data, before anything is changed, and on what a fit made of their units."""
 
+import math
 import warnings
 
 import gpytorch
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from torch import Tensor
 
 from .._checks import check_finite
@@ -43,3 +45,18 @@ def check_targets_match(mean: Tensor, y: Tensor, event_dims: int) -> None:
             f"train_targets has shape {list(y.shape)}, but the model describes {list(mean.shape)} values. "
             "Give one target for each row of the inputs, and use y.squeeze(-1) for a column."
         )
+
+
+def noise_floor_note(model: gpytorch.Module, variance: Tensor) -> str:
+    """A sentence if the noise rests on GPyTorch's default bound, and that is large for these targets."""
+    for module in model.likelihood.modules():
+        if isinstance(module, HomoskedasticNoise) and module.raw_noise.requires_grad:
+            floor, least = float(module.raw_noise_constraint.lower_bound.max()), float(variance.min())
+            default = math.isclose(floor, 1e-4, rel_tol=1e-6)
+            if default and floor > 1e-3 * least and module.noise.min() < 1.01 * floor:
+                return (
+                    f" The noise variance ended on GPyTorch's lower bound of {floor:.0e}, which is large "
+                    f"beside the targets' variance of {least:.2g}. Rescale the targets, or give the "
+                    f"likelihood noise_constraint=GreaterThan({1e-6 * least:.0e})."
+                )
+    return ""

@@ -9,6 +9,7 @@ import gpytorch
 import torch
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 
+from ..approximations import ranks_of
 from .preparation import prepare
 from .state import at_work
 from .uncertainty import MOST_PARAMETERS, Interval, Spread, interval, spread_of_estimates, trainable_values
@@ -32,6 +33,11 @@ class Estimates:
             self._state = copy.deepcopy(model.state_dict())
             self._fixed = [module.noise for module in _fixed_noises(model)]
             self._trained = [parameter.requires_grad for parameter in model.parameters()]
+
+    @property
+    def at_hand(self) -> bool:
+        """Whether this process can give intervals without the help of other ranks."""
+        return ranks_of(self._model).size == 1 or "_spread" in vars(self)
 
     @cached_property
     def _spread(self) -> Spread:

@@ -21,6 +21,7 @@ from ..laplace import LaplaceGP
 from ..laplace.sites import gaussian_data
 from ..operators.batches import combine, entries
 from .data import check_targets_match
+from .priors import add_priors
 
 
 def marginal_parameters(model: gpytorch.Module) -> list[torch.nn.Parameter]:
@@ -125,5 +126,4 @@ class ForecastLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
                 times.append(forecasts.times)
             totals.append(torch.cat(scores[-len(self.leads) :]).sum())
         self.terms = torch.cat(times), torch.cat(scores).detach() / batch.numel()
-        total, n = combine(totals, batch, 0).to(mean.dtype), target.size(-1)
-        return gpytorch.mlls.ExactMarginalLogLikelihood._add_other_terms(self, total * n, params) / n
+        return add_priors(self, combine(totals, batch, 0).to(mean.dtype), target.size(-1), params)

@@ -15,6 +15,8 @@ _LONGEST_MOVE = 2.0
 _TRIALS = 20
 # A promised gain that fails to appear is put down to random probes up to this multiple of their noise.
 _NOISE_REACH = 64
+# A Hessian is measured by steps of this size, if it leaves room in the memory for what is learnt later.
+_PROBE, _MOST_PROBES = 1e-4, 24
 
 
 class Point(NamedTuple):
@@ -45,7 +47,7 @@ class BoxLBFGS:
         groups: np.ndarray,
         tolerance: float,
     ) -> None:
-        self.function, self.point, self._tolerance = function, point, tolerance
+        self.function, self.point, self.least_gain = function, point, tolerance
         self.lower, self.upper = lower, upper
         self._curvature = Curvature(groups, memory=40 if len(lower) <= 1000 else 10)
         self._last_gain, self._reach = np.inf, _LONGEST_MOVE
@@ -54,7 +56,7 @@ class BoxLBFGS:
     @property
     def tolerance(self) -> float:
         """The gain that is no longer worth a step."""
-        return max(self._tolerance, self.point.noise)
+        return max(self.least_gain, self.point.noise)
 
     @property
     def gradient_norm(self) -> float:
@@ -65,6 +67,34 @@ class BoxLBFGS:
     def restart_at(self, point: Point) -> None:
         """Go on from the same position after a change of the function."""
         self.point, self._at_noise = point, False
+
+    @property
+    def pairs(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The steps and changes of gradient that the curvature is learnt from."""
+        return list(self._curvature.pairs)
+
+    def remember(self, x: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]) -> None:
+        """Take over a position and its `pairs`. `restart_at` must follow."""
+        self.point = self.point._replace(x=x)
+        self._curvature.clear()
+        for pair in pairs:
+            self._curvature.add(*pair)
+
+    def measure_curvature(self) -> None:
+        """Replace what the steps have taught by the Hessian here, before the function turns costly."""
+        x, gradient = self.point.x, self.point.gradient
+        if not 0 < len(x) <= _MOST_PROBES or self.point.noise:
+            return
+        steps = np.where(x + _PROBE > self.upper, -_PROBE, _PROBE)
+        probes = [self.function(x + step * unit) for step, unit in zip(steps, np.eye(len(x)), strict=True)]
+        if all(np.isfinite(probe.value) for probe in probes):
+            hessian = np.stack([probe.gradient - gradient for probe in probes], 1) / steps
+            values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+            # BFGS reproduces a matrix from its eigenvectors. At a bound the function need not curve upwards.
+            values = np.maximum(np.abs(values), 1e-6 * np.abs(values).max())
+            self.remember(
+                x, [(vector, value * vector) for value, vector in zip(values, vectors.T, strict=True)]
+            )
 
     def converged(self) -> bool:
         """Whether the last step gained, and the next one promises, less than the tolerance."""

@@ -11,6 +11,9 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
+from .._ranks import Ranks
+from ..approximations.lazy import ApproximateCovariance
+from ..approximations.partial import scored_totals
 from ..operators.streamed import StreamedLinearOperator
 from .axes import Raws
 
@@ -40,19 +43,24 @@ class MeanRegression:
     in its rounding get no weight, since their huge coefficients would not survive the return to that dtype.
     """
 
-    def __init__(self, parameters: list[nn.Parameter], mean: Tensor, y: Tensor, resolution: float) -> None:
+    def __init__(
+        self, parameters: list[nn.Parameter], mean: Tensor, y: Tensor, resolution: float, ranks: Ranks
+    ) -> None:
+        self._ranks = ranks
         self.parameters, self._shape = parameters, torch.broadcast_shapes(mean.shape, y.shape)
         mean, y = mean.expand(self._shape).flatten(), y.expand(self._shape).flatten()
         self.residual = (y - mean.detach()).view(self._shape)
         count = _MOST_ENTRIES // len(_flat(parameters))
-        self._complete = len(y) <= count
+        self._complete = not ranks.any(len(y) > count, "the start of the mean")
         rows = slice(None) if self._complete else _sample(len(y), count).to(y.device)
         self._jacobian, self._linear = _jacobian(mean[rows], parameters)
         self._basis = self._whitening(resolution**0.7)
         if self._linear:
             # Solving from zero rather than from the present weights leaves no trace of a random start.
             target = self.residual.flatten()[rows] + self._jacobian @ _flat(parameters)
-            self._solution = self._basis @ (target @ self._jacobian @ self._basis) / len(target)
+            self._solution = (
+                self._basis @ (ranks.sum(target @ self._jacobian) @ self._basis) / ranks.count(len(target))
+            )
             self.residual = target - self._jacobian @ self._solution
             if self._complete:
                 self.residual = self.residual.view(self._shape)
@@ -60,23 +68,30 @@ class MeanRegression:
     def generalize(self, covariance: LinearOperator, variance: Tensor) -> None:
         """Weigh the rows by the targets' covariance if all are at hand, or else by their variance."""
         rank = self._basis.size(1)
-        if not (self._complete and self._linear and rank):
+        partial = isinstance(covariance, ApproximateCovariance) and covariance.kernel.partial
+        if not (self._complete and self._linear and rank) or (partial and len(self._shape) > 1):
             self._basis = self._basis * variance.mean().sqrt()
             return
-        information, score = self._normal_equations(covariance)
+        if partial:
+            totals, rows = scored_totals(covariance, self._design())
+            information, score = _blocks(totals.gram.to(self._basis) / rows)
+        else:
+            information, score = self._normal_equations(covariance.evaluate_kernel())
         values, vectors = torch.linalg.eigh(information)
         root = vectors * values.clamp_min(1e-14 * values[-1]).rsqrt()
         self._basis = self._basis @ root
         self._solution = self._solution + self._basis @ (score @ root)
+
+    def _design(self) -> Tensor:
+        """The Jacobian in the present basis, and the residual as a last column."""
+        return torch.cat([self._jacobian @ self._basis, self.residual.reshape(-1, 1)], 1)
 
     def _normal_equations(self, covariance: LinearOperator) -> tuple[Tensor, Tensor]:
         """`J' K^-1 J / n` and `J' K^-1 r / n`, in the present basis."""
         count = len(self._jacobian)
         if isinstance(covariance, StreamedLinearOperator) and count == covariance.size(-1):
             # A solve would hold all the features of the inducing points at once.
-            both = torch.cat([self._jacobian @ self._basis, self.residual.reshape(-1, 1)], 1)
-            gram = covariance.inverse_gram(both) / count
-            return gram[:-1, :-1], gram[-1, :-1]
+            return _blocks(covariance.inverse_gram(self._design()) / count)
         products, scores = [], []
         # The mean may have a batch that the covariance lacks.
         rows = covariance.shape[:-1] if covariance.shape[:-1].numel() == count else self._shape
@@ -100,7 +115,8 @@ class MeanRegression:
         count, size = self._jacobian.shape
         # The normal equations would square the condition number.
         blocks = [torch.linalg.qr(b, mode="r").R for b in self._jacobian.split(max(size, 2**18 // size))]
-        factor = torch.cat([*blocks, self._jacobian.new_zeros(size, size)]) / math.sqrt(count)
+        factor = torch.cat([self._ranks.gather(torch.cat(blocks)), self._jacobian.new_zeros(size, size)])
+        factor = factor / math.sqrt(self._ranks.count(count))
         norms = factor.norm(dim=0)
         norms = torch.where(norms > 0, norms, 1.0)
         _, values, vectors = torch.linalg.svd(factor / norms, full_matrices=False)
@@ -109,6 +125,10 @@ class MeanRegression:
             return vectors.T / (values.square() + 0.1).sqrt() / norms[:, None]
         kept = values > cutoff * values[0]
         return vectors[kept].T / values[kept] / norms[:, None]
+
+
+def _blocks(gram: Tensor) -> tuple[Tensor, Tensor]:
+    return gram[:-1, :-1], gram[-1, :-1]
 
 
 def mean_parameters(model: gpytorch.Module, mean: Tensor) -> list[nn.Parameter]:

@@ -7,11 +7,16 @@ from typing import Any
 
 import gpytorch
 from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from .._checks import check_choice
+from ..approximations import ranks_of
+from ..approximations.partial import is_partial, mean_log_density
 from ..laplace import LaplaceGP, LaplaceMarginalLogLikelihood
+from .data import check_targets_match
 from .forecast import ForecastLogLikelihood
+from .priors import add_priors
 
 
 @contextmanager
@@ -31,13 +36,18 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     """GPyTorch's objective, `(log p(y) + log priors) / n`, whatever the global solver settings.
 
     An approximation is evaluated by its own operator. A plain kernel is evaluated by a Cholesky
-    factorisation at any size, never by stochastic estimates.
+    factorisation at any size, never by stochastic estimates. For a distributed model it is the objective
+    of the rows of all ranks.
     """
 
     def forward(self, function_dist: Any, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         """The `[*batch]` objective of the `[*batch, n]` targets."""
         with direct_algebra():
-            return super().forward(function_dist, target, *params, **kwargs)
+            if not (isinstance(function_dist, MultivariateNormal) and is_partial(function_dist)):
+                return super().forward(function_dist, target, *params, **kwargs)
+            check_targets_match(function_dist.mean, target, 1)
+            value = mean_log_density(self.likelihood(function_dist, *params, **kwargs), target)
+            return add_priors(self, value, ranks_of(self.model).count(target.size(-1)), params)
 
 
 def build_objective(model: gpytorch.Module, name: str, **options: Any) -> gpytorch.mlls.MarginalLogLikelihood:

@@ -7,7 +7,7 @@ import torch
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from torch import Tensor
 
-from ..approximations import Approximation
+from ..approximations import Approximation, ranks_of
 from ..likelihoods import starting_values
 from .coordinates import Coordinates
 from .data import check_targets_match
@@ -28,7 +28,7 @@ def prepare(
     model: gpytorch.Module, objective: gpytorch.Module, resolution: float, start: bool = True
 ) -> Prepared:
     """Set the starting values, if asked. `resolution` is the machine epsilon of the model's own dtype."""
-    y = model.train_targets
+    y, ranks = model.train_targets, ranks_of(model)
     prior = model(*model.train_inputs)
     check_targets_match(prior.mean, y, len(prior.event_shape))
     marginal = None
@@ -38,12 +38,14 @@ def prepare(
         y = torch.full_like(y, marginal.mean, dtype=prior.mean.dtype)
     terms = survey(prior.lazy_covariance_matrix)
     parameters = mean_parameters(model, prior.mean)
-    regression = MeanRegression(parameters, prior.mean, y, resolution) if parameters else None
+    regression = MeanRegression(parameters, prior.mean, y, resolution, ranks) if parameters else None
     with torch.no_grad():
         residual = regression.residual if regression else y - prior.mean
-        variance = residual.square().flatten(-min(residual.dim(), len(prior.event_shape))).mean(-1)
+        variance = ranks.average(residual.square().flatten(-min(residual.dim(), len(prior.event_shape))), -1)
         # A mean that fits to the last digit says nothing about the scale.
-        variance = torch.where(variance > (10 * resolution) ** 2 * y.square().mean(), variance, 1.0)
+        variance = torch.where(
+            variance > (10 * resolution) ** 2 * ranks.average(y.square().flatten()), variance, 1.0
+        )
         if marginal is not None:
             variance = torch.full_like(variance, marginal.variance)
         if start:
@@ -68,7 +70,7 @@ def _weigh(model: gpytorch.Module, regression: MeanRegression, variance: Tensor)
         # Only the coordinates of the mean depend on this guess at how much each row tells.
         covariance = prior.lazy_covariance_matrix.add_diagonal(0.5 * variance.mean().reshape(1))
     with direct_algebra():
-        regression.generalize(covariance.evaluate_kernel(), variance)
+        regression.generalize(covariance, variance)
 
 
 def _start_mean(model: gpytorch.Module, objective: gpytorch.Module, regression: MeanRegression) -> None:

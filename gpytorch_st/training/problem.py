@@ -2,10 +2,11 @@
 
 import gpytorch
 import numpy as np
+import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch.linalg import LinAlgError
 
-from ..approximations import Approximation
+from ..approximations import Approximation, ranks_of
 from ..laplace import NotConvergedError
 from .coordinates import Coordinates
 from .lbfgs import Point
@@ -19,7 +20,7 @@ class Problem:
     def __init__(self, model: gpytorch.Module, objective: gpytorch.Module, coordinates: Coordinates) -> None:
         self._model, self._objective, self._coordinates = model, objective, coordinates
         self.adaptive = [m for m in model.modules() if isinstance(m, Approximation) and m.adaptive]
-        self.evaluations = 0
+        self._ranks, self.evaluations = ranks_of(model), 0
         self.best = _undefined(coordinates.start)
 
     def __call__(self, x: np.ndarray) -> Point:
@@ -35,14 +36,18 @@ class Problem:
         self._coordinates.assign(x)
         model, inputs = self._model, self._model.train_inputs
         loss = -self._objective(model(*inputs), model.train_targets, *inputs).mean()
-        point = Point(
-            x, loss.item(), self._coordinates.gradient(loss), getattr(self._objective, "noise", 0.0)
-        )
+        numbers = np.append(loss.item(), self._coordinates.gradient(loss))
+        numbers = self._ranks.sum(torch.from_numpy(numbers)).numpy() / self._ranks.size
+        point = Point(x, float(numbers[0]), numbers[1:], getattr(self._objective, "noise", 0.0))
         if not (np.isfinite(point.value) and np.isfinite(point.gradient).all()):
             raise FloatingPointError("The objective or its gradient is not finite.")
         if point.value < self.best.value:
             self.best = point
         return point
+
+    def keep_best(self) -> None:
+        """Put the best parameters so far into the model."""
+        self._coordinates.assign(self.best.x)
 
     def with_new_neighbors(self, x: np.ndarray) -> Point:
         """Search again at `[p]` coordinates, and return the point there."""

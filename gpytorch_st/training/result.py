@@ -78,6 +78,9 @@ class FitResult:
             f"Objective {self.objective:.6f} per row after {self.iterations} iterations "
             f"({self.evaluations} evaluations, {self.seconds:.1f} s).",
         ]
+        if intervals and not self._estimates.at_hand:
+            intervals = False
+            lines.append("For standard errors, first call intervals() on every rank.")
         spreads = self.intervals() if intervals and self._estimates.count <= MOST_PARAMETERS else {}
         if intervals and not spreads and self._estimates.count:
             lines.append(f"Standard errors are left out for more than {MOST_PARAMETERS} trainable values.")

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from .._ranks import ALONE, Ranks
+
 _SAMPLED_PLACES = 200
 
 
@@ -15,10 +17,11 @@ class Scales(NamedTuple):
     gap: float
 
 
-def column_spreads(x: Tensor) -> Tensor:
+def column_spreads(x: Tensor, ranks: Ranks) -> Tensor:
     """The `[d]` standard deviations of `[..., n, d]` inputs: exactly zero for a constant column."""
     rows = x.flatten(end_dim=-2)
-    return (rows - rows[0]).std(dim=0, correction=0)
+    rows = rows - ranks.gather(rows[:1])[0]
+    return ranks.average(rows.sub_(ranks.average(rows)).square_()).sqrt()
 
 
 def typical_distance(spreads: Tensor) -> float:
@@ -26,16 +29,16 @@ def typical_distance(spreads: Tensor) -> float:
     return 0.4 * float(spreads.norm()) or 1.0
 
 
-def space_time_scales(x: Tensor, time_dim: int) -> Scales:
+def space_time_scales(x: Tensor, time_dim: int, ranks: Ranks = ALONE) -> Scales:
     """The scales of `[..., n, d + 1]` inputs with time in column `time_dim`."""
     rows = x.flatten(end_dim=-2)
     space = [column for column in range(rows.size(1)) if column != time_dim % rows.size(1)]
     values = rows.cpu().numpy()
-    gap = _typical_gap(values[:, space], values[:, time_dim])
-    return Scales(typical_distance(column_spreads(rows)[space]), gap)
+    gap = _typical_gap(values[:, space], values[:, time_dim], ranks)
+    return Scales(typical_distance(column_spreads(rows, ranks)[space]), gap)
 
 
-def _typical_gap(places: np.ndarray, times: np.ndarray) -> float:
+def _typical_gap(places: np.ndarray, times: np.ndarray, ranks: Ranks) -> float:
     """The median time between visits to a place, for `[n, d]` places and `[n]` times."""
     count, dimensions = places.shape
     # A sample of places, each with all of its visits, spares a sort of every row.
@@ -44,10 +47,19 @@ def _typical_gap(places: np.ndarray, times: np.ndarray) -> float:
     visits = np.column_stack([times[chosen], places[chosen]])
     steps = np.diff(visits[np.lexsort(visits.T)], axis=0)
     gaps = steps[(steps[:, 1:] == 0).all(axis=1) & (steps[:, 0] > 0), 0]
-    if 4 * len(gaps) > len(visits):
-        return float(np.median(gaps))
+    if ranks.count(4 * len(gaps) - len(visits)) > 0:
+        return _median(gaps, ranks)
     # Places do not repeat: take the spacing of a regular grid with as many points.
     distinct = np.unique(times)
-    if len(distinct) == 1:
+    extent = np.ptp(ranks.collect(distinct[[0, -1]]))
+    if not extent:
         return 1.0
-    return float(max(np.median(np.diff(distinct)), np.ptp(distinct) / count ** (1 / (dimensions + 1))))
+    return float(
+        max(_median(np.diff(distinct), ranks), extent / ranks.count(count) ** (1 / (dimensions + 1)))
+    )
+
+
+def _median(values: np.ndarray, ranks: Ranks) -> float:
+    """The median of the ranks' medians, or zero without any values."""
+    medians = np.concatenate(ranks.collect([np.median(values)] if len(values) else []))
+    return float(np.median(medians)) if len(medians) else 0.0

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from .lbfgs import BoxLBFGS
 from .problem import Problem
 from .result import Iteration
@@ -13,6 +15,9 @@ _MOST_RESUMES = 3
 # New neighbours move the objective even when the optimum stays put. If a resumed fit gains less than this
 # share of that jump, another search would only draw another sample of the same noise.
 _SETTLED = 0.25
+# A move of the coordinates that changes only the last few neighbours, between which there is little to
+# choose.
+_NEAR = 0.1
 
 
 class Outcome(NamedTuple):
@@ -27,19 +32,23 @@ def iterate(
     problem: Problem,
     optimizer: BoxLBFGS,
     max_iterations: int,
-    report: Callable[[Iteration], None],
+    report: Callable[[list[Iteration]], None],
     earlier: Sequence[Iteration] = (),
+    refining: bool = False,
 ) -> Outcome:
     """Step until convergence, with new neighbours after steps 1, 2, 4, ... and at convergence.
 
-    After `earlier` iterations the parameters are nearly right, and one search at convergence is enough.
+    It goes on from any `earlier` iterations. When `refining`, the parameters start nearly right: one search
+    at convergence is enough, and none if they have hardly moved.
     """
     history = list(earlier)
-    iteration, resumes = (history[-1].iteration, _MOST_RESUMES - 1) if history else (0, 0)
+    iteration, resumes = history[-1].iteration if history else 0, _MOST_RESUMES - 1 if refining else 0
+    origin = optimizer.point.x
     stalled, searching, settled_above = False, bool(problem.adaptive), math.inf
     while True:
         converged = optimizer.converged()
-        if converged and (resumes == _MOST_RESUMES or optimizer.point.value > settled_above):
+        near = refining and np.abs(optimizer.point.x - origin).max(initial=0) < _NEAR
+        if converged and (near or resumes == _MOST_RESUMES or optimizer.point.value > settled_above):
             searching = False
         scheduled = iteration & (iteration - 1) == 0 and not (resumes or stalled)
         update = searching and iteration > 0 and (converged or scheduled)
@@ -54,7 +63,7 @@ def iterate(
             update |= history.pop().neighbors_updated
         value, slope = -optimizer.point.value, optimizer.gradient_norm
         history.append(Iteration(iteration, value, slope, problem.evaluations, update))
-        report(history[-1])
+        report(history)
         if converged:
             return Outcome(True, "The fit converged.", history)
         if stalled:
@@ -63,7 +72,7 @@ def iterate(
                 "nearly singular (raise the noise's lower bound), or the model random (dropout)"
             )
             break
-        if iteration == max_iterations:
+        if iteration >= max_iterations:
             reason = f"it reached max_iterations={max_iterations}. Call fit again to go on"
             break
         stalled = not optimizer.step()

@@ -41,7 +41,7 @@ def set_starts(
             signal = _for_batch(torch.ones_like(variance) * signal, kernel.raw_outputscale.shape)
             _start(kernel, "outputscale", term.share * signal)
         elif isinstance(kernel, kernels.LinearKernel):
-            size = float(term.x.square().sum(-1).mean()) or 1.0
+            size = float(term.ranks.average(term.x.square().sum(-1).flatten())) or 1.0
             _start(kernel, "variance", term.share * (1.0 if term.scaled else variance.mean()) / size)
         elif isinstance(kernel, GneitingKernel):
             # This checks the number of columns, and sizes the velocity before it is given coordinates.
@@ -53,7 +53,7 @@ def set_starts(
 
 
 def _lengthscales(term: Term) -> Tensor | float:
-    spreads = column_spreads(term.x)
+    spreads = column_spreads(term.x, term.ranks)
     if term.kernel.raw_lengthscale.size(-1) != len(spreads):
         return typical_distance(spreads)
     return typical_distance(spreads.sign()) * torch.where(spreads > 0, spreads, 1.0)

@@ -9,6 +9,8 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
+from .._ranks import ALONE, Ranks
+from ..approximations import ranks_of
 from .scales import Scales, space_time_scales
 
 # Terms of a sum that started alike would have equal gradients and stay alike.
@@ -22,6 +24,7 @@ class Term:
     Attributes:
         kernel: The kernel.
         x: The `[..., n, d]` inputs of its formula, after `active_dims` and the model's own transforms.
+        ranks: The processes that hold the other rows.
         share: Its share of the variance of whatever encloses it.
         scaled: Whether another kernel already carries the units of the targets.
         stretch: The factor on its starting ranges.
@@ -29,6 +32,7 @@ class Term:
 
     kernel: Kernel
     x: Tensor
+    ranks: Ranks = ALONE
     share: float = 1.0
     scaled: bool = False
     stretch: float = 1.0
@@ -36,13 +40,13 @@ class Term:
     @cached_property
     def scales(self) -> Scales:
         """The scales of the inputs, for a kernel that has a `time_dim`."""
-        return space_time_scales(self.x, self.kernel.time_dim)
+        return space_time_scales(self.x, self.kernel.time_dim, self.ranks)
 
 
 def survey(covariance: LinearOperator) -> list[Term]:
     """Every kernel behind a prior covariance that has not been evaluated yet."""
     if isinstance(covariance, LazyEvaluatedKernelTensor):
-        return list(_descend(Term(covariance.kernel, covariance.x1.detach())))
+        return list(_descend(Term(covariance.kernel, covariance.x1.detach(), ranks_of(covariance.kernel))))
     parts = [part for part in covariance._args if isinstance(part, LinearOperator)]
     return [term for part in parts for term in survey(part)]
 

@@ -14,6 +14,7 @@ import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
+from ..approximations import ranks_of
 from .coordinates import Coordinates
 from .problem import Problem
 
@@ -86,7 +87,7 @@ def spread_of_estimates(model: gpytorch.Module, objective: Any, coordinates: Coo
     inverse = vectors / np.maximum(np.abs(values), 1e-12 * np.abs(values).max() + 1e-300) @ vectors.T
     prior = model(*model.train_inputs)
     rows = torch.broadcast_shapes(prior.batch_shape + prior.event_shape, model.train_targets.shape).numel()
-    covariance, freedom = inverse / rows, math.inf
+    covariance, freedom = inverse / ranks_of(model).count(rows), math.inf
     if len(scores):
         between, freedom = _long_run(objective.terms[0], scores, objective.leads[-1] or 0.0)
         covariance = inverse @ between @ inverse

@@ -10,7 +10,7 @@ import gpytorch_st as gst
 from gpytorch_st._compiled import cross, grams
 from gpytorch_st.neighbors import spans
 from gpytorch_st.operators import streamed
-from gpytorch_st.training import fitting, mean
+from gpytorch_st.training import mean, stages
 from tests.support import Model, assert_close, dense_factors, gneiting, network, objective, predict, scattered
 
 
@@ -39,7 +39,7 @@ def dense_vif(model, x_new, m, m_new):
     low = cross.mT @ torch.linalg.solve(base(z).to_dense(), cross)
     residual = base(points).to_dense() - low
     noisy = residual + torch.cat([model.likelihood.noise.expand(n), x.new_zeros(len(x_new))]).diag()
-    b, d = dense_factors(noisy[:n, :n], wrapper._plans[()]._neighbors)
+    b, d = dense_factors(noisy[:n, :n], wrapper._plans[()].conditioning.neighbors)
     local = b.inverse() * d @ b.inverse().mT
     value = torch.distributions.MultivariateNormal(torch.zeros_like(y), low[:n, :n] + local).log_prob(y) / n
     pool = base(x_new, x).to_dense().topk(4 * m_new).indices
@@ -65,7 +65,7 @@ def test_the_papers_formulas(m, base, small_spans, path):
     )
     model = Model(x, y, wrapper)
     actual = objective(model)
-    assert len(wrapper._plans[()]._spans) > 2
+    assert len(wrapper._plans[()].conditioning._spans) > 2
     value, prediction = dense_vif(model, x_new, m, 2 * m)
     assert_close(actual, (value, list(torch.autograd.grad(value, list(model.parameters())))), 1e-7)
     assert_close(predict(model, x_new), prediction, 1e-7)
@@ -79,7 +79,7 @@ def test_neighbors_are_the_best_by_residual_correlation(path):
         base(x).to_dense() - base(x, z).to_dense() @ base(z).to_dense().inverse() @ base(z, x).to_dense()
     )
     expected = by_residual_correlation(residual, torch.arange(40), torch.arange(40), 10)
-    assert torch.equal(model.covar_module._plans[()]._neighbors.long(), expected)
+    assert torch.equal(model.covar_module._plans[()].conditioning.neighbors.long(), expected)
 
 
 def outcome(model, x_new):
@@ -157,7 +157,7 @@ def test_a_head_start_as_vecchia_ends_at_the_vif_optimum(monkeypatch):
     y, results = gst.simulate(gneiting(), x, seed=0) + 0.3 * torch.randn(400), []
     monkeypatch.setattr(streamed.Stream, "sums", lambda *a: passes.append(len(results)) or sums(*a))
     for rows in (100, 1000):
-        monkeypatch.setattr(fitting, "_HEAD_START_ROWS", rows)
+        monkeypatch.setattr(stages, "_HEAD_START_ROWS", rows)
         model = Model(x, y, gst.VIFKernel(gneiting(), scattered(170)[0], 10, neighbors="euclidean"))
         results.append(gst.fit(model))
         assert results[-1].converged and objective(model)[0].item() == pytest.approx(results[-1].objective)

@@ -10,6 +10,8 @@ from typing import Any
 
 import pandas as pd
 
+from ..._ranks import ALONE, Ranks
+from ...distributed import join
 from ..forecaster import Forecaster
 from ..intake import observations
 from ..limits import check_horizon
@@ -22,6 +24,9 @@ from .plan import Plan, make_plan
 from .result import Backtest
 from .scoring import evaluate, list_cases
 from .store import Store
+
+# Seconds that a rank waits for others, which may have a whole refit more to do.
+_PATIENCE = 86_400.0
 
 
 def backtest(
@@ -36,6 +41,7 @@ def backtest(
     refit: str | int | None = "monthly",
     outside: Mapping[str, Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    distributed: bool = False,
     seed: int = 0,
     progress: bool | None = None,
     **options: Any,
@@ -55,6 +61,8 @@ def backtest(
         outside: Other forecasts to score, by name. Each is a table (DataFrame or file) with `station`,
             `date`, `lead` and the target, or an `HourlyGrid` or its source.
         checkpoint: A folder for finished periods. The same call resumes from it.
+        distributed: Whether the ranks that `torchrun` started share the periods. All must make the same call,
+            and all get the whole result.
         seed: Fixes the withheld stations, the forecaster and the randomised PIT.
         progress: Whether to show a progress bar; by default, on a terminal.
         **options: Passed to `Forecaster`.
@@ -96,11 +104,15 @@ def backtest(
         "refit": refit,
         **asdict(forecaster.settings),
     }
+    ranks = join(_PATIENCE) if distributed else ALONE
+    progress = False if ranks.rank else progress
     with TemporaryDirectory() if checkpoint is None else nullcontext(os.fspath(checkpoint)) as folder:
         store = Store(Path(folder).expanduser(), rows, design)
+        if len(set(ranks.collect(store.identity))) > 1:
+            raise ValueError("The ranks were given different data or options. Make the same call on all.")
         if not store.model.exists():
             forecaster.fit(plan.known(rows, first), progress=progress).save(store.model)
-        periods = _run(store, rows, plan, progress)
+        periods = _run(store, rows, plan, progress, ranks)
         forecaster = Forecaster.load(store.model)
     forecasts, scores = evaluate(cases, periods, plan.horizon, others, seed)
     stations = rows.groupby("station")[["lon", "lat"]].last().assign(setting=plan.settings).reset_index()
@@ -108,18 +120,19 @@ def backtest(
     return Backtest(scores, forecasts, stations, fit, design, forecaster.summary())
 
 
-def _run(store: Store, rows: pd.DataFrame, plan: Plan, progress: bool | None) -> list[Arrays]:
+def _run(store: Store, rows: pd.DataFrame, plan: Plan, progress: bool | None, ranks: Ranks) -> list[Arrays]:
     from tqdm.auto import tqdm
 
-    periods = []
+    periods, own = {}, range(ranks.rank, len(plan.periods), ranks.size)
     hidden = None if progress is None else not progress
-    for number in tqdm(range(len(plan.periods)), desc="Backtest", unit="period", disable=hidden):
+    for number in tqdm(own, desc="Backtest", unit="period", disable=hidden):
         if (arrays := store.load(number)) is None:
             # Always from the file, so that a resumed period starts exactly as an uninterrupted one does.
             arrays = run_period(Forecaster.load(store.model), rows, plan, number)
             store.save(number, arrays)
-        periods.append(arrays)
-    return periods
+        periods[number] = arrays
+    shares = ranks.collect(periods)
+    return [shares[number % ranks.size][number] for number in range(len(plan.periods))]
 
 
 def _checked(df: pd.DataFrame, forecaster: Forecaster) -> pd.DataFrame:

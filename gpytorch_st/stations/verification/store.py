@@ -22,7 +22,7 @@ class Store:
         digest = hashlib.sha256(pd.util.hash_pandas_object(rows, index=False).to_numpy().tobytes())
         digest.update(repr(list(rows.columns)).encode())
         identity = {**options, "data": digest.hexdigest(), "version of gpytorch_st": version("gpytorch_st")}
-        text = json.dumps(identity, indent=1, default=str)
+        self.identity = text = json.dumps(identity, indent=1, default=str)
         folder.mkdir(parents=True, exist_ok=True)
         # An attempt that saved nothing, as after a misspelt option, does not stand in the way of the next.
         if self.model.exists() or any(folder.glob("period-*.npz")):

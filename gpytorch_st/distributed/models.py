@@ -1,0 +1,102 @@
+"""Give each rank's model its span of the data."""
+
+import math
+from typing import TypeVar
+
+import gpytorch
+import torch
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise
+from torch import Tensor
+
+from .._ranks import Ranks
+from ..approximations import VIFKernel, ranks_of
+from ..approximations.neighboring import NeighborApproximation
+from ..laplace import LaplaceGP
+from ..neighbors.halo import Timeline
+from ..training.data import check_training_data
+from .group import join
+
+Model = TypeVar("Model", bound=gpytorch.models.ExactGP)
+
+
+def time_span(first: float, last: float) -> tuple[float, float]:
+    """This rank's equal share of the times from ``first`` to ``last``, as ``start <= t < stop``.
+
+    The first rank's start and the last rank's stop are infinite, so that no row is left out.
+    """
+    if not -math.inf < first < last < math.inf:
+        raise ValueError(f"first and last must be finite and increasing, not {first!r} and {last!r}.")
+    ranks = join()
+    edges = [-math.inf, *(first + (last - first) * i / ranks.size for i in range(1, ranks.size)), math.inf]
+    return edges[ranks.rank], edges[ranks.rank + 1]
+
+
+def distribute(model: Model, time_dim: int = -1) -> Model:
+    """Make a model one rank's part of a model of all the data, in place. Call it on every rank.
+
+    If all ranks have the same data, each keeps an equal span of time. Otherwise each must have loaded its own
+    span, later than that of the rank before; see `time_span`. All ranks take the parameters of rank 0.
+
+    Args:
+        model: An ``ExactGP`` with its training data and a `VecchiaKernel`, `FITCKernel` or `VIFKernel`.
+        time_dim: The column of the first training input that holds the time.
+    """
+    kernels = [module for module in model.modules() if isinstance(module, NeighborApproximation)]
+    if not isinstance(model, gpytorch.models.ExactGP) or isinstance(model, LaplaceGP) or len(kernels) != 1:
+        raise TypeError(
+            "distribute needs an ExactGP with a Gaussian likelihood and one VecchiaKernel, FITCKernel or "
+            "VIFKernel. Fit other models in one process."
+        )
+    kernel, ranks = kernels[0], join()
+    kernel.check_ranks()
+    check_training_data(model)
+    if ranks.size == 1:
+        return model
+    if isinstance(kernel, VIFKernel):
+        _check_inducing_points(ranks, kernel.inducing_points)
+    x = model.train_inputs[0]
+    times = x[(0,) * (x.dim() - 2)][:, time_dim]
+    if len(set(ranks.collect((len(times), float(times.min()), float(times.max()))))) == 1:
+        own = _own_rows(ranks, times)
+        _keep(model, own)
+        times = times[own]
+    if ranks.any(len(times) < 2, "distribute"):
+        raise ValueError(f"The data are too few, or have too few times, for {ranks.size} ranks. Use fewer.")
+    Timeline(ranks, times, times).check_spans()
+    model.load_state_dict(ranks.from_first({key: value.cpu() for key, value in model.state_dict().items()}))
+    kernel.ranks = ranks
+    return model
+
+
+def average_gradients(model: gpytorch.Module) -> None:
+    """After ``backward`` in a loop of your own, give every rank the gradient of the whole objective."""
+    ranks, grads = ranks_of(model), [p.grad for p in model.parameters() if p.grad is not None]
+    if ranks.size > 1 and grads:
+        total = ranks.sum(torch.cat([grad.flatten() for grad in grads])) / ranks.size
+        for grad, part in zip(grads, total.split([grad.numel() for grad in grads]), strict=True):
+            grad.copy_(part.view_as(grad))
+
+
+def _check_inducing_points(ranks: Ranks, points: Tensor) -> None:
+    own = points.detach().cpu()
+    first = ranks.from_first(own)
+    if ranks.any(first.shape != own.shape or not torch.allclose(first, own), "distribute"):
+        raise ValueError(
+            "The ranks have different inducing points. Choose them from the data of all ranks, with "
+            "gpytorch_st.distributed.sts_kmeans."
+        )
+
+
+def _own_rows(ranks: Ranks, times: Tensor) -> Tensor:
+    """A time goes to the rank that its middle row would go to, if rows were dealt out evenly."""
+    _, numbers, counts = times.unique(return_inverse=True, return_counts=True)
+    owners = (2 * counts.cumsum(0) - counts) * ranks.size // (2 * len(times))
+    return (owners[numbers] == ranks.rank).nonzero().squeeze(1)
+
+
+def _keep(model: gpytorch.models.ExactGP, rows: Tensor) -> None:
+    inputs = tuple(x.index_select(-2, rows) for x in model.train_inputs)
+    model.set_train_data(inputs, model.train_targets.index_select(-1, rows), strict=False)
+    for module in model.likelihood.modules():
+        if isinstance(module, FixedGaussianNoise):
+            module.noise = module.noise.index_select(-1, rows)

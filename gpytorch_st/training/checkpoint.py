@@ -1,0 +1,119 @@
+"""The file from which a fit resumes.
+
+It holds the model as the fit found it, from which the optimiser's coordinates follow again, and the
+optimiser's state in those coordinates. It is read without running pickled code.
+"""
+
+import io
+import os
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gpytorch
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._files import replacing
+from ..approximations import ranks_of
+from .result import Iteration
+
+_FORMAT, _VERSION = "gpytorch_st fit", 1
+_REMEDY = "Choose another checkpoint, or delete that file to start again."
+
+
+class Progress(NamedTuple):
+    """Where a fit stands after an iteration."""
+
+    stage: int
+    x: np.ndarray
+    pairs: list[tuple[np.ndarray, np.ndarray]]
+    history: list[Iteration]
+
+
+def _digest(tensors: list[Tensor]) -> Tensor:
+    """Sums that tell data apart, in whatever order and on however many ranks the rows lie."""
+    parts = [tensor.detach().flatten().cpu().double().nan_to_num(0, 0, 0) for tensor in tensors]
+    return torch.tensor(
+        [[len(v), v.abs().sum(), v.clamp_min(0).sum(), v @ v] for v in parts],
+        device="cpu",
+        dtype=torch.float64,
+    )
+
+
+class Checkpoint:
+    """The progress of each named optimisation within one call of `fit`. Rank 0 reads and writes the file."""
+
+    def __init__(self, path: str | os.PathLike[str], model: gpytorch.Module, options: str) -> None:
+        self._path, self._ranks = Path(path).expanduser(), ranks_of(model)
+        fixed = [*model.buffers(), *(p for p in model.parameters() if not p.requires_grad)]
+        layout = [(name, list(p.shape), p.requires_grad) for name, p in model.named_parameters()]
+        identity = {
+            "data": self._ranks.sum(_digest([*model.train_inputs, model.train_targets])),
+            "model": f"{model!r} {layout}",
+            "frozen values": _digest(fixed),
+            "objective": options,
+        }
+        self._content: dict[str, Any] = {"format": _FORMAT, "version": _VERSION, **identity, "parts": {}}
+        if (stored := self._ranks.from_first(self._read())) is None:
+            return
+        saved = self._decode(stored)
+        if changed := [name for name, value in identity.items() if not _agree(saved.get(name), value)]:
+            raise ValueError(f"{self._path} is of a fit that differs in: {', '.join(changed)}. {_REMEDY}")
+        self._content = saved
+
+    def begin(self, name: str, model: gpytorch.Module) -> Progress | None:
+        """Put the model back where this optimisation began, and return its progress, if there is any."""
+        part = self._content["parts"].get(name)
+        if part is None or "stage" not in part:
+            state = {key: value.detach().cpu().clone() for key, value in model.state_dict().items()}
+            self._content["parts"][name] = {"state": state}
+            return None
+        model.load_state_dict(part["state"])
+        pairs = [(step, change) for step, change in part["pairs"].numpy()]
+        return Progress(part["stage"], part["x"].numpy(), pairs, [Iteration(*row) for row in part["history"]])
+
+    def save(self, name: str, progress: Progress) -> None:
+        """Replace the file."""
+        if self._ranks.rank:
+            return
+        self._content["parts"][name].update(
+            stage=progress.stage,
+            x=torch.from_numpy(progress.x),
+            pairs=torch.from_numpy(np.array(progress.pairs)),
+            history=[[np.asarray(value).item() for value in row] for row in progress.history],
+        )
+        with replacing(self._path) as path:
+            torch.save(self._content, path)
+
+    def _read(self) -> bytes | None:
+        if self._ranks.rank:
+            return None
+        if self._path.is_dir() or not os.access(self._path.parent, os.W_OK):
+            raise OSError(f"checkpoint must name a file in a folder that can be written, not {self._path}.")
+        return self._path.read_bytes() if self._path.exists() else None
+
+    def _decode(self, stored: bytes) -> dict[str, Any]:
+        try:
+            # Torch does not check the archive's sums.
+            saved = (
+                None
+                if zipfile.ZipFile(io.BytesIO(stored)).testzip()
+                else torch.load(io.BytesIO(stored), "cpu", weights_only=True)
+            )
+        except Exception as error:
+            raise ValueError(f"{self._path} is damaged, or no checkpoint of a fit. {_REMEDY}") from error
+        if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
+            raise ValueError(f"{self._path} is damaged, or no checkpoint of a fit. {_REMEDY}")
+        if saved["version"] > _VERSION:
+            raise ValueError(
+                f"{self._path} is from a newer gpytorch_st. Upgrade, or choose another checkpoint."
+            )
+        return saved
+
+
+def _agree(saved: Any, now: Any) -> bool:
+    if not isinstance(now, Tensor):
+        return saved == now
+    return saved.shape == now.shape and torch.allclose(saved, now, rtol=1e-11, atol=0)

@@ -1,0 +1,143 @@
+"""Vecchia's likelihood on batches of rows."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, _GaussianLikelihoodBase
+from torch import Tensor
+
+from .._checks import check_finite, check_inputs
+from ..approximations import VecchiaKernel, ranks_of
+from ..approximations.base import check_noise
+from ..approximations.lazy import ApproximateCovariance
+from ..laplace.sites import gaussian_data
+from ..neighbors.halo import look_up
+from ..operators.factors import vecchia_factors
+from ..operators.local import make_graph
+from ..operators.sparse import multiply
+from .data import check_targets_match, check_training_data
+from .priors import add_priors
+
+# Rows that go through the model at a time for a search, and the share of an epoch until the second search.
+_CHUNK, _FIRST_SEARCH = 2**16, 0.125
+
+
+class MinibatchLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
+    """The mean of ``log p(y_i | y_N(i))`` over a batch of rows, plus the log priors over ``n``.
+
+    For rows drawn uniformly, the value and its gradient are unbiased for those of
+    `ExactMarginalLogLikelihood` with the same neighbours. Only the batch and its neighbours go through the
+    model. Neighbours are searched among all rows: at the start, and after 1/8, 1/4, 1/2, 1, 2, ... epochs.
+
+    Args:
+        likelihood: The model's Gaussian likelihood.
+        model: An ``ExactGP`` without a batch, with its training data and a `VecchiaKernel`.
+
+    Example:
+        >>> objective = MinibatchLogLikelihood(model.likelihood, model)
+        >>> for rows in DataLoader(range(len(y)), batch_size=1024, shuffle=True):
+        ...     loss = -objective(rows)
+    """
+
+    def __init__(self, likelihood: gpytorch.likelihoods.Likelihood, model: gpytorch.models.ExactGP) -> None:
+        if not (
+            isinstance(likelihood, _GaussianLikelihoodBase) and isinstance(model, gpytorch.models.ExactGP)
+        ):
+            raise TypeError("Minibatches need an ExactGP with a Gaussian likelihood. Train others with fit.")
+        if ranks_of(model).size > 1:
+            raise ValueError("Minibatches need all the data on one rank. Train a distributed model with fit.")
+        check_training_data(model)
+        super().__init__(likelihood, model)
+        self._neighbors: Tensor | None = None
+        self._data: tuple[Tensor, ...] = ()
+        self._seen = self._due = 0.0
+
+    def update_neighbors(self) -> None:
+        """Search again before the next batch."""
+        self._neighbors = None
+
+    def _prior(self, rows: Tensor) -> tuple[MultivariateNormal, Tensor]:
+        """The prior of some rows, and their ``[1]`` or ``[r]`` noise."""
+        inputs, targets = [x[rows] for x in self.model.train_inputs], self.model.train_targets[rows]
+        prior = self.model.forward(*inputs)
+        lazy = prior.lazy_covariance_matrix
+        if not (isinstance(lazy, ApproximateCovariance) and isinstance(lazy.kernel, VecchiaKernel)):
+            raise TypeError("Only Vecchia's likelihood is a sum over rows. Wrap the kernel in VecchiaKernel.")
+        check_targets_match(prior.mean, targets, 1)
+        check_inputs(lazy.x1)
+        if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            noise = self.likelihood.noise_covar.noise[rows] + self.likelihood.second_noise
+        else:
+            noise = gaussian_data(self.model, prior, targets, inputs)[1]
+        check_noise(noise)
+        return prior, noise if lazy.noise is None else noise + lazy.noise
+
+    @torch.no_grad()
+    def _search(self) -> Tensor:
+        """Every row's ``[n, m]`` neighbours, in the user's numbering."""
+        targets, points, noises = self.model.train_targets, [], []
+        for rows in torch.arange(len(targets), device=targets.device).split(_CHUNK):
+            prior, noise = self._prior(rows)
+            points.append(prior.lazy_covariance_matrix.x1)
+            noises.append(noise.expand(len(rows)))
+        x, kernel = torch.cat(points), prior.lazy_covariance_matrix.kernel
+        kernel.update_neighbors()
+        data = kernel.arrange(kernel.covariance(x, ()), x, torch.cat(noises), ())
+        return data.plan.ordering.unsort(look_up(data.plan.ordering.order, data.conditioning.neighbors))
+
+    def _lists(self, rows: Tensor) -> Tensor:
+        data, n = (*self.model.train_inputs, self.model.train_targets), len(self.model.train_targets)
+        if len(data) != len(self._data) or any(a is not b for a, b in zip(data, self._data, strict=True)):
+            self._data, self._seen, self._due = data, 0.0, 0.0
+        if self._neighbors is None or self._seen >= self._due:
+            self._neighbors = self._search()
+            self._due = max(2 * self._due, _FIRST_SEARCH * n) if self._seen >= self._due else self._due
+        self._seen += len(rows) * torch.is_grad_enabled()
+        return self._neighbors[rows]
+
+    def forward(self, rows: Tensor | Sequence[Any]) -> Tensor:
+        """The objective on ``[b]`` row numbers. A ``TensorDataset`` of row numbers may deliver them."""
+        targets = self.model.train_targets
+        rows = _row_numbers(rows, targets)
+        lists = self._lists(rows)
+        members, numbers = torch.cat([torch.where(lists < 0, rows[:, None], lists), rows[:, None]], 1).unique(
+            return_inverse=True
+        )
+        prior, noise = self._prior(members)
+        residual, lazy = targets[members] - prior.mean, prior.lazy_covariance_matrix
+        check_finite(residual, "The targets less their mean")
+        # A graph's rows are its last points.
+        points = torch.cat([torch.arange(len(members), device=rows.device), numbers[:, -1]])
+        x, noise = lazy.x1[points], noise[points] if len(noise) > 1 else noise
+        covariance = lazy.kernel.covariance(x, ())
+        graph = make_graph(covariance, x, noise, numbers[:, :-1].masked_fill(lists < 0, -1))
+        weights, variances = vecchia_factors(covariance, x, noise, graph)
+        errors, variances = (
+            multiply(weights, graph, residual[points, None]).squeeze(1),
+            graph.per_row(variances),
+        )
+        value = -0.5 * (errors.square() / variances + variances.log() + math.log(2 * math.pi)).mean()
+        return add_priors(self, value.to(residual.dtype), len(targets), self.model.train_inputs)
+
+
+def _row_numbers(rows: Any, targets: Tensor) -> Tensor:
+    if targets.dim() != 1:
+        raise ValueError(f"Minibatches need [n] targets without a batch, not {list(targets.shape)}.")
+    rows = (
+        rows[0] if isinstance(rows, list | tuple) and len(rows) == 1 and isinstance(rows[0], Tensor) else rows
+    )
+    try:
+        rows = torch.as_tensor(rows, device=targets.device)
+    except (TypeError, ValueError, RuntimeError):
+        rows = targets[:0]
+    whole = not (rows.is_floating_point() or rows.dtype == torch.bool)
+    if not (whole and rows.dim() == 1 and len(rows) and rows.min() >= 0 and rows.max() < len(targets)):
+        raise ValueError(
+            f"A batch is a vector of row numbers from 0 to {len(targets) - 1}, not the rows themselves, as "
+            "their neighbours are needed too. Use DataLoader(range(len(y)), batch_size=..., shuffle=True)."
+        )
+    return rows.long()

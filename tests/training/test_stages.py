@@ -1,0 +1,94 @@
+import gpytorch
+import numpy as np
+import pytest
+import torch
+
+import gpytorch_st as gst
+from gpytorch_st.approximations import vif
+from gpytorch_st.approximations.sampling import spread_rows
+from gpytorch_st.training import stages
+from gpytorch_st.training.lbfgs import BoxLBFGS, Point
+from gpytorch_st.training.problem import Problem
+from tests.support import Model, assert_close, dense_factors, gneiting, network, objective, scattered
+
+
+def wrapper(method, x, **options):
+    points = gst.sts_kmeans(x, 9) + 0.01
+    if method == "fitc":
+        return gst.FITCKernel(gneiting(), points)
+    return (
+        gst.VIFKernel(gneiting(), points, 5, **options)
+        if method == "vif"
+        else gst.VecchiaKernel(gneiting(), 5, **options)
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("vecchia", {}),
+        ("vecchia", {"neighbors": "conditional"}),
+        ("vif", {}),
+        ("vif", {"residual_search": "exact"}),
+        ("fitc", {}),
+    ],
+)
+def test_a_sample_scores_its_rows_given_their_usual_neighbours(method, options, monkeypatch):
+    monkeypatch.setattr(vif, "_RUN", 4)
+    x, y = scattered(120)
+    model = Model(x, y, kernel := wrapper(method, x, **options))
+    objective(model)
+    plan = kernel._plans[()]
+    x, y, base = plan.x, plan.ordering.sort(y), kernel.base_kernel
+    low = torch.zeros(120, 120, dtype=x.dtype)
+    if method != "vecchia":
+        cross = base(kernel.inducing_points, x).to_dense()
+        low = cross.mT @ torch.linalg.solve(base(kernel.inducing_points).to_dense(), cross)
+    noisy = base(x).to_dense() - low + model.likelihood.noise * torch.eye(120)
+    b, d = dense_factors(noisy, plan.conditioning.neighbors)
+    rows = spread_rows(x, 0.25, run=4 if method == "vif" else 1)
+    errors = torch.distributions.MultivariateNormal(
+        x.new_zeros(len(rows)), b[rows] @ low @ b[rows].mT + d[rows].diag()
+    )
+    expected = errors.log_prob(b[rows] @ (y - model.mean_module.constant)) / len(rows)
+    with kernel.sampled(0.25):
+        value = gst.ExactMarginalLogLikelihood(model.likelihood, model)(
+            model(*model.train_inputs), model.train_targets
+        )
+    assert 24 <= len(rows) <= 36
+    assert_close(*((v, torch.autograd.grad(v, list(model.parameters()))) for v in (value, expected)), 1e-7)
+
+
+@pytest.mark.parametrize("method", ["vecchia", "vif"])
+def test_a_sampled_start_ends_at_the_optimum_of_all_rows_with_fewer_passes(method, monkeypatch):
+    x, evaluate, results, passes = network(60, 70, 0.05)[0], Problem.evaluate, [], []
+    y = gst.simulate(gneiting(), x, seed=0) + 0.3 * torch.randn(len(x))
+    monkeypatch.setattr(vif, "_RUN", 32)
+    monkeypatch.setattr(
+        Problem, "evaluate", lambda *a: passes.extend([len(results)] * (not kernel.partial)) or evaluate(*a)
+    )
+    for least in (400, 10**6):
+        monkeypatch.setattr(stages, "_LEAST_ROWS", least)
+        model = Model(
+            x,
+            y,
+            kernel := wrapper(method, x, neighbors="euclidean"),
+            gpytorch.likelihoods.GaussianLikelihood(),
+        )
+        results.append(gst.fit(model))
+        assert results[-1].converged and objective(model)[0].item() == pytest.approx(results[-1].objective)
+    assert results[0].objective == pytest.approx(results[1].objective, abs=2e-6)
+    assert passes.count(0) < passes.count(1)
+
+
+def test_a_measured_hessian_solves_a_quadratic_in_one_step():
+    root, free = np.random.default_rng(0).normal(size=(6, 6)), np.full(6, np.inf)
+    hessian = root @ root.T + 0.01 * np.eye(6)
+
+    def bowl(x):
+        return Point(x, 0.5 * x @ hessian @ x, hessian @ x)
+
+    optimizer = BoxLBFGS(bowl, bowl(np.linspace(-1, 1, 6)), -free, free, np.zeros(6, int), 1e-10)
+    optimizer.measure_curvature()
+    optimizer.step()
+    np.testing.assert_allclose(optimizer.point.x, 0, atol=1e-7)
