@@ -5,7 +5,6 @@ curvature, although the prior gives it only an even chance. With few wet rows th
 everything else.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -27,29 +26,29 @@ class BreakdownError(Exception):
     """The fit has to start again, with the marginal distribution held."""
 
 
-def watch(model: Any) -> Callable[[], None]:
-    """A check to run after each iteration, for a model at its starting values."""
-    likelihood = model.likelihood
-    if not (
-        isinstance(model, LaplaceGP)
-        and isinstance(likelihood, ZCPTNLikelihood)
-        and likelihood.raw_sigma.requires_grad
-    ):
-        return lambda: None
-    wet = (model.train_targets > 0).double().mean().item()
+class Watch:
+    """A check to run after each iteration.
+
+    Attributes:
+        baseline: Sigma over the process's sd, and the model's share of wet rows, at the start of the fit.
+    """
+
+    def __init__(self, model: Any, baseline: tuple[float, float] | None = None) -> None:
+        self._model, likelihood = model, model.likelihood
+        rain = isinstance(model, LaplaceGP) and isinstance(likelihood, ZCPTNLikelihood)
+        self.baseline = (baseline or self._measure()) if rain and likelihood.raw_sigma.requires_grad else None
 
     @torch.no_grad()
-    def measure() -> tuple[float, float]:
-        prior = model(*model.train_inputs)
+    def _measure(self) -> tuple[float, float]:
+        prior, likelihood = self._model(*self._model.train_inputs), self._model.likelihood
         return (likelihood.sigma.mean() / prior.stddev.mean()).item(), likelihood(prior).p_wet.mean().item()
 
-    # A mean that cannot move may be far from the data from the start.
-    start, at_first = measure()
-    wet = max(wet, at_first)
-
-    def check() -> None:
-        noise, expected = measure()
+    def check(self) -> None:
+        """Raise `BreakdownError` if it has come to that."""
+        if self.baseline is None:
+            return
+        (start, at_first), (noise, expected) = self.baseline, self._measure()
+        # A mean that cannot move may be far from the data from the start.
+        wet = max((self._model.train_targets > 0).double().mean().item(), at_first)
         if noise < start and expected * (1 - wet) > _ODDS_RATIO * wet * (1 - expected):
             raise BreakdownError
-
-    return check

@@ -1,8 +1,4 @@
-"""The file from which a fit resumes.
-
-It holds the model as the fit found it, from which the optimiser's coordinates follow again, and the
-optimiser's state in those coordinates. It is read without running pickled code.
-"""
+"""The file from which a fit resumes. It is read without running pickled code."""
 
 import io
 import os
@@ -26,10 +22,11 @@ _REMEDY = "Choose another checkpoint, or delete that file to start again."
 class Progress(NamedTuple):
     """Where a fit stands after an iteration."""
 
+    state: dict[str, Tensor]
     stage: int
-    x: np.ndarray
-    pairs: list[tuple[np.ndarray, np.ndarray]]
+    pairs: list[tuple[np.ndarray, np.ndarray]]  # the optimiser's memory
     history: list[Iteration]
+    baseline: tuple[float, float] | None  # see `breakdown.Watch`
 
 
 def _digest(tensors: list[Tensor]) -> Tensor:
@@ -63,27 +60,23 @@ class Checkpoint:
             raise ValueError(f"{self._path} is of a fit that differs in: {', '.join(changed)}. {_REMEDY}")
         self._content = saved
 
-    def begin(self, name: str, model: gpytorch.Module) -> Progress | None:
-        """Put the model back where this optimisation began, and return its progress, if there is any."""
-        part = self._content["parts"].get(name)
-        if part is None or "stage" not in part:
-            state = {key: value.detach().cpu().clone() for key, value in model.state_dict().items()}
-            self._content["parts"][name] = {"state": state}
+    def load(self, name: str) -> Progress | None:
+        """How far an optimisation has come, if it has begun."""
+        if (part := self._content["parts"].get(name)) is None:
             return None
-        model.load_state_dict(part["state"])
         pairs = [(step, change) for step, change in part["pairs"].numpy()]
-        return Progress(part["stage"], part["x"].numpy(), pairs, [Iteration(*row) for row in part["history"]])
+        return Progress(**{**part, "pairs": pairs, "history": [Iteration(*row) for row in part["history"]]})
 
     def save(self, name: str, progress: Progress) -> None:
         """Replace the file."""
         if self._ranks.rank:
             return
-        self._content["parts"][name].update(
-            stage=progress.stage,
-            x=torch.from_numpy(progress.x),
-            pairs=torch.from_numpy(np.array(progress.pairs)),
-            history=[[np.asarray(value).item() for value in row] for row in progress.history],
-        )
+        self._content["parts"][name] = {
+            **progress._asdict(),
+            "state": {key: value.cpu().clone() for key, value in progress.state.items()},
+            "pairs": torch.from_numpy(np.array(progress.pairs)),
+            "history": [[np.asarray(value).item() for value in row] for row in progress.history],
+        }
         with replacing(self._path) as path:
             torch.save(self._content, path)
 

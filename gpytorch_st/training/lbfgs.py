@@ -73,9 +73,8 @@ class BoxLBFGS:
         """The steps and changes of gradient that the curvature is learnt from."""
         return list(self._curvature.pairs)
 
-    def remember(self, x: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]) -> None:
-        """Take over a position and its `pairs`. `restart_at` must follow."""
-        self.point = self.point._replace(x=x)
+    def remember(self, pairs: list[tuple[np.ndarray, np.ndarray]]) -> None:
+        """Replace the `pairs`."""
         self._curvature.clear()
         for pair in pairs:
             self._curvature.add(*pair)
@@ -92,9 +91,7 @@ class BoxLBFGS:
             values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
             # BFGS reproduces a matrix from its eigenvectors. At a bound the function need not curve upwards.
             values = np.maximum(np.abs(values), 1e-6 * np.abs(values).max())
-            self.remember(
-                x, [(vector, value * vector) for value, vector in zip(values, vectors.T, strict=True)]
-            )
+            self.remember([(vector, value * vector) for value, vector in zip(values, vectors.T, strict=True)])
 
     def converged(self) -> bool:
         """Whether the last step gained, and the next one promises, less than the tolerance."""

@@ -56,38 +56,36 @@ def maximize(
     dtype = options.dtype or (torch.float32 if model.train_targets.device.type == "mps" else torch.float64)
     tolerance = max(options.tolerance, 10 * torch.finfo(dtype).eps)
     kinds = {dtype, *(t.dtype for t in (*model.train_inputs, *model.parameters()) if t.is_floating_point())}
-    saved = checkpoint.begin(name, model) if checkpoint else None
+    resolution = max(torch.finfo(kind).eps for kind in kinds)
+    saved = checkpoint.load(name) if checkpoint else None
 
     with at_work(model, dtype), ExitStack() as stack:
         report = stack.enter_context(progress_bar(options.progress if ranks_of(model).rank == 0 else False))
-        stages = plan_stages(model, objective) if options.max_iterations else [Stage()]
-        current = stack.enter_context(ExitStack())
-        current.enter_context(stages[0].entered())
-        problem, optimizer, variance = _start(
-            model, objective, max(torch.finfo(k).eps for k in kinds), tolerance
-        )
-        stack.callback(problem.keep_best)
-        check, outcome, first = breakdown.watch(model), Outcome(False, "", []), 0
         if saved:
-            first = min(saved.stage, len(stages) - 1)
-            outcome, problem.evaluations = (
-                outcome._replace(history=saved.history),
-                saved.history[-1].evaluations,
-            )
-            optimizer.remember(saved.x, saved.pairs)
+            model.load_state_dict(saved.state)
+        stages = plan_stages(model, objective) if options.max_iterations else [Stage()]
+        first, current = min(saved.stage, len(stages) - 1) if saved else 0, stack.enter_context(ExitStack())
+        current.enter_context(stages[first].entered())
+        problem, optimizer, variance = _start(model, objective, resolution, tolerance, saved)
+        stack.callback(lambda: problem.assign(problem.best.x))
+        watch = breakdown.Watch(model, saved.baseline if saved else None)
+        outcome = Outcome(False, "", saved.history if saved else [])
 
         def after(stage: int, history: list[Iteration]) -> None:
-            if checkpoint:
-                checkpoint.save(name, Progress(stage, optimizer.point.x, optimizer.pairs, history))
             report(history[-1])
-            check()
+            watch.check()
+            if checkpoint:
+                problem.assign(optimizer.point.x)
+                checkpoint.save(
+                    name, Progress(model.state_dict(), stage, optimizer.pairs, history, watch.baseline)
+                )
 
         for number, stage in enumerate(stages[first:], first):
-            if number or saved:
+            if number > first:
                 current.close()
                 current.enter_context(stage.entered())
                 optimizer.restart_at(problem.with_new_neighbors(optimizer.point.x))
-            # A sample's optimum is off by about one unit of its log likelihood for each parameter.
+            # The same gain in the sum over the scored rows, beside which a sample's own noise is large.
             optimizer.least_gain = tolerance / stage.share
             outcome = iterate(
                 problem,
@@ -115,11 +113,15 @@ def maximize(
 
 
 def _start(
-    model: gpytorch.Module, objective: gpytorch.Module, resolution: float, tolerance: float
+    model: gpytorch.Module,
+    objective: gpytorch.Module,
+    resolution: float,
+    tolerance: float,
+    saved: Progress | None,
 ) -> tuple[Problem, BoxLBFGS, torch.Tensor]:
     """The problem, its optimiser at the starting values, and the variance of the targets."""
     try:
-        coordinates, variance = prepare(model, objective, resolution)
+        coordinates, variance = prepare(model, objective, resolution, start=saved is None)
         problem = Problem(model, objective, coordinates)
         start = problem.evaluate(coordinates.start)
     except (*NUMERICAL_ERRORS, FloatingPointError) as error:
@@ -128,4 +130,12 @@ def _start(
             "Check the values that you set or froze, and allow more noise if rows repeat."
         ) from error
     box = coordinates.lower, coordinates.upper
-    return problem, BoxLBFGS(problem, start, *box, coordinates.groups, tolerance), variance
+    optimizer = BoxLBFGS(problem, start, *box, coordinates.groups, tolerance)
+    if saved:
+        problem.evaluations += saved.history[-1].evaluations
+        # The mean has new coordinates, in which its curvature is known to be about one.
+        kept = coordinates.groups == 0
+        optimizer.remember(
+            [(step * kept, change * kept) for step, change in saved.pairs if len(step) == len(kept)]
+        )
+    return problem, optimizer, variance

@@ -45,9 +45,9 @@ class Problem:
             self.best = point
         return point
 
-    def keep_best(self) -> None:
-        """Put the best parameters so far into the model."""
-        self._coordinates.assign(self.best.x)
+    def assign(self, x: np.ndarray) -> None:
+        """Put the parameters at `[p]` coordinates into the model."""
+        self._coordinates.assign(x)
 
     def with_new_neighbors(self, x: np.ndarray) -> Point:
         """Search again at `[p]` coordinates, and return the point there."""

@@ -155,10 +155,8 @@ def mistakes(rank):
 def death(rank):
     model = distributed.distribute(vecchia(gappy()))
     if rank == 1:
-        calls = iter(range(6))
-        model.mean_module.register_forward_hook(
-            lambda *_: None if next(calls, None) is not None else os._exit(9)
-        )
+        calls, forward = iter(range(6)), model.forward
+        model.forward = lambda x: os._exit(9) if next(calls, None) is None else forward(x)
     return _error(lambda: gst.fit(model))
 
 

@@ -71,7 +71,8 @@ def test_ranks_give_the_fit_of_one_process(results, method):
 
 
 def test_one_process_resumes_from_the_checkpoint_of_three(results, folder):
-    _, objective, *_ = scenarios.fit("vecchia", checkpoint=folder / "fit.pt", max_iterations=1)
+    with pytest.warns(UserWarning, match="max_iterations=1"):
+        _, objective, *_ = scenarios.fit("vecchia", checkpoint=folder / "fit.pt", max_iterations=1)
     assert objective == pytest.approx(results[0]["fits"]["vecchia"][1], abs=2e-3)
 
 
@@ -132,9 +133,9 @@ def test_torchrun_shares_the_periods_of_a_backtest_of_rain(tmp_path):
         "--horizon",
         "1",
     ]
-    arguments += ["--refit", "3", "--preset", "paper", "--neighbors", "5", "--out"]
+    arguments += ["--refit", "3", "--preset", "paper", "--num-neighbors", "5", "--out"]
     launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", f"--master-port={free_port()}"]
-    command = [sys.executable, *launch, "-m", "gpytorch_st", *arguments, str(tmp_path / "two")]
+    command = [sys.executable, *launch, "-m", "--", "gpytorch_st", *arguments, str(tmp_path / "two")]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0 and done.stderr.count("Wrote the scores") == 1, done.stderr
     assert cli.main([*arguments, str(tmp_path / "one")]) == 0

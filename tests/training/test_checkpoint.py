@@ -11,6 +11,7 @@ from gpytorch.means import LinearMean
 import gpytorch_st as gst
 from gpytorch_st.training import stages
 from gpytorch_st.training.problem import Problem
+from tests.laplace.models import Model as Latent
 
 
 class Killed(BaseException):
@@ -73,7 +74,6 @@ def test_the_file_survives_sigkill(fresh, tmp_path, monkeypatch):
 
 
 def test_rain_resumes_in_its_second_optimisation(field, tmp_path, monkeypatch):
-    from tests.laplace.models import Latent
 
     x, y = field(12, 8)
 

@@ -75,7 +75,7 @@ def test_a_sampled_start_ends_at_the_optimum_of_all_rows_with_fewer_passes(metho
             kernel := wrapper(method, x, neighbors="euclidean"),
             gpytorch.likelihoods.GaussianLikelihood(),
         )
-        results.append(gst.fit(model))
+        results.append(gst.fit(model, tolerance=1e-9))
         assert results[-1].converged and objective(model)[0].item() == pytest.approx(results[-1].objective)
     assert results[0].objective == pytest.approx(results[1].objective, abs=2e-6)
     assert passes.count(0) < passes.count(1)
