@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from . import report
+from . import plot, report
 from .data import MissingData
 from .figures import Figure
 from .isolation import Bench, WorkloadError
@@ -21,7 +21,7 @@ def main() -> int:
     os.environ.setdefault("KEOPS_VERBOSE", "0")
     cases = all_cases()
     arguments = _parse(cases)
-    bench = Bench(arguments.threads, arguments.limit, arguments.quick)
+    bench = Bench(arguments.threads, arguments.limit, arguments.quick, arguments.device)
     setting = report.setting(bench)
     results: dict[str, list[Figure]] = {}
     print(report.heading(setting), flush=True)
@@ -33,6 +33,9 @@ def main() -> int:
             print(report.row(name, figure), flush=True)
             if arguments.json:
                 arguments.json.write_text(report.as_json(setting, results), encoding="utf-8")
+    if curves := [figure for figures in results.values() for figure in figures if figure.curve]:
+        plot.scaling(curves, arguments.plot, setting)
+        print(f"Drew {arguments.plot}.", file=sys.stderr)
     return int(any(f.verdict in ("missed", "failed") for figures in results.values() for f in figures))
 
 
@@ -61,6 +64,14 @@ def _parse(cases: dict[str, Case]) -> argparse.Namespace:
     parser.add_argument(
         "--limit", type=float, default=600, metavar="SECONDS", help="for one run of GPBoost (default: 600)"
     )
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu", help="for gpytorch_st alone")
+    parser.add_argument(
+        "--plot",
+        type=Path,
+        default="scaling.png",
+        metavar="FILE",
+        help="of the case scaling (default: %(default)s)",
+    )
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write the figures here")
     parser.add_argument(
         "--set",
@@ -74,8 +85,14 @@ def _parse(cases: dict[str, Case]) -> argparse.Namespace:
         parser.error(f"there is no case {unknown[0]!r}; choose from {', '.join(cases)}")
     if arguments.threads < 1 or not 0 < arguments.limit <= 1e6:
         parser.error("--threads must be at least 1, and --limit between 0 and a million seconds")
-    if arguments.json and (arguments.json.is_dir() or not arguments.json.parent.is_dir()):
-        parser.error("--json must name a file in an existing folder")
+    for flag, path in (("--json", arguments.json), ("--plot", arguments.plot)):
+        if path and (path.is_dir() or not path.parent.is_dir()):
+            parser.error(f"{flag} must name a file in an existing folder")
+    # Not at the top, where the processes of GPBoost would import it too.
+    import torch
+
+    if arguments.device == "cuda" and not torch.cuda.is_available():
+        parser.error("torch finds no GPU; install its CUDA build, or leave out --device")
     try:
         chosen = {name: cases[name] for name in arguments.cases or cases}
         arguments.options = resolve(chosen, arguments.set, arguments.quick)

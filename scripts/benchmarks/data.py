@@ -4,12 +4,14 @@ import functools
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Parameters = dict[str, Any]
 
 NEIGHBORS = 30
 # The competition's field D1 (Abdulah et al., 2022), with some noise. Both sides fix nu at 1.5.

@@ -18,6 +18,7 @@ class Figure:
         lower_bound: Whether the true value may be greater.
         ours: The run behind the value.
         peer: GPBoost's run.
+        curve: For the scaling plot, the name of a curve and the number of rows.
         status: Why there is no value, if there is none.
     """
 
@@ -29,6 +30,7 @@ class Figure:
     lower_bound: bool = False
     ours: Run | None = None
     peer: Run | None = None
+    curve: tuple[str, int] | None = None
     status: str = "unknown"
 
     @property

@@ -1,6 +1,7 @@
 """Timing a workload in a process of its own, so that memory, caches and thread pools are its alone."""
 
 import hashlib
+import math
 import multiprocessing
 import os
 import pickle
@@ -13,7 +14,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from .data import Data
 
@@ -23,7 +24,7 @@ Workload = Callable[..., Job]
 
 _THREAD_VARIABLES = ("OMP", "MKL", "OPENBLAS", "NUMBA")
 _WARM_UP_ROWS = 1500
-_MOST_RUNS, _REPEAT_SECONDS = 5, 3.0
+_MOST_RUNS, _REPEAT_SECONDS = 5, 1.5
 # From here on a job is not run again because Numba compiled in it: that time is taken off.
 _LONG_SECONDS = 5.0
 
@@ -38,7 +39,8 @@ class Run:
 
     Attributes:
         seconds: The least wall-clock time of the job.
-        peak_gb: The peak resident memory of the whole process, imports and data included.
+        peak_gb: The peak resident memory of the whole process, imports and data included; on a GPU, its
+            peak allocation there.
         value: What the job returned.
         stopped: Whether the time limit ended it, which makes `seconds` a lower bound.
     """
@@ -49,34 +51,41 @@ class Run:
     stopped: bool = False
 
 
+@dataclass(frozen=True)
+class Timed:
+    """What a job returns if only it can tell how long the work in question took."""
+
+    seconds: float
+
+
 class Bench:
     """Runs workloads with the same threads. A measurement that several cases need is made once."""
 
-    def __init__(self, threads: int, limit: float, quick: bool) -> None:
-        self.threads, self.limit, self.quick = threads, limit, quick
+    def __init__(self, threads: int, limit: float, quick: bool, device: str = "cpu") -> None:
+        self.threads, self.limit, self.quick, self.device = threads, limit, quick, device
         self._runs: dict[str, Run] = {}
 
     def ours(self, workload: Workload, data: Data, **options: Any) -> Run:
         """Time a workload after a warm-up on a few rows. Compiling is never counted."""
-        return self._run(workload, data, options, warm_up=True, repeat=not self.quick, limit=None)
+        return self._run(workload, data, options, _Manner(True, not self.quick, self.device), None)
 
-    def peer(self, workload: Workload, data: Data, **options: Any) -> Run:
-        """Time a workload that compiles nothing, and stop it at the time limit."""
-        return self._run(workload, data, options, warm_up=False, repeat=not self.quick, limit=self.limit)
+    def peer(self, workload: Workload, data: Data, patience: float = math.inf, **options: Any) -> Run:
+        """Time a workload that compiles nothing. It is stopped at the limit, or after `patience` seconds."""
+        return self._run(workload, data, options, _Manner(False, not self.quick), min(self.limit, patience))
 
     def once(self, workload: Workload, data: Data, **options: Any) -> Run:
         """Time a long workload once, without a warm-up. Compiling is not counted."""
-        return self._run(workload, data, options, warm_up=False, repeat=False, limit=None)
+        return self._run(workload, data, options, _Manner(False, False, self.device), None)
 
     def value(self, workload: Workload, data: Data, **options: Any) -> Any:
-        """Run a workload once, for its result alone."""
-        return self.once(workload, data, **options).value
+        """Run a workload once on the CPU, for its result alone."""
+        return self._run(workload, data, options, _Manner(False, False), None).value
 
     def _run(
-        self, workload: Workload, data: Data, options: dict, warm_up: bool, repeat: bool, limit: float | None
+        self, workload: Workload, data: Data, options: dict, manner: "_Manner", limit: float | None
     ) -> Run:
         label = f"{workload.__module__.rpartition('.')[2]}.{workload.__name__} on {data}"
-        request = (label, data.x.tobytes(), data.y.tobytes(), warm_up, repeat, limit)
+        request = (label, data.x.tobytes(), data.y.tobytes(), manner, limit)
         # One by one, as a pickle depends on which of its parts are the same object.
         parts = (*request, *sorted(options.items()))
         key = hashlib.sha256(b"".join(map(pickle.dumps, parts))).hexdigest()
@@ -86,9 +95,12 @@ class Bench:
         print(f"  {label}{shown} ...", end=" ", file=sys.stderr, flush=True)
         # The libraries read these when they load, so the child must be born with them.
         os.environ.update({f"{name}_NUM_THREADS": str(self.threads) for name in _THREAD_VARIABLES})
-        context = multiprocessing.get_context("spawn")
+        # Importing torch takes longer than most of our short jobs, so they are forked from a process that
+        # has.
+        context: Any = multiprocessing.get_context("forkserver" if manner.warm_up else "spawn")
+        context.set_forkserver_preload(["gpytorch_st"])
         to_child, to_parent = context.Pipe()
-        child = context.Process(target=_measure, args=(to_parent, warm_up, repeat))
+        child = context.Process(target=_measure, args=(to_parent, manner))
         child.start()
         to_parent.close()
         try:
@@ -121,10 +133,21 @@ def _await(to_child: Connection, limit: float | None) -> Run:
     return run
 
 
-def _measure(to_parent: Connection, warm_up: bool, repeat: bool) -> None:
+class _Manner(NamedTuple):
+    warm_up: bool
+    repeat: bool
+    device: str = "cpu"
+
+
+def _measure(to_parent: Connection, manner: _Manner) -> None:
+    warm_up, repeat, device = manner
     # Standard output is the table's.
     os.dup2(2, 1)
     workload, data, options = to_parent.recv()
+    if device != "cpu":
+        import torch
+
+        torch.set_default_device(device)
     if warm_up:
         workload(data.head(_WARM_UP_ROWS), **options)()
     job = workload(data, **options)
@@ -135,11 +158,17 @@ def _measure(to_parent: Connection, warm_up: bool, repeat: bool) -> None:
         with _compilations() as compiling:
             start = time.perf_counter()
             value = job()
+            if device != "cpu":
+                torch.cuda.synchronize()
             seconds = time.perf_counter() - start
+        if isinstance(value, Timed):
+            seconds, value, repeat = value.seconds, None, repeat and seconds < _REPEAT_SECONDS / 2
         # The full data may take a path that the warm-up did not.
         if not (compiling and warm_up and seconds < _LONG_SECONDS):
             times.append(seconds - sum(compiling))
-            peak = peak or _peak_gb()
+            peak = peak or (
+                peak_gb(forked=warm_up) if device == "cpu" else 1e-9 * torch.cuda.max_memory_allocated()
+            )
             to_parent.send(Run(min(times), peak, value))
     to_parent.send(None)
 
@@ -158,11 +187,16 @@ def _compilations() -> Iterator[list[float]]:
         yield seconds
 
 
-def _peak_gb() -> float:
+def _status(process: int, field: str) -> float:
+    return 1024e-9 * int(re.findall(rf"{field}:\s*(\d+)", Path(f"/proc/{process}/status").read_text())[0])
+
+
+def peak_gb(forked: bool = False) -> float:
     # On Linux, getrusage would count the parent's memory too.
-    if (status := Path("/proc/self/status")).exists():
-        for kibibytes in re.findall(r"VmHWM:\s*(\d+)", status.read_text()):
-            return int(kibibytes) * 1024e-9
+    if Path("/proc/self/status").exists():
+        # A forked process has not touched all the pages of the libraries that its own imports would have.
+        untouched = _status(os.getppid(), "RssFile") - _status(os.getpid(), "RssFile") if forked else 0
+        return _status(os.getpid(), "VmHWM") + max(untouched, 0)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1e-9 if sys.platform == "darwin" else 1024e-9
     )

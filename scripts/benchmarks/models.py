@@ -9,13 +9,13 @@ import torch
 
 import gpytorch_st as gst
 
-from .data import INDUCING, NEIGHBORS, NU, RAIN_NU, Data
+from .data import INDUCING, NEIGHBORS, NU, RAIN_NU, Data, Parameters
 
 METHODS = ("vecchia_euclidean", "vecchia", "fitc_kmeans", "fitc", "vif")
 _SHAPE = ("a", "c", "alpha", "gamma", "delta")
 
 
-def gneiting(parameters: dict[str, float] | None, nu: float = NU, **options: Any) -> gpytorch.kernels.Kernel:
+def gneiting(parameters: Parameters | None, nu: float = NU, **options: Any) -> gpytorch.kernels.Kernel:
     """A scaled Gneiting kernel. Without `parameters`, `fit` picks the start."""
     kernel = gpytorch.kernels.ScaleKernel(gst.GneitingKernel(nu=nu, **options)).double()
     if parameters:
@@ -24,22 +24,35 @@ def gneiting(parameters: dict[str, float] | None, nu: float = NU, **options: Any
     return kernel
 
 
+def matern(parameters: Parameters | None, dimensions: int) -> gpytorch.kernels.Kernel:
+    """A scaled Matérn kernel with a lengthscale for each dimension."""
+    kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(NU, ard_num_dims=dimensions)).double()
+    if parameters:
+        kernel.initialize(**_tensors({"outputscale": parameters["variance"]}, "outputscale"))
+        kernel.base_kernel.initialize(**_tensors({"lengthscale": parameters["lengthscales"]}, "lengthscale"))
+    return kernel
+
+
 def approximate(
     kernel: gpytorch.kernels.Kernel,
     x: torch.Tensor,
     method: str = "vecchia",
     inducing: int = INDUCING,
+    points: torch.Tensor | None = None,
     **options: Any,
 ) -> gpytorch.kernels.Kernel:
-    """One of the paper's five `METHODS`. The options are the approximation's."""
+    """One of the paper's five `METHODS`, with the approximation's options. `points` may be given."""
     if method == "vecchia_euclidean":
         return gst.VecchiaKernel(kernel, NEIGHBORS, neighbors="euclidean", **options)
     if method == "vecchia":
         return gst.VecchiaKernel(kernel, NEIGHBORS, **options)
-    if method == "vif":
-        return gst.VIFKernel(kernel, gst.sts_kmeans(x, inducing), NEIGHBORS, **options)
-    select = {"fitc": gst.sts_kmeans, "fitc_kmeans": gst.kmeans}[method]
-    return gst.FITCKernel(kernel, select(x, inducing), **options)
+    if points is None:
+        points = (gst.kmeans if method == "fitc_kmeans" else gst.sts_kmeans)(x, inducing)
+    return (
+        gst.VIFKernel(kernel, points, NEIGHBORS, **options)
+        if method == "vif"
+        else gst.FITCKernel(kernel, points, **options)
+    )
 
 
 class Model(gpytorch.models.ExactGP):
@@ -48,17 +61,20 @@ class Model(gpytorch.models.ExactGP):
     def __init__(
         self,
         data: Data,
-        parameters: dict[str, float] | None = None,
+        parameters: Parameters | None = None,
         learn_nu: bool = False,
         advection: bool = False,
+        ard: bool = False,
         **options: Any,
     ) -> None:
         x = torch.tensor(data.x)
         super().__init__(x, torch.tensor(data.y), gpytorch.likelihoods.GaussianLikelihood())
         self.mean_module = gpytorch.means.ZeroMean()
-        self.covar_module = approximate(
-            gneiting(parameters, learn_nu=learn_nu, advection=advection), x, **options
-        )
+        if ard or "lengthscales" in (parameters or {}):
+            self.covar_module = approximate(matern(parameters, x.size(1)), x, ordering="random", **options)
+        else:
+            kernel = gneiting(parameters, learn_nu=learn_nu, advection=advection)
+            self.covar_module = approximate(kernel, x, **options)
         self.double()
         if parameters:
             self.likelihood.initialize(**_tensors(parameters, "noise"))
@@ -73,7 +89,7 @@ class RainModel(gst.LaplaceGP):
     def __init__(
         self,
         data: Data,
-        parameters: dict[str, float] | None = None,
+        parameters: Parameters | None = None,
         solver: dict[str, Any] | None = None,
         **options: Any,
     ) -> None:
@@ -89,6 +105,11 @@ class RainModel(gst.LaplaceGP):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
+def build(data: Data, parameters: Parameters, **options: Any) -> Model | RainModel:
+    """A model of rain if the parameters have a `power`, and otherwise a Gaussian one."""
+    return (RainModel if "power" in parameters else Model)(data, parameters, **options)
+
+
 def estimates(model: Model | RainModel) -> dict[str, float]:
     """The parameters, under the names that both sides use."""
     kernel, own = (
@@ -98,7 +119,11 @@ def estimates(model: Model | RainModel) -> dict[str, float]:
     return {
         **{name: getattr(model.likelihood, name).item() for name in own},
         "variance": kernel.outputscale.item(),
-        **{name: getattr(kernel.base_kernel, name).item() for name in _SHAPE},
+        **{
+            name: getattr(kernel.base_kernel, name).item()
+            for name in _SHAPE
+            if hasattr(kernel.base_kernel, name)
+        },
     }
 
 
@@ -118,7 +143,7 @@ def exact_draws(kernel: gpytorch.kernels.Kernel, x: np.ndarray, noise: float, co
     with torch.no_grad():
         for start in range(0, len(x), 250):
             block = slice(start, start + 250)
-            matrix[start:, block] = kernel(points[start:], points[block]).to_dense().numpy()
+            matrix[start:, block] = kernel(points[start:], points[block]).to_dense().cpu().numpy()
     matrix[np.diag_indices(len(x))] += noise
     factor = scipy.linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
     return np.random.default_rng(1).normal(size=(count, len(x))) @ factor.T

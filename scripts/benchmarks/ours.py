@@ -1,20 +1,22 @@
 """Workloads for gpytorch_st, with its default settings."""
 
+import time
 from typing import Any
+from unittest import mock
 
-import gpytorch
 import torch
 
 import gpytorch_st as gst
+from gpytorch_st.approximations.plan import Plan
 from gpytorch_st.kernels import Covariance
 from gpytorch_st.neighbors import order
 
-from .data import NEIGHBORS, Data
+from .data import NEIGHBORS, Data, Parameters
 from .isolation import Job
-from .models import Model, RainModel, estimates, objective
+from .models import Model, RainModel, build, estimates, objective
 
 
-def search(data: Data, parameters: dict[str, float]) -> Job:
+def search(data: Data, parameters: Parameters) -> Job:
     """Order the rows, build the index and find the most correlated earlier rows."""
     x, kernel = torch.tensor(data.x), Model(data.head(1), parameters).covar_module.base_kernel
 
@@ -24,35 +26,69 @@ def search(data: Data, parameters: dict[str, float]) -> Job:
     return job
 
 
-def likelihood_and_gradient(data: Data, parameters: dict[str, float]) -> Job:
-    """One step of a training loop, with the neighbours already found."""
-    model = Model(data, parameters)
-    objective = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+def evaluation(data: Data, parameters: Parameters, gradient: bool = False, **options: Any) -> Job:
+    """Build a model, with any inducing points, search and evaluate it from a cold start."""
+    return lambda: objective(build(data, parameters, **options), gradient)
+
+
+def iteration(data: Data, parameters: Parameters, **options: Any) -> Job:
+    """An `evaluation` with its gradient. It returns the seconds from the end of the search on."""
+    conditioned, searched = Plan.conditioned, []
+
+    def noting(*arguments: Any) -> Any:
+        found = conditioned(*arguments)
+        searched.append(time.perf_counter())
+        return found
 
     def job() -> float:
-        model.zero_grad()
-        with model.covar_module.hold_neighbors():
-            value = objective(model(*model.train_inputs), model.train_targets)
-            value.backward()
-        return value.item()
+        with mock.patch.object(Plan, "conditioned", noting):
+            objective(build(data, parameters, **options), gradient=True)
+        return time.perf_counter() - searched[-1]
+
+    return job
+
+
+def likelihood(data: Data, parameters: Parameters, **options: Any) -> Job:
+    """One likelihood, with the neighbours already found. A mode starts from zero."""
+    model = build(data, parameters, **options)
+
+    def job() -> float:
+        model.set_train_data(targets=model.train_targets)
+        return objective(model)
 
     job()
     return job
 
 
-def evaluation(data: Data, parameters: dict[str, float], gradient: bool = False, **options: Any) -> Job:
-    """Build a model, with any inducing points, search for its neighbours and evaluate it from a cold start.
+def gradient(data: Data, parameters: Parameters, **options: Any) -> Job:
+    """A short step of gradient descent, with the neighbours already found: a likelihood and its gradient."""
+    model = build(data, parameters, **options)
+    optimizer = torch.optim.SGD(model.parameters(), lr=1e-6 * len(data.y), maximize=True)
 
-    It is a model of rain if the parameters have a `power`.
-    """
-    kind = RainModel if "power" in parameters else Model
-    return lambda: objective(kind(data, parameters, **options), gradient)
+    def job() -> float:
+        optimizer.zero_grad()
+        with model.covar_module.hold_neighbors():
+            value = objective(model, gradient=True)
+        optimizer.step()
+        return value
+
+    job()
+    return job
 
 
-def likelihood(data: Data, parameters: dict[str, float], **options: Any) -> Job:
-    """One likelihood of a model that is already built."""
-    model = Model(data, parameters, **options)
-    return lambda: objective(model)
+def prediction(data: Data, parameters: Parameters, test: Data, **options: Any) -> Job:
+    """The latent means and variances at new points, from a model that has been evaluated."""
+    model, x = build(data, parameters, **options), torch.tensor(test.x)
+    objective(model)
+
+    @torch.no_grad()
+    def job() -> list[float]:
+        # Going through training mode drops what the last prediction prepared, and new targets drop the mode.
+        model.train().set_train_data(targets=model.train_targets)
+        predicted = model.eval()(x)
+        return [predicted.mean.square().mean().item(), predicted.variance.mean().item()]
+
+    return job
 
 
 def fit(data: Data, test: Data | None = None, rain: bool = False, **options: Any) -> Job:

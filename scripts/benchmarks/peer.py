@@ -1,85 +1,146 @@
-"""Workloads for GPBoost. Its likelihoods are returned like ours: as the log likelihood per row."""
+"""Workloads for GPBoost. Its likelihoods are returned like ours: as the log likelihood per row.
+
+The parameters tell the model: rain if they have a `power`, and an ARD Matérn if they have `lengthscales`.
+"""
 
 import os
+import time
 from typing import Any
 
 import gpboost
 import numpy as np
 
-from .data import NEIGHBORS, NU, RAIN_NU, Data
-from .isolation import Job
+from .data import NEIGHBORS, NU, RAIN_NU, Data, Parameters
+from .isolation import Job, Timed
 
-_NAMES = ("noise", "variance", "a", "c", "alpha", "nu", "gamma", "delta")
+_SHAPE = ("variance", "a", "c", "alpha", "nu", "gamma", "delta")
+_APPROXIMATIONS = {
+    "vecchia": "vecchia_correlation_based",
+    "vif": "vif_correlation_based",
+    "vif_euclidean": "vif",
+}
+# With these a likelihood costs the same, and no search comes with it.
+_WITHOUT_SEARCH = {"vecchia": "vecchia_euclidean", "vif": "vif_euclidean"}
 
 
-def model(data: Data, approximation: str, nu: float = NU, **options: Any) -> gpboost.GPModel:
-    """GPBoost's Gneiting model, which takes time first."""
+def model(data: Data, parameters: Parameters, method: str, inducing: int = 0) -> gpboost.GPModel:
+    """GPBoost's model for one of our methods, or for an approximation of its own name."""
+    options: dict[str, Any] = {
+        "cov_function": "space_time_gneiting",
+        "gp_approx": _APPROXIMATIONS.get(method, method),
+        # In the order of time, its VIF returns NaN.
+        "vecchia_ordering": "random" if method.startswith("vif") else "time_random_space",
+    }
+    if "lengthscales" in parameters:
+        options = {"cov_function": "matern_ard", "gp_approx": method, "vecchia_ordering": "random"}
+    if "power" in parameters:
+        options["likelihood"] = "zero_censored_power_transformed_normal"
+    if method.startswith(("fitc", "vif")):
+        options.update(num_ind_points=inducing, ind_points_selection="space_time_kmeans++")
+    threads = int(os.environ["OMP_NUM_THREADS"])
     return gpboost.GPModel(
-        gp_coords=np.roll(data.x, 1, axis=1),
-        cov_function="space_time_gneiting",
-        cov_fct_shape=nu,
-        gp_approx=approximation,
+        gp_coords=_coordinates(data, parameters),
+        cov_fct_shape=_nu(parameters),
         num_neighbors=NEIGHBORS,
-        vecchia_ordering="time_random_space",
-        num_parallel_threads=int(os.environ["OMP_NUM_THREADS"]),
+        num_parallel_threads=threads,
         **options,
     )
 
 
-def likelihood(data: Data, parameters: dict[str, float], approximation: str, inducing: int = 0) -> Job:
-    """One likelihood of a model that is already built, and with it any Euclidean neighbours."""
-    options: dict[str, Any] = {"num_ind_points": inducing, "ind_points_selection": "space_time_kmeans++"}
-    built = model(data, approximation, **(options if inducing else {}))
-    values = np.array([{**parameters, "nu": NU}[name] for name in _NAMES])
-    return lambda: -float(built.neg_log_likelihood(values, data.y)) / len(data.y)
+def likelihood(data: Data, parameters: Parameters, method: str, inducing: int = 0) -> Job:
+    """One likelihood of a model that is already built, with Euclidean neighbours. A mode starts from zero."""
+    built = model(data, parameters, _WITHOUT_SEARCH.get(method, method), inducing)
+    return lambda: _likelihood(built, data, parameters)
 
 
-def likelihood_with_search(data: Data, parameters: dict[str, float], inducing: int = 0) -> Job:
-    """Build a model with correlation neighbours and evaluate it. GPBoost offers no search on its own."""
-    approximation = "vif_correlation_based" if inducing else "vecchia_correlation_based"
-    return lambda: likelihood(data, parameters, approximation, inducing)()
+def evaluation(data: Data, parameters: Parameters, method: str = "vecchia", inducing: int = 0) -> Job:
+    """Build a model, with any inducing points, and evaluate it. GPBoost offers no search on its own."""
+    return lambda: _likelihood(model(data, parameters, method, inducing), data, parameters)
 
 
-def fit(data: Data, **settings: Any) -> Job:
-    """Build a model with correlation neighbours and fit it, with the default start and optimiser."""
+def gradient(data: Data, parameters: Parameters, method: str, inducing: int = 0) -> Job:
+    """A likelihood and its gradient: what a second short step of gradient descent adds to the first."""
 
-    def job() -> dict[str, Any]:
-        built = model(data, "vecchia_correlation_based")
-        free = [int(name != "nu") for name in _NAMES]
-        built.fit(data.y, params={"estimate_cov_par_index": free, **settings})
-        return _estimates(built, _NAMES, NU)
+    def descend(steps: int) -> float:
+        built = model(data, parameters, _WITHOUT_SEARCH.get(method, method), inducing)
+        settings = {"optimizer_cov": "gradient_descent", "lr_cov": 1e-6, "use_nesterov_acc": False}
+        settings |= {"maxit": steps, "delta_rel_conv": 1e-300, **_start(parameters), **_free(parameters)}
+        start = time.perf_counter()
+        built.fit(data.y, params=settings)
+        return time.perf_counter() - start
 
-    return job
-
-
-def rain_objective(data: Data, parameters: dict[str, float]) -> Job:
-    """Build a model of rain with Euclidean neighbours, and evaluate its Laplace objective."""
-    values = np.array([{**parameters, "nu": RAIN_NU}[name] for name in _NAMES[1:]])
-    extra = np.array([parameters["sigma"], parameters["power"]])
-    return lambda: -float(_rain_model(data).neg_log_likelihood(values, data.y, aux_pars=extra)) / len(data.y)
+    return lambda: Timed(descend(2) - descend(1))
 
 
-def rain_fit(data: Data, **settings: Any) -> Job:
-    """Build that model with a constant mean and fit it, with the default optimiser and start but for nu."""
-    ones, free = np.ones((len(data.y), 1)), [int(name != "nu") for name in _NAMES[1:]]
-    # The default start has nu = 1.5 whatever `cov_fct_shape` says, and a fit of no steps reveals the rest.
-    unfitted = _rain_model(data).fit(data.y, X=ones, params={"maxit": 0})
-    start = np.where(free, np.ravel(unfitted.get_cov_pars()), RAIN_NU)
+def prediction(data: Data, parameters: Parameters, test: Data, method: str, inducing: int = 0) -> Job:
+    """The latent means and variances at new points, from a model that has been evaluated."""
+    built = model(data, parameters, method, inducing)
+    built.set_optim_params(_start(parameters))
+    _likelihood(built, data, parameters)
+    given = {"y": data.y, "cov_pars": _values(parameters), "gp_coords_pred": _coordinates(test, parameters)}
 
-    def job() -> dict[str, Any]:
-        built = _rain_model(data)
-        built.fit(data.y, X=ones, params={"estimate_cov_par_index": free, "init_cov_pars": start, **settings})
-        return _estimates(built, _NAMES[1:], RAIN_NU)
+    def job() -> list[float]:
+        predicted = built.predict(predict_response=False, predict_var=True, **given)
+        return [float(np.mean(predicted["mu"] ** 2)), float(np.mean(predicted["var"]))]
 
     return job
 
 
-def _estimates(built: gpboost.GPModel, names: tuple[str, ...], nu: float) -> dict[str, Any]:
-    estimates = dict(zip(names, np.ravel(built.get_cov_pars()).tolist(), strict=True))
-    if not np.isclose(estimates.pop("nu"), nu):
-        raise RuntimeError(f"GPBoost did not keep nu at {nu}, so the two fits are of different models.")
-    return {"parameters": estimates}
+def fit(data: Data, like: Parameters, method: str = "vecchia", inducing: int = 0, **settings: Any) -> Job:
+    """Build the kind of model that `like` describes, and fit it with the default optimiser and start.
+
+    Rain gets a constant mean.
+    """
+    settings, ones = {**_free(like), **settings}, np.ones((len(data.y), 1)) if "power" in like else None
+    if ones is not None:
+        # The default start has nu = 1.5 whatever `cov_fct_shape` says, and a fit of no steps reveals the
+        # rest.
+        unfitted = model(data, like, "vecchia_euclidean").fit(data.y, X=ones, params={"maxit": 0})
+        free = settings["estimate_cov_par_index"]
+        settings["init_cov_pars"] = np.where(free, np.ravel(unfitted.get_cov_pars()), RAIN_NU)
+
+    def job() -> dict[str, Any]:
+        built = model(data, like, method, inducing).fit(data.y, X=ones, params=settings)
+        estimates = dict(zip(_names(like), np.ravel(built.get_cov_pars()).tolist(), strict=False))
+        if not np.isclose(estimates.pop("nu", NU), _nu(like)):
+            raise RuntimeError("GPBoost did not keep nu, so the two fits are of different models.")
+        return {"parameters": estimates}
+
+    return job
 
 
-def _rain_model(data: Data) -> gpboost.GPModel:
-    return model(data, "vecchia_euclidean", RAIN_NU, likelihood="zero_censored_power_transformed_normal")
+def _likelihood(built: gpboost.GPModel, data: Data, parameters: Parameters) -> float:
+    extra = _start(parameters).get("init_aux_pars")
+    return -float(built.neg_log_likelihood(_values(parameters), data.y, aux_pars=extra)) / len(data.y)
+
+
+def _coordinates(data: Data, parameters: Parameters) -> np.ndarray:
+    return data.x if "lengthscales" in parameters else np.roll(data.x, 1, axis=1)
+
+
+def _nu(parameters: Parameters) -> float:
+    return RAIN_NU if "power" in parameters else NU
+
+
+def _names(parameters: Parameters) -> tuple[str, ...]:
+    if "lengthscales" in parameters:
+        return "noise", "variance"
+    return _SHAPE if "power" in parameters else ("noise", *_SHAPE)
+
+
+def _values(parameters: Parameters) -> np.ndarray:
+    named = {**parameters, "nu": _nu(parameters)}
+    return np.array([*(named[name] for name in _names(parameters)), *named.get("lengthscales", ())])
+
+
+def _start(parameters: Parameters) -> dict[str, np.ndarray]:
+    start = {"init_cov_pars": _values(parameters)}
+    if "power" in parameters:
+        start["init_aux_pars"] = np.array([parameters["sigma"], parameters["power"]])
+    return start
+
+
+def _free(parameters: Parameters) -> dict[str, list[int]]:
+    if "lengthscales" in parameters:
+        return {}
+    return {"estimate_cov_par_index": [int(name != "nu") for name in _names(parameters)]}

@@ -21,6 +21,7 @@ def setting(bench: Bench) -> dict[str, object]:
     return {
         "processor": models[0] if models else platform.machine(),
         "threads": bench.threads,
+        "device": bench.device,
         "dtype": "float64",
         "neighbours": NEIGHBORS,
         "size": "quick" if bench.quick else "full",

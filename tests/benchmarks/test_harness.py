@@ -106,7 +106,7 @@ def test_both_sides_evaluate_the_same_model(monkeypatch):
     rows = Data("", points(30, 3, False).x, np.random.default_rng(1).normal(size=30))
     parameters = {**D1, "a": 0.7, "c": 3.0}
     exact = peer.likelihood(rows, parameters, "none")()
-    assert ours.likelihood_and_gradient(rows, parameters)() == pytest.approx(exact, rel=1e-8)
+    assert ours.likelihood(rows, parameters)() == pytest.approx(exact, rel=1e-8)
     assert models.estimates(models.Model(rows, parameters)) == pytest.approx(parameters)
 
 
@@ -120,5 +120,22 @@ def test_both_sides_evaluate_the_same_model_of_rain(monkeypatch):
     parameters = {**RAIN, "c": 3.0}
     # GPBoost estimates its determinant from random probes.
     assert ours.evaluation(rows, parameters)() == pytest.approx(
-        peer.rain_objective(rows, parameters)(), rel=0.02
+        peer.likelihood(rows, parameters, "vecchia")(), rel=0.02
     )
+
+
+def test_both_sides_evaluate_and_predict_the_same_ard_model(monkeypatch):
+    pytest.importorskip("gpboost")
+    from scripts.benchmarks import ours, peer
+
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    rng, parameters = (
+        np.random.default_rng(0),
+        {"noise": 0.1, "variance": 1.5, "lengthscales": [0.3, 0.5, 1, 2]},
+    )
+    rows, test = (Data("", rng.random((n, 4)), rng.normal(size=n)) for n in (30, 5))
+    for task, given in (("evaluation", {}), ("prediction", {"test": test})):
+        mine, theirs = (
+            getattr(side, task)(rows, parameters, method="vecchia", **given)() for side in (ours, peer)
+        )
+        assert mine == pytest.approx(theirs, rel=1e-7)

@@ -14,7 +14,7 @@ def likelihood(bench: Bench) -> Iterator[Figure]:
     rows = data.competition(4).first_days(5 if bench.quick else 100)
     yield speedup(
         f"Speed-up of likelihood and gradient over the likelihood alone: {rows}",
-        bench.ours(ours.likelihood_and_gradient, rows, parameters=data.D1),
-        bench.peer(peer.likelihood, rows, parameters=data.D1, approximation="vecchia_euclidean"),
+        bench.ours(ours.gradient, rows, parameters=data.D1),
+        bench.peer(peer.likelihood, rows, parameters=data.D1, method="vecchia"),
         at_least=2,
     )

@@ -16,7 +16,7 @@ def fitc_likelihood(bench: Bench) -> Iterator[Figure]:
     rows, m = data.competition(4).first_days(2 if bench.quick else 100), _inducing(bench)
     mine = bench.ours(ours.likelihood, rows, parameters=data.D1, method="fitc", inducing=m)
     yield _share(bench, mine, 2 * len(rows.y) * m**2, "2 n m²")
-    theirs = bench.peer(peer.likelihood, rows, parameters=data.D1, approximation="fitc", inducing=m)
+    theirs = bench.peer(peer.likelihood, rows, parameters=data.D1, method="fitc", inducing=m)
     yield speedup(f"Speed-up of the likelihood{_values(mine, theirs)}: {rows}, m = {m}", mine, theirs, 4)
 
 
@@ -28,7 +28,7 @@ def vif_likelihood(bench: Bench) -> Iterator[Figure]:
     # FITC's count, the features' inner products within each conditioning set, and their sparse product.
     flops = len(rows.y) * m * (2 * m + (k + 1) * (k + 2) + 2 * k)
     yield _share(bench, mine, flops, f"n m (2 m + (k + 1)(k + 2) + 2 k) with k = {k}, none for the search")
-    theirs = bench.peer(peer.likelihood_with_search, rows, parameters=data.D1, inducing=m)
+    theirs = bench.peer(peer.evaluation, rows, parameters=data.D1, method="vif", inducing=m)
     label = f"Speed-up of the likelihood with search{_values(mine, theirs)}: {rows}, m = {m}"
     yield speedup(label, mine, theirs, at_least=15)
 
@@ -46,19 +46,6 @@ def vif_pool(bench: Bench) -> Iterator[Figure]:
         f"Log likelihood lost per row ({pool.value:.5f}; exact: {exact.value:.5f} in {exact.seconds:.3g} s)"
     )
     yield Figure(f"{label}: {rows}", exact.value - pool.value, "{:+.5f}", at_most=0.001, ours=pool)
-
-
-@case
-def vif_million(bench: Bench) -> Iterator[Figure]:
-    """One VIF likelihood and gradient on a million rows, with inducing points and search."""
-    rows, m = data.weather(100, 45) if bench.quick else data.weather(2300, 450), _inducing(bench)
-    options = {"parameters": data.WEATHER, "gradient": True, "method": "vif", "inducing": m}
-    large = bench.once(ours.evaluation, rows, **options)
-    yield Figure(f"Peak memory: {rows}, m = {m}", large.peak_gb, "{:.2f} GB", at_most=8, ours=large)
-    tenth = rows.head(len(rows.y) // 10)
-    small = bench.ours(ours.evaluation, tenth, **options)
-    label = f"Time for 10 times the rows: from {tenth} in {small.seconds:.3g} s"
-    yield Figure(label, large.seconds / small.seconds, at_most=15, ours=large)
 
 
 def multiply(rows: data.Data, library: str) -> Job:

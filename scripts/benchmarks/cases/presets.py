@@ -57,7 +57,7 @@ def simulated_backtest(rows: data.Data, preset: str) -> Job:
     lon, lat, day = rows.x[:, 0] * 10 - 100, rows.x[:, 1] * 10 + 35, rows.x[:, 2]
     first = day == 0
     x = np.column_stack([Projection.around(lon[first], lat[first])(lon, lat), day])
-    field = gst.simulate(gneiting(data.WEATHER), torch.tensor(x), num_neighbors=60, seed=0).detach().numpy()
+    field = gst.simulate(gneiting(data.WEATHER), torch.tensor(x), num_neighbors=60, seed=0).cpu().numpy()
     noise = np.random.default_rng(1).normal(0, data.WEATHER["noise"] ** 0.5, len(day))
     mean = 18 - 0.7 * (lat - 40) - 12 * np.cos(2 * np.pi * (day - 15) / 365.25)
     dates = pd.Timestamp("2001-01-01") + pd.to_timedelta(day, unit="D")

@@ -15,7 +15,7 @@ from ..isolation import Bench, Job, Run
 from ..models import RainModel, objective
 from ..options import quick
 from ..registry import case
-from .fit import _describe
+from .fit import describe
 
 _SOLVERS = {
     "incomplete_cholesky": {"solver": "iterative", "preconditioner": "incomplete_cholesky"},
@@ -28,7 +28,7 @@ _SOLVERS = {
 def rain_objective(bench: Bench) -> Iterator[Figure]:
     """The Vecchia objective on NOAA's rain of 1990 from a cold start, against GPBoost's Euclidean one."""
     rows = data.noaa_rain().first_days(4 if bench.quick else 365)
-    theirs = bench.peer(peer.rain_objective, rows, parameters=data.RAIN)
+    theirs = bench.peer(peer.evaluation, rows, parameters=data.RAIN, method="vecchia_euclidean")
     for method in ("vecchia_euclidean", "vecchia"):
         mine = bench.ours(ours.evaluation, rows, parameters=data.RAIN, method=method)
         values = "" if theirs.stopped else f" ({mine.value:.4f}, {theirs.value:.4f} per row)"
@@ -40,7 +40,7 @@ def rain_fit_45_days(bench: Bench) -> Iterator[Figure]:
     """A fit on 45 days of NOAA's rain, against GPBoost's with its quicker, Euclidean neighbours."""
     rows = _short_record(bench)
     mine = bench.ours(ours.fit, rows, rain=True)
-    yield Figure(f"Time of the fit: {_describe(rows, mine)}", mine.seconds, "{:.1f} s", ours=mine)
+    yield Figure(f"Time of the fit: {describe(rows, mine)}", mine.seconds, "{:.1f} s", ours=mine)
     yield speedup("Speed-up of that fit", mine, _peer_fit(bench), at_least=10)
 
 
@@ -49,22 +49,8 @@ def rain_fit_noaa(bench: Bench) -> Iterator[Figure]:
     """A fit on all of NOAA's rain, which may take three times GPBoost's on 45 days."""
     rows = _short_record(bench) if bench.quick else data.noaa_rain()
     mine = bench.once(ours.fit, rows, rain=True)
-    yield Figure(f"Time of the fit: {_describe(rows, mine)}", mine.seconds, "{:.1f} s", ours=mine)
+    yield Figure(f"Time of the fit: {describe(rows, mine)}", mine.seconds, "{:.1f} s", ours=mine)
     yield speedup(f"Speed-up over GPBoost's fit on {_short_record(bench)}", mine, _peer_fit(bench), 1 / 3)
-
-
-@case
-def rain_million(bench: Bench, methods: tuple[str, ...] = ("vecchia", "vif")) -> Iterator[Figure]:
-    """One objective and gradient on a million rows of simulated rain, from a cold start."""
-    field = data.weather(100, 45) if bench.quick else data.weather(2300, 450)
-    rows = data.Data("simulated rain", field.x, (2 * field.y / field.y.std()).clip(0) ** data.RAIN["power"])
-    m = 20 if bench.quick else data.INDUCING
-    for method in methods:
-        run = bench.once(
-            ours.evaluation, rows, parameters=data.RAIN, gradient=True, method=method, inducing=m
-        )
-        limit = 16 if method == "vif" else 8
-        yield Figure(f"Peak memory: {method}, {rows}", run.peak_gb, "{:.2f} GB", at_most=limit, ours=run)
 
 
 @case
@@ -133,4 +119,10 @@ def _short_record(bench: Bench) -> data.Data:
 
 
 def _peer_fit(bench: Bench) -> Run:
-    return bench.peer(peer.rain_fit, _short_record(bench), **({"maxit": 1} if bench.quick else {}))
+    return bench.peer(
+        peer.fit,
+        _short_record(bench),
+        like=data.RAIN,
+        method="vecchia_euclidean",
+        **({"maxit": 1} if bench.quick else {}),
+    )

@@ -43,7 +43,7 @@ def drift(bench: Bench, objectives: tuple[str, ...] = _OBJECTIVES) -> Iterator[F
         run = bench.once(velocity, rows, objective=objective)
         error = np.linalg.norm(np.subtract(run.value, _VELOCITY)) / np.linalg.norm(_VELOCITY)
         label = f"Relative error of the velocity ({run.value[0]:.4f}, {run.value[1]:.4f}; true {_VELOCITY})"
-        yield Figure(f"{label}: {objective}, {rows}", error, "{:.1%}", at_most=0.1, ours=run)
+        yield Figure(f"{label}: {objective}, {rows}", float(error), "{:.1%}", at_most=0.1, ours=run)
 
 
 @case
@@ -84,7 +84,7 @@ def velocity(rows: data.Data, objective: str) -> Job:
     """The fitted velocity."""
     # Drawn with the plain kernel on moving coordinates, so that the truth owes nothing to `advection=True`.
     moved = rows.x - np.outer(rows.x[:, 2], [*_VELOCITY, 0])
-    field = gst.simulate(gneiting(_FIELD), torch.tensor(moved), num_neighbors=60, seed=0).detach().numpy()
+    field = gst.simulate(gneiting(_FIELD), torch.tensor(moved), num_neighbors=60, seed=0).cpu().numpy()
     y = field + np.random.default_rng(1).normal(0, _FIELD["noise"] ** 0.5, len(field))
 
     def job() -> list[float]:

@@ -15,7 +15,7 @@ def search(bench: Bench) -> Iterator[Figure]:
     yield speedup(
         f"Speed-up of the search over the likelihood with search: {rows}",
         bench.ours(ours.search, rows, parameters=data.D1),
-        bench.peer(peer.likelihood_with_search, rows, parameters=data.D1),
+        bench.peer(peer.evaluation, rows, parameters=data.D1),
         at_least=200,
     )
 

@@ -34,6 +34,6 @@ def draw(rows: data.Data, observed: int) -> Job:
     source, x = gneiting(_FIELD), torch.tensor(rows.x)
     if observed:
         seen = data.points(observed, round(rows.x[-1, -1]), network=False).x
-        y = gst.simulate(source, torch.tensor(seen), seed=1).detach().numpy()
+        y = gst.simulate(source, torch.tensor(seen), seed=1).cpu().numpy()
         source = Model(data.Data("observations", seen, y), _FIELD)
     return lambda: gst.simulate(source, x, seed=0).var().item()

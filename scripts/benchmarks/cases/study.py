@@ -81,7 +81,7 @@ def forecast(rows: data.Data, fields: np.ndarray, **options: Any) -> Job:
             outcome["parameters"].append(estimates(model))
             with torch.no_grad():
                 predicted = model.eval().likelihood(model(torch.tensor(rows.x[n:])))
-                columns = field[n:], predicted.mean.numpy(), predicted.stddev.numpy()
+                columns = field[n:], predicted.mean.cpu().numpy(), predicted.stddev.cpu().numpy()
             leads = list(np.stack(columns).reshape(3, _DAYS - _TRAINING_DAYS, -1).swapaxes(0, 1))
             outcome["rmse"].append([gst.scores.rmse(y, mean) for y, mean, _ in leads])
             outcome["crps"].append([gst.scores.crps_normal(*lead) for lead in leads])

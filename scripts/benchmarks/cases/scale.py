@@ -1,0 +1,86 @@
+"""A million rows and more, and several ranks."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import data, ours, ranks
+from ..figures import Figure
+from ..isolation import Bench
+from ..registry import case
+from .fit import describe, million
+
+_METHODS = ("vecchia", "fitc", "vif")
+
+
+@case
+def fit_ten_million(bench: Bench) -> Iterator[Figure]:
+    """A Vecchia fit on the stations of fit-million for ten times the days."""
+    small = bench.ours(ours.fit, million(bench))
+    rows = data.weather(100, 450) if bench.quick else data.weather(2300, 4500)
+    large = bench.once(ours.fit, rows)
+    yield Figure(f"Peak memory: {describe(rows, large)}", large.peak_gb, "{:.2f} GB", at_most=16, ours=large)
+    label = f"Time over the {small.seconds:.3g} s of a tenth"
+    yield Figure(label, large.seconds / small.seconds, at_most=15, ours=large)
+
+
+@case
+def fit_million_fitc(bench: Bench) -> Iterator[Figure]:
+    """A whole FITC fit on the rows of fit-million."""
+    run = bench.once(ours.fit, million(bench), method="fitc", inducing=_inducing(bench))
+    yield Figure(f"Time of the fit: {describe(million(bench), run)}", run.seconds, "{:.1f} s", ours=run)
+
+
+@case
+def vif_million(bench: Bench) -> Iterator[Figure]:
+    """One VIF likelihood and gradient on a million rows, with inducing points and search."""
+    rows, options = (
+        million(bench),
+        {"parameters": data.WEATHER, "method": "vif", "inducing": _inducing(bench)},
+    )
+    large = bench.once(ours.iteration, rows, **options)
+    yield Figure(f"Peak memory: {rows}", large.peak_gb, "{:.2f} GB", at_most=8, ours=large)
+    yield Figure("Time without the search", large.value, "{:.1f} s")
+    tenth = rows.head(len(rows.y) // 10)
+    small = bench.once(ours.iteration, tenth, **options)
+    label = f"Time for 10 times the rows: from {tenth} in {small.seconds:.3g} s"
+    yield Figure(label, large.seconds / small.seconds, at_most=15, ours=large)
+
+
+@case
+def rain_million(bench: Bench, methods: tuple[str, ...] = _METHODS) -> Iterator[Figure]:
+    """One objective and gradient on a million rows of simulated rain, with the mode found from zero."""
+    field = million(bench)
+    rows = data.Data("simulated rain", field.x, (2 * field.y / field.y.std()).clip(0) ** data.RAIN["power"])
+    for method in methods:
+        run = bench.once(ours.iteration, rows, parameters=data.RAIN, method=method, inducing=_inducing(bench))
+        limit = {"vecchia": 8, "vif": 16}.get(method)
+        yield Figure(f"Peak memory: {method}, {rows}", run.peak_gb, "{:.2f} GB", at_most=limit, ours=run)
+        yield Figure(f"Time without the search: {method}", run.value, "{:.1f} s")
+
+
+@case
+def two_ranks(bench: Bench, methods: tuple[str, ...] = _METHODS) -> Iterator[Figure]:
+    """Two ranks against one, with a thread each: Vecchia's fit on a million rows, and else one gradient."""
+    for method in methods:
+        rows = million(bench) if method == "vecchia" else million(bench).first_days(45)
+        options = {"method": method, "inducing": _inducing(bench)}
+        (one,), two = (bench.value(ranks.launch, rows, size=size, **options) for size in (1, 2))
+        for task in one["seconds"]:
+            alone, together = one["seconds"][task], max(rank["seconds"][task] for rank in two)
+            label = f"Speed-up of the {task} ({alone:.3g} s, {together:.3g} s): {method}, {rows}"
+            yield Figure(label, alone / together, "{:.2f}×", at_least=1.6)
+        gap = np.abs(np.subtract(one["numbers"], two[0]["numbers"])).max()
+        yield Figure(f"Largest difference in likelihood and gradient: {method}", gap, "{:.0e}", at_most=1e-9)
+        if "objective" in one:
+            gap = abs(one["objective"] - two[0]["objective"])
+            yield Figure(f"Difference in the fitted objective: {method}", gap, "{:.0e}", at_most=1e-6)
+        memory = f"{max(rank['gb'] for rank in two):.2f} GB against {one['gb']:.2f}"
+        share = max(rank["points"] for rank in two) / len(rows.y)
+        yield Figure(
+            f"Largest share of the rows, halo included ({memory}): {method}", share, "{:.1%}", at_most=0.6
+        )
+
+
+def _inducing(bench: Bench) -> int:
+    return 20 if bench.quick else data.INDUCING
