@@ -1,12 +1,12 @@
 """Space-time Gaussian processes on millions of observations, for GPyTorch."""
 
 import importlib
-from types import ModuleType
+from typing import Any
 
-from . import (
-    _keops_setup,  # noqa: F401  (before anything imports GPyTorch)
-    distributed,
-)
+from . import _keops_setup  # noqa: F401  (before anything imports GPyTorch)
+
+# isort: split
+from . import distributed
 from .approximations import FITCKernel, VecchiaKernel, VIFKernel
 from .inducing import kmeans, sts_kmeans
 from .kernels import GneitingKernel
@@ -45,12 +45,14 @@ __all__ = [
     "sts_kmeans",
 ]
 
-# These load on first use, as they need pandas or matplotlib. They are left out of `__all__` so that
-# `import *` works without the extras.
+# These load on first use, as they need pandas, matplotlib or scikit-learn. They are left out of `__all__` so
+# that `import *` works without the extras.
 _ON_DEMAND = ("plots", "scores", "stations")
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
+    if name == "SpaceTimeRegressor":
+        return importlib.import_module(".estimator", __name__).SpaceTimeRegressor
     if name in _ON_DEMAND:
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._checks import check_finite, check_inputs
 from .._ranks import ALONE, Ranks
 from ..kernels import Covariance
-from ..kernels.covariance import batch_entry
+from ..kernels.covariance import batch_entry, batch_shape
 from ..operators.batches import Index, entries, unexpand
 from ..operators.direct import stack
 from .lazy import ApproximateCovariance, refuse_nesting
@@ -44,6 +44,11 @@ class Approximation(Kernel):
         self.base_kernel = base_kernel
         self._plans: dict[tuple, Any] = {}
         self._held = False
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """That of the base kernel."""
+        return batch_shape(self.base_kernel)
 
     @property
     def adaptive(self) -> bool:

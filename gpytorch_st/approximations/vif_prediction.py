@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..kernels import Covariance
 from ..neighbors.spans import Span, split
+from ..operators.factors import check_factors
 from ..operators.local import Neighborhood
 from ..operators.lowrank import Basis
 from ..operators.recompute import sum_of_rows, sums_of_rows
@@ -45,7 +46,9 @@ def local_factors(covariance: Covariance, basis: Basis, local: Neighborhood) -> 
 
     (q, m), rank = local.graph.neighbors.shape, len(basis.points)
     spans = split(local.graph, local.x, covariance.time_column, rank)
-    return sums_of_rows(piece, spans, [(q, rank), (q, m), (q,)], covariance, local.x, local.noise, *basis)
+    factors = sums_of_rows(piece, spans, [(q, rank), (q, m), (q,)], covariance, local.x, local.noise, *basis)
+    check_factors(factors[2])
+    return factors
 
 
 def predict_with_basis(
@@ -68,6 +71,7 @@ def predict_with_basis(
     moments = sum_of_rows(
         piece, spans, (len(queries), 2), covariance, local.x, local.noise, values, *z, *basis
     )
+    check_factors(moments[:, 1])
 
     def joint(rows: Tensor) -> Tensor:
         chosen = rows.flatten()

@@ -12,6 +12,8 @@ from torch import Tensor
 from .gneiting import GneitingKernel
 from .terms import find_terms, leaves, select_columns
 
+_BOOKKEEPING = frozenset(vars(gpytorch.Module()))
+
 
 def working_dtype(device: torch.device) -> torch.dtype:
     """Float64 wherever the device has it."""
@@ -22,6 +24,13 @@ def batch_entry(tensor: Tensor, index: tuple[int, ...], dims: int) -> Tensor:
     """Index the first ``dims`` axes, which broadcast against the batch that ``index`` runs over."""
     index = (0,) * (dims - len(index)) + index[max(len(index) - dims, 0) :]
     return tensor[tuple(i if size > 1 else 0 for i, size in zip(index, tensor.shape, strict=False))]
+
+
+def batch_shape(kernel: Kernel) -> torch.Size:
+    """A kernel's batch. GPyTorch's own property takes time that is exponential in the depth of nesting."""
+    parts = (part for part in kernel.modules() if isinstance(part, Kernel))
+    plain = all(type(part).batch_shape is Kernel.batch_shape and not part._batch_shape for part in parts)
+    return torch.Size() if plain else kernel.batch_shape
 
 
 def _factors(kernel: Kernel, columns: list[int]) -> Iterator[tuple[Kernel, list[int]]]:
@@ -59,7 +68,7 @@ class Covariance:
         detach: bool = False,
         selected: bool = False,
     ) -> None:
-        self._batch = kernel.batch_shape
+        self._batch = batch_shape(kernel)
         if not index and self._batch.numel() > 1:
             raise ValueError("This needs a kernel without a batch. Take one entry, as in kernel[0].")
         self.dtype = working_dtype(x.device)
@@ -107,8 +116,12 @@ class Covariance:
                 return tensor
             return tensor.detach()
 
-        view = copy.copy(module)
-        view.__dict__ = {name: convert(value) for name, value in module.__dict__.items()}
+        view = object.__new__(type(module))
+        view.__dict__ = {
+            name: value if name in _BOOKKEEPING else convert(value) for name, value in module.__dict__.items()
+        }
+        if isinstance(module, GneitingKernel):
+            view.__dict__["memo"] = {}
         for store in ("_parameters", "_buffers"):
             view.__dict__[store] = {name: convert(value) for name, value in getattr(module, store).items()}
         view.__dict__["_modules"] = {

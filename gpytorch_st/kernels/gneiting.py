@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from .matern import closed_form, log_matern, matern
+from .matern import closed_form, log_matern, matern, tables_for
 from .settable import Settable, SettableModule, log_scale
 
 _NAMES = ("a", "c", "alpha", "gamma", "delta", "nu", "velocity")
@@ -44,6 +44,8 @@ class GneitingKernel(SettableModule, Kernel):
     delta = Settable("zero or positive", lambda value: value >= 0)
     nu = Settable("positive", lambda value: value > 0)
     _velocity = Settable("finite", torch.isfinite)
+    # A copy whose parameters never change keeps here what it read from nu, as a GPU must stop for each read.
+    memo: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -136,8 +138,12 @@ class GneitingKernel(SettableModule, Kernel):
             squares = torch.addcmul(squares, h, h)
         log_t = log_time_factor(lag, a, alpha)
         r2 = squares * torch.exp(2 * c.log() - gamma * log_t)
-        nu = self.nu
-        return matern(r2, closed_form(nu) or nu[pairs]) * torch.exp(-(delta + gamma * len(space) / 2) * log_t)
+        nu, memo = self.nu, {} if self.memo is None else self.memo
+        if not memo:
+            form = closed_form(nu)
+            memo.update(form=form, tables=None if form else tables_for(nu, r2))
+        in_space = matern(r2, memo["form"] or nu[pairs], memo["tables"])
+        return in_space * torch.exp(-(delta + gamma * len(space) / 2) * log_t)
 
     @torch.no_grad()
     def effective_ranges(self, level: float = 0.05, space_dims: int | None = None) -> tuple[Tensor, Tensor]:

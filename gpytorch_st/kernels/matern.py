@@ -71,9 +71,14 @@ def matern_table(nu: float) -> np.ndarray:
     return np.stack(parts).reshape(3, TABLE_PIECES, TABLE_TERMS) @ to_coefficients
 
 
-def _interpolate(r2: Tensor, nu: Tensor, part: int) -> Tensor:
-    tables = np.concatenate([matern_table(value)[part] for value in nu.flatten().tolist()])
-    coefficients = torch.as_tensor(tables.T.copy(), dtype=r2.dtype, device=r2.device)
+def tables_for(nu: Tensor, like: Tensor) -> Tensor:
+    """The ``[3, TABLE_TERMS, pieces]`` coefficients for all values of ``nu``, on the device of ``like``."""
+    tables = np.concatenate([matern_table(value) for value in nu.flatten().tolist()], axis=1)
+    return torch.as_tensor(tables.swapaxes(1, 2).copy(), dtype=like.dtype, device=like.device)
+
+
+def _interpolate(r2: Tensor, nu: Tensor, tables: Tensor, part: int) -> Tensor:
+    coefficients = tables[part]
     position = ((0.5 * r2.log() - TABLE_START) / TABLE_WIDTH).clamp(0, TABLE_PIECES)
     piece = position.nan_to_num().long().clamp_max(TABLE_PIECES - 1)
     local = 2 * (position - piece) - 1
@@ -86,22 +91,22 @@ def _interpolate(r2: Tensor, nu: Tensor, part: int) -> Tensor:
 
 class _TabulatedLog(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, r2: Tensor, nu: Tensor) -> Tensor:
-        scaled = _interpolate(r2, nu, formula.LOG_VALUE)
-        ctx.save_for_backward(r2, nu, scaled)
+    def forward(ctx: Any, r2: Tensor, nu: Tensor, tables: Tensor) -> Tensor:
+        scaled = _interpolate(r2, nu, tables, formula.LOG_VALUE)
+        ctx.save_for_backward(r2, nu, tables, scaled)
         return scaled - r2.sqrt()
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        r2, nu, scaled = ctx.saved_tensors
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        r2, nu, tables, scaled = ctx.saved_tensors
         by_r2 = by_nu = None
         if ctx.needs_input_grad[0]:
-            slope = (_interpolate(r2, nu, formula.LOG_SLOPE) - scaled).exp().masked_fill(r2 == 0, 0.0)
+            slope = (_interpolate(r2, nu, tables, formula.LOG_SLOPE) - scaled).exp().masked_fill(r2 == 0, 0.0)
             by_r2 = -(grad * slope).sum_to_size(r2.shape)
         if ctx.needs_input_grad[1]:
-            by_nu = (grad * _interpolate(r2, nu, formula.NU_SLOPE)).sum_to_size(nu.shape)
-        return by_r2, by_nu
+            by_nu = (grad * _interpolate(r2, nu, tables, formula.NU_SLOPE)).sum_to_size(nu.shape)
+        return by_r2, by_nu, None
 
 
 def _root(r2: Tensor) -> Tensor:
@@ -110,18 +115,18 @@ def _root(r2: Tensor) -> Tensor:
     return r2.masked_fill(zero, 1.0).sqrt().masked_fill(zero, 0.0)
 
 
-def log_matern(r2: Tensor, nu: Tensor | float) -> Tensor:
+def log_matern(r2: Tensor, nu: Tensor | float, tables: Tensor | None = None) -> Tensor:
     """``log M_nu``. A float ``nu`` is one of `CLOSED_FORMS`; a tensor broadcasts against ``r2``."""
     if isinstance(nu, Tensor):
-        return _TabulatedLog.apply(r2, nu)
+        return _TabulatedLog.apply(r2, nu, tables_for(nu, r2) if tables is None else tables)
     r = _root(r2)
     return -r if nu == 0.5 else torch.log1p(r if nu == 1.5 else r + r2 / 3) - r
 
 
-def matern(r2: Tensor, nu: Tensor | float) -> Tensor:
+def matern(r2: Tensor, nu: Tensor | float, tables: Tensor | None = None) -> Tensor:
     """``M_nu``, with arguments as for `log_matern`."""
     if isinstance(nu, Tensor):
-        return log_matern(r2, nu).exp()
+        return log_matern(r2, nu, tables).exp()
     r = _root(r2)
     tail = torch.exp(-r)
     return tail if nu == 0.5 else torch.addcmul(tail, tail, r if nu == 1.5 else r + r2 / 3)

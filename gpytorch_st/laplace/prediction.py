@@ -13,9 +13,9 @@ from ..approximations.prediction import Prediction, Predictor, assemble, predict
 from ..approximations.vif_prediction import local_factors
 from ..kernels import Covariance
 from ..operators.batches import belonging_to, entries
+from ..operators.combinations import Combinations
 from ..operators.factors import vecchia_factors
 from ..operators.local import Neighborhood
-from ..operators.solvers import Combinations
 from .latent import Latent, solve_latents
 
 

@@ -165,11 +165,17 @@ def check_factors(variances: Tensor) -> None:
 
 
 def vecchia_factors(
-    covariance: Covariance, x: Tensor, noise: Tensor, graph: Graph, features: Tensor | None = None
+    covariance: Covariance,
+    x: Tensor,
+    noise: Tensor,
+    graph: Graph,
+    features: Tensor | None = None,
+    checked: bool = True,
 ) -> tuple[Tensor, Tensor]:
     """Weights ``[P, m]`` and variances ``[P]`` for ``[N, D]`` points with ``[1]`` or ``[N]`` noise.
 
-    With ``[N, M]`` features ``U`` they are those of ``K - U U'``, and the graph must share no blocks.
+    With ``[N, M]`` features ``U`` they are those of ``K - U U'``, and the graph must share no blocks. A
+    loop over spans turns `checked` off and calls `check_factors` once, so that a GPU need not stop for each.
     """
     noise, terms = floor_noise(covariance, x, noise), covariance.terms
     features = noise.new_zeros(len(x), 0) if features is None else features
@@ -184,5 +190,6 @@ def vecchia_factors(
     else:
         inputs = x.to(covariance.dtype), noise.expand(len(x)), features, *covariance.tensors
         weights, variances = _TorchFactors.apply(covariance, graph, *inputs)
-    check_factors(variances)
+    if checked:
+        check_factors(variances)
     return weights, variances

@@ -42,9 +42,15 @@ class SolverOptions:
 
 @dataclass
 class Recent:
-    """The last preconditioner. For Newton's steps, one for a similar precision is nearly as good."""
+    """What the last evaluation leaves for the solvers of the next.
+
+    Attributes:
+        preconditioner: For Newton's steps, one for a similar precision is nearly as good.
+        band: The neighbours, and the edges of the blocks that a direct solver would cut them into.
+    """
 
     preconditioner: Preconditioner | None = None
+    band: tuple[Tensor, list[int]] | None = None
 
 
 def _signs(like: Tensor, count: int, generator: torch.Generator) -> Tensor:

@@ -15,7 +15,7 @@ from ..kernels import Covariance
 from ..neighbors.patterns import Graph
 from ..neighbors.spans import Span
 from .deferred import Deferring
-from .factors import vecchia_factors
+from .factors import check_factors, vecchia_factors
 from .lowrank import Basis, moments
 from .recompute import sums_of_rows
 from .sparse import multiply
@@ -35,11 +35,13 @@ class SpanFactors(NamedTuple):
 
 
 def span_factors(span: Span, covariance: Covariance, basis: Basis, x: Tensor, noise: Tensor) -> SpanFactors:
-    """Compute them from the inputs and noise of the whole graph."""
+    """Compute them from the inputs and noise of the whole graph. The caller checks the variances."""
     points = x[span.members]
     features = basis.features(covariance, points)
     noise = noise[span.members] if len(noise) > 1 else noise
-    return SpanFactors(features, *vecchia_factors(covariance, points, noise, span.graph, features))
+    return SpanFactors(
+        features, *vecchia_factors(covariance, points, noise, span.graph, features, checked=False)
+    )
 
 
 class Totals(NamedTuple):
@@ -106,6 +108,7 @@ class Stream:
                 matrix, logs = sums_of_rows(
                     piece, self.spans, [(size, size), (1,)], self.covariance, *tensors
                 )
+            check_factors((logs / len(self.x)).exp())
         matrix, logs = self.ranks.sum(matrix), self.ranks.sum(logs)
         eye = torch.eye(rank, dtype=matrix.dtype, device=matrix.device)
         return Sums(matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix[rank:, rank:], logs[0])
@@ -126,7 +129,9 @@ class Stream:
 
         (n, m), tensors = self.graph.neighbors.shape, (self.x, self.noise, *self.basis)
         shapes: list[tuple[int, ...]] = [(n, len(self.basis.points)), (n, m), (n,)]
-        return SpanFactors(*sums_of_rows(piece, self.spans, shapes, self.covariance, *tensors))
+        factors = SpanFactors(*sums_of_rows(piece, self.spans, shapes, self.covariance, *tensors))
+        check_factors(factors.variances)
+        return factors
 
     def operator(self, ordering: Ordering, dtype: torch.dtype) -> VIFLinearOperator:
         """The operator with all of its ``[n, M]`` features."""

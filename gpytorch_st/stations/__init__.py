@@ -11,17 +11,19 @@ from .fetching import fetch
 from .forecaster import Forecaster
 from .prediction import Prediction
 from .reading import DataWarning, read
+from .simulated import simulated_network
 from .verification import Backtest, HourlyGrid, backtest
 from .writing import write_csv
 
 __all__ = [
     "Backtest",
-    "HourlyGrid",
-    "backtest",
     "DataWarning",
     "Forecaster",
+    "HourlyGrid",
     "Prediction",
-    "write_csv",
+    "backtest",
     "fetch",
     "read",
+    "simulated_network",
+    "write_csv",
 ]

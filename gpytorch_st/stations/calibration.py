@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.optimize import minimize
 from torch import Tensor, nn
 
 from ..likelihoods import ZeroCensoredPowerNormal
@@ -90,9 +91,15 @@ class Calibration(nn.Module):
         cases = cases if seasonal else cases._replace(waves=torch.zeros_like(cases.waves))
         for parameter in self.parameters():
             parameter.data.zero_()
-        optimizer = torch.optim.LBFGS(free, max_iter=50, tolerance_change=1e-7, line_search_fn="strong_wolfe")
 
-        def loss() -> Tensor:
+        def assign(x: np.ndarray) -> None:
+            for parameter, part in zip(
+                free, torch.from_numpy(x).split([p.numel() for p in free]), strict=True
+            ):
+                parameter.data.copy_(part.view_as(parameter))
+
+        def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+            assign(x)
             mean, sd = self(cases, power is not None)
             if power is None:
                 # Unlike the log score, CRPS does not widen every interval for the sake of a few outliers.
@@ -109,16 +116,18 @@ class Calibration(nn.Module):
                 2 * _PRIOR_SD**2 * _CASES_A_DAY * days
             )
             value = penalty + losses.mean()
-            optimizer.zero_grad()
-            value.backward()
-            return value.detach()
+            slopes = torch.autograd.grad(value, free)
+            return value.item(), torch.cat([slope.flatten() for slope in slopes]).numpy()
 
         self.requires_grad_(True)
         try:
-            with y.device:
-                optimizer.step(loss)
+            # The first use of torch.optim imports torch's compiler, which takes longer than this whole fit.
+            start = np.zeros(sum(p.numel() for p in free))
+            assign(
+                minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": 50, "ftol": 1e-8}).x
+            )
         finally:
-            self.requires_grad_(False).zero_grad()
+            self.requires_grad_(False)
 
     def allow_for_the_mean(self, share: float) -> None:
         """Widen forecasts for fixed effects whose error variance is this share of the anomalies'."""

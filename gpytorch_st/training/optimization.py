@@ -13,10 +13,12 @@ import torch
 
 from .._checks import check_count
 from ..approximations import ranks_of
+from ..laplace import LaplaceGP
 from . import breakdown
 from .checkpoint import Checkpoint, Progress
 from .data import noise_floor_note
 from .estimates import Estimates
+from .forecast import ForecastLogLikelihood
 from .lbfgs import BoxLBFGS
 from .preparation import prepare
 from .problem import NUMERICAL_ERRORS, Problem
@@ -61,6 +63,9 @@ def maximize(
 
     with at_work(model, dtype), ExitStack() as stack:
         report = stack.enter_context(progress_bar(options.progress if ranks_of(model).rank == 0 else False))
+        if saved and isinstance(model, LaplaceGP) and isinstance(objective, ForecastLogLikelihood):
+            # Its pseudo-observations are those of its first evaluation, at the likelihood's optimum.
+            objective(model(*model.train_inputs), model.train_targets, *model.train_inputs)
         if saved:
             model.load_state_dict(saved.state)
         stages = plan_stages(model, objective) if options.max_iterations else [Stage()]

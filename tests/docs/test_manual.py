@@ -45,7 +45,9 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]
 
 
-@pytest.mark.parametrize("module", [gst, gst.stations, gst.scores, gst.plots], ids=lambda m: m.__name__)
+@pytest.mark.parametrize(
+    "module", [gst, gst.distributed, gst.stations, gst.scores, gst.plots], ids=lambda m: m.__name__
+)
 def test_the_reference_has_every_public_name_with_its_true_arguments(module):
     section = prose(ROOT / "docs/api.md").split(f"\n## `{module.__name__}`\n")[1].split("\n## ")[0]
     entries = dict(re.findall(r"^\| `(\w+)(?:\((.*?)\))?` \|", section, re.M))

@@ -121,7 +121,7 @@ def backtest(
 
 
 def _run(store: Store, rows: pd.DataFrame, plan: Plan, progress: bool | None, ranks: Ranks) -> list[Arrays]:
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     periods, own = {}, range(ranks.rank, len(plan.periods), ranks.size)
     hidden = None if progress is None else not progress
