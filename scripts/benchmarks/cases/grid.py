@@ -13,7 +13,7 @@ import gpytorch_st as gst
 
 from .. import data, ours, peer
 from ..figures import Figure, speedup
-from ..isolation import Bench
+from ..isolation import Bench, WorkloadError
 from ..models import gneiting, matern
 from ..options import quick
 from ..registry import case
@@ -100,25 +100,26 @@ def _compare(
     patience: int,
     **options: Any,
 ) -> Figure:
+    name, note = "evaluation" if task == "search" else task, ""
     if task == "fit":
-        mine = bench.ours(ours.fit, train, rain="power" in parameters, **options, **_kind(parameters))
-        brief = {"maxit": 1} if bench.quick else {}
-        theirs = bench.peer(peer.fit, train, patience * mine.seconds, like=parameters, **options, **brief)
+        kind = {"ard": True} if "lengthscales" in parameters else {"rain": "power" in parameters}
+        mine = bench.ours(ours.fit, train, **kind, **options)
+        options |= {
+            "patience": patience * mine.seconds,
+            "like": parameters,
+            **({"maxit": 1} if bench.quick else {}),
+        }
         note = "" if mine.value["converged"] else ", not converged"
-        return speedup(f"{label}: {train}{note}", mine, theirs, at_least=1)
-    name, options = "evaluation" if task == "search" else task, {**options, "parameters": parameters}
-    options |= {"test": test} if task == "prediction" else {}
-    mine, theirs = (
-        bench.ours(getattr(ours, name), train, **options),
-        bench.peer(getattr(peer, name), train, **options),
-    )
+    else:
+        options |= {"parameters": parameters, **({"test": test} if task == "prediction" else {})}
+        mine = bench.ours(getattr(ours, name), train, **options)
+    try:
+        theirs = bench.peer(getattr(peer, name), train, **options)
+    except WorkloadError:
+        return Figure(f"{label}: {train}{note}; GPBoost fails", ours=mine)
     if task == "gradient" and theirs.stopped:
         return Figure(f"{label}: needs a higher --limit", ours=mine)
-    return speedup(f"{label}: {train}", mine, theirs, at_least=1)
-
-
-def _kind(parameters: data.Parameters) -> dict[str, bool]:
-    return {"ard": True} if "lengthscales" in parameters else {}
+    return speedup(f"{label}: {train}{note}", mine, theirs, at_least=1)
 
 
 def _points(rows: int, layout: str, days: int) -> data.Data:

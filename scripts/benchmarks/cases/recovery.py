@@ -47,12 +47,16 @@ def drift(bench: Bench, objectives: tuple[str, ...] = _OBJECTIVES) -> Iterator[F
 
 
 @case
-@quick(repetitions=2)
+@quick(repetitions=2, places=10, days=30)
 def intervals(
-    bench: Bench, repetitions: int = 50, objectives: tuple[str, ...] = _OBJECTIVES
+    bench: Bench,
+    repetitions: int = 50,
+    places: int = 25,
+    days: int = 60,
+    objectives: tuple[str, ...] = _OBJECTIVES,
 ) -> Iterator[Figure]:
-    """How often 95% intervals hold the true parameters, on exact draws at 25 places on 60 days."""
-    rows = data.points(300, 30, True) if bench.quick else data.points(1500, 60, True)
+    """How often 95% intervals hold the true parameters, on exact draws on a network."""
+    rows = data.points(places * days, days, True)
     for objective in objectives:
         run = bench.once(covered, rows, repetitions=repetitions, objective=objective)
         listed = ", ".join(f"{name} {share:.0%}" for name, share in run.value.items())
