@@ -17,7 +17,7 @@ from .._ranks import ALONE, Ranks
 from ..kernels import Covariance
 from ..kernels.covariance import batch_entry, batch_shape
 from ..operators.batches import Index, entries, unexpand
-from ..operators.direct import stack
+from ..operators.stacked import stack
 from .lazy import ApproximateCovariance, refuse_nesting
 from .prediction import PredictionStrategy, Predictor
 

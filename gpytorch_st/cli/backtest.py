@@ -10,7 +10,7 @@ from typing import Any
 
 from ..distributed import join
 from . import tables
-from .forecast import add_model_arguments, model_options
+from .model import add_model_arguments, model_options
 from .output import check_output
 
 

@@ -4,8 +4,7 @@ import time
 from pathlib import Path
 
 from .. import plots, scores, stations
-from ..stations.simulated import simulated_network
-from .output import replacing
+from .._files import replacing
 
 # isort: split
 # After the package's own imports, whose error names the extra to install.
@@ -17,7 +16,7 @@ _TRAINING_DAYS, _ORIGINS, _HORIZON = 730, 60, 5
 
 def demonstrate(num_stations: int, seed: int, out: Path) -> None:
     """Print the scores and save the picture."""
-    rows = simulated_network(num_stations, _TRAINING_DAYS + _ORIGINS - 1 + _HORIZON, seed)
+    rows = stations.simulated_network(num_stations, _TRAINING_DAYS + _ORIGINS - 1 + _HORIZON, seed)
     origins = pd.date_range(rows["date"].min() + pd.Timedelta(days=_TRAINING_DAYS - 1), periods=_ORIGINS)
     training = rows[rows["date"] <= origins[0]]
     print(f"Fitting {len(training):,} simulated daily maximum temperatures at {num_stations} stations.")

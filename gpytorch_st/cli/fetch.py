@@ -5,7 +5,8 @@ import sys
 import warnings
 from pathlib import Path
 
-from .output import check_output, replacing
+from .._files import replacing
+from .output import check_output
 
 
 def register(commands: argparse._SubParsersAction) -> None:

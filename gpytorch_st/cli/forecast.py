@@ -4,56 +4,20 @@ import argparse
 import sys
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from .._files import replacing
 from . import tables
-from .output import check_output, replacing
+from .model import add_model_arguments, model_options, split_names
+from .output import check_output
 
 if TYPE_CHECKING:
     from ..stations import Forecaster
 
-_MODEL_OPTIONS = (
-    "preset",
-    "method",
-    "likelihood",
-    "covariates",
-    "num_neighbors",
-    "num_inducing",
-    "crs",
-    "seed",
-)
-
-
-def add_model_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the keyword options of `stations.Forecaster`; its target is left to the command."""
-    add = parser.add_argument_group("model").add_argument
-    add("--preset", help="default, or paper for the published model, which the other methods imply")
-    add("--method", help="vecchia (default), vecchia_euclidean, fitc, fitc_kmeans or vif")
-    add("--likelihood", help="gaussian or zcptn (default: zcptn for prcp, else gaussian)")
-    add(
-        "--covariates",
-        type=_names,
-        metavar="A,B",
-        help="columns for the mean, koppen, or none (default: the paper's)",
-    )
-    add("--num-neighbors", type=int, metavar="N", help="for Vecchia and VIF (default: 30)")
-    add("--num-inducing", type=int, metavar="N", help="for FITC and VIF (default: 500)")
-    add("--crs", help="a projected system, as EPSG:5070 (default: equal-area, centred)")
-    add("--seed", type=int, help="of everything random (default: 0)")
-
-
-def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The keyword arguments of `stations.Forecaster` that were given."""
-    return {name: value for name in _MODEL_OPTIONS if (value := getattr(arguments, name)) is not None}
-
-
-def _names(text: str) -> list[str]:
-    return [] if text == "none" else [name.strip() for name in text.split(",") if name.strip()]
-
 
 def _numbers(text: str) -> list[float]:
     try:
-        return [float(name) for name in _names(text)]
+        return [float(name) for name in split_names(text)]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not numbers separated by commas") from None
 

@@ -1,12 +1,8 @@
-"""Writing results."""
+"""The check of a path that a command is to write."""
 
 import os
 from collections.abc import Iterable
 from pathlib import Path
-
-from .._files import replacing
-
-__all__ = ["check_output", "replacing"]
 
 
 def check_output(path: Path, inputs: Iterable[str] = (), flag: str = "--out") -> None:

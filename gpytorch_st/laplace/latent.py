@@ -93,8 +93,7 @@ def solve_latents(
     if len(distribution.event_shape) != 1 or targets.shape[-1:] != distribution.event_shape:
         raise ValueError(
             f"The targets have shape {list(targets.shape)}, but the model describes {list(mean.shape)} "
-            "values. Give "
-            "one target for each row, as [n] and not [n, 1]."
+            "values. Give one target for each row, as [n] and not [n, 1]."
         )
     check_finite(mean, "The prior mean")
     check_targets(likelihood, targets)

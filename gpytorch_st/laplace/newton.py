@@ -98,7 +98,6 @@ def find_mode(prior: Prior, data: Observations, start: Tensor | None) -> Mode:
         else:
             break
     raise NotConvergedError(
-        "Newton's method did not find the mode of the latent process. Check that the likelihood is "
-        "log-concave "
-        "and that the kernel's variance is not huge."
+        "Newton's method did not find the mode of the latent process. "
+        "Check that the likelihood is log-concave and that the kernel's variance is not huge."
     )

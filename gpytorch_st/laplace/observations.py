@@ -57,7 +57,6 @@ class Observations:
         if bool(bend.max() > 1e-8 * bend.abs().max()):
             raise ValueError(
                 f"{type(self.likelihood).__name__} is not log-concave in the latent value at some rows, "
-                "which the "
-                "Laplace approximation needs. Use a variational model for it."
+                "which the Laplace approximation needs. Use a variational model for it."
             )
         return total.detach(), slope.detach(), (-bend).clamp_min(0)

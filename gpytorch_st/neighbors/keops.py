@@ -93,9 +93,8 @@ def _reduce(
         costs, positions = late.ifelse(_PENALTY, -scores).Kmin_argKmin(k, dim=1)
     found = rows[positions.reshape(-1, k).long()]
     missing = found >= limit[:, None]
-    return found.masked_fill(missing, -1), (-costs.reshape(-1, k)[:, -1]).masked_fill(
-        missing[:, -1], -math.inf
-    )
+    last = -costs.reshape(-1, k)[:, -1]
+    return found.masked_fill(missing, -1), last.masked_fill(missing[:, -1], -math.inf)
 
 
 def search_keops(job: Job, packed: Packed) -> Tensor:

@@ -8,9 +8,10 @@ from ..kernels import Covariance
 from .halo import look_up
 from .index import NeighborIndex
 from .layout import Layout
+from .ranking import packed_columns
 
-# Candidates for each neighbour that is wanted: from all places, and from each thinned set of them.
-NEAR, FAR = 4, 1
+# Candidates for each neighbour that is wanted, from all places. Each thinned set of them adds one.
+_NEAR = 4
 _THINNING, _FEWEST_PLACES = 4, 8
 
 
@@ -22,9 +23,8 @@ class Pools:
     """
 
     def __init__(self, index: NeighborIndex, covariance: Covariance, seed: int) -> None:
-        x, time = index.reference, covariance.time_column
-        columns = [column for column in covariance.active_columns if column != time] + [time]
-        layout = Layout(x[:, columns].cpu().numpy())
+        x = index.reference
+        layout = Layout(x[:, packed_columns(covariance)].cpu().numpy())
         count = len(layout.coordinates)
         ranks = torch.as_tensor(
             np.random.default_rng(seed).permutation(count)[layout.places], device=x.device
@@ -36,10 +36,8 @@ class Pools:
 
     def search(self, covariance: Covariance, k: int, queries: Tensor, limit: Tensor) -> Tensor:
         """``[q, p]`` candidates for ``k`` neighbours, with -1 and repeats anywhere."""
-        parts = [self.index.search(covariance, min(NEAR * k, len(self.index.reference)), queries, limit)]
+        parts = [self.index.search(covariance, min(_NEAR * k, len(self.index.reference)), queries, limit)]
         for rows, index in self.levels:
-            found = index.search(
-                covariance, min(int(FAR * k), len(rows)), queries, torch.searchsorted(rows, limit)
-            )
+            found = index.search(covariance, min(k, len(rows)), queries, torch.searchsorted(rows, limit))
             parts.append(look_up(rows, found))
         return torch.cat(parts, 1)

@@ -14,6 +14,11 @@ def entries(batch: Sequence[int]) -> Iterator[Index]:
     return itertools.product(*map(range, batch))
 
 
+def is_whole(*indices: object) -> bool:
+    """Whether every index is a bare ``:``."""
+    return all(isinstance(index, slice) and index == slice(None) for index in indices)
+
+
 def unexpand(tensor: Tensor, dims: int) -> Tensor:
     """Shrink those of the first ``dims`` axes that were only expanded back to size one."""
     for dim in range(dims):

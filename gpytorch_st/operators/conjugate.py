@@ -64,8 +64,7 @@ def log_quadrature(coefficients: Tensor) -> Tensor:
     inverse = torch.where(taken, 1 / alpha, 1.0)
     carried = torch.where(taken[:, 1:], (beta * inverse)[:, :-1], 0.0)
     coupling = (carried * inverse[:, :-1]).sqrt()
-    matrix = torch.diag_embed(inverse + torch.nn.functional.pad(carried, (1, 0))) + torch.diag_embed(
-        coupling, -1
-    )
+    diagonal = inverse + torch.nn.functional.pad(carried, (1, 0))
+    matrix = torch.diag_embed(diagonal) + torch.diag_embed(coupling, -1)
     values, vectors = torch.linalg.eigh(matrix)
     return (vectors[:, 0].square() * values.log()).sum(1)

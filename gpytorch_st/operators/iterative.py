@@ -90,9 +90,8 @@ class IterativeSolver:
             result = self.attempt(rhs(), tolerance, limit)
         if result is None:
             raise NotConvergedError(
-                f"Conjugate gradients did not converge in {limit} steps. Raise max_cg_iterations, use a "
-                "rougher "
-                'kernel, or set solver="direct".'
+                f"Conjugate gradients did not converge in {limit} steps. "
+                'Raise max_cg_iterations, use a rougher kernel, or set solver="direct".'
             )
         return result
 

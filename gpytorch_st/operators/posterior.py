@@ -15,6 +15,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from ..kernels import working_dtype
+from .batches import is_whole
 from .deferred import Deferring
 from .direct import check_dense
 
@@ -79,10 +80,9 @@ class PosteriorLinearOperator(Deferring, LinearOperator):
         return self
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        if isinstance(row_index, Tensor) and isinstance(col_index, slice) and col_index == slice(None):
-            if all(isinstance(index, slice) and index == slice(None) for index in batch_indices):
-                return _Rows(self, row_index)
-        elif isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
+        if isinstance(row_index, Tensor) and is_whole(col_index, *batch_indices):
+            return _Rows(self, row_index)
+        if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
             return self.among(row_index, batch_indices)
         return self.built()._getitem(row_index, col_index, *batch_indices)
 
@@ -134,9 +134,7 @@ class _Rows(Deferring, LinearOperator):
         return self._whole.built()[..., self._rows, :]
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        whole = all(
-            isinstance(index, slice) and index == slice(None) for index in (row_index, *batch_indices)
-        )
+        whole = is_whole(row_index, *batch_indices)
         if whole and isinstance(col_index, Tensor) and torch.equal(col_index, self._rows):
             return self._whole.among(self._rows, batch_indices)
         return self.built()._getitem(row_index, col_index, *batch_indices)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..kernels import working_dtype
 from ..neighbors.patterns import Graph
-from .direct import SingleLinearOperator
 from .sparse import multiply
+from .stacked import SingleLinearOperator
 
 
 @dataclass(frozen=True, eq=False)

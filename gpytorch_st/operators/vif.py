@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..kernels import working_dtype
 from ..neighbors.patterns import Graph
-from .direct import SingleLinearOperator
+from .stacked import SingleLinearOperator
 from .vecchia import Ordering, VecchiaLinearOperator
 
 

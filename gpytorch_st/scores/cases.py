@@ -5,16 +5,15 @@ from scipy.special import log_ndtr, ndtr
 from torch.distributions import Distribution, Normal
 
 from ..likelihoods import ZeroCensoredPowerNormal
+from ..likelihoods.special import LOG_SQRT_2PI
 from ._arrays import Values, checked
 from .rain import censored_crps
-
-_LOG_SQRT_2PI = np.log(2 * np.pi) / 2
 
 
 def normal_crps(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """The closed form for a normal forecast. The arguments are not checked."""
     z = (y - mean) / sd
-    return sd * (z * (2 * ndtr(z) - 1) + 2 * np.exp(-z * z / 2 - _LOG_SQRT_2PI) - 1 / np.sqrt(np.pi))
+    return sd * (z * (2 * ndtr(z) - 1) + 2 * np.exp(-z * z / 2 - LOG_SQRT_2PI) - 1 / np.sqrt(np.pi))
 
 
 def crps(observed: Values, forecast: Distribution) -> np.ndarray:
@@ -27,7 +26,7 @@ def log_score(observed: Values, forecast: Distribution) -> np.ndarray:
     """Minus the log density; for rain, minus the log probability of what happened, wet or dry."""
     y, loc, scale, power = _parameters(observed, forecast)
     if power is None:
-        return np.square((y - loc) / scale) / 2 + np.log(scale) + _LOG_SQRT_2PI
+        return np.square((y - loc) / scale) / 2 + np.log(scale) + LOG_SQRT_2PI
     return -log_ndtr(np.where(y > 0, loc, -loc) / scale)
 
 

@@ -70,8 +70,8 @@ class Daily:
                 known[stations] = values
         if np.isnan(known).all():
             raise ValueError(
-                f"The covariate {name!r} changes daily, and no station has it on "
-                f"{np.datetime64(day, 'D')}. Give it "
-                f"for that day, in rows whose {self.target} may be empty, or choose covariates without it."
+                f"The covariate {name!r} changes daily, and no station has it on {np.datetime64(day, 'D')}. "
+                f"Give it for that day, in rows whose {self.target} may be empty, "
+                "or choose covariates without it."
             )
         return known

@@ -62,9 +62,8 @@ class Effects:
             slopes = offsets.astype(float)
             if free.size:
                 rest = values - daily @ slopes
-                slopes[~offsets] = np.linalg.lstsq(gram, unseasonal.T @ (rest - curves(rest)[1]), rcond=None)[
-                    0
-                ]
+                moments = unseasonal.T @ (rest - curves(rest)[1])
+                slopes[~offsets] = np.linalg.lstsq(gram, moments, rcond=None)[0]
             coefficients, seasonal = curves(values - daily @ slopes)
             return coefficients, slopes, seasonal + daily @ slopes
 
@@ -109,6 +108,5 @@ def _normal_values(y: np.ndarray, mean: np.ndarray, sd: float, power: float) -> 
     """The `[n]` means and variances of the normal values behind amounts of rain."""
     z = -mean / sd
     hazard = np.exp(-z * z / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
-    return np.where(y > 0, y ** (1 / power), mean - sd * hazard), (y == 0) * sd**2 * (
-        1 - hazard * (z + hazard)
-    )
+    expected = np.where(y > 0, y ** (1 / power), mean - sd * hazard)
+    return expected, (y == 0) * sd**2 * (1 - hazard * (z + hazard))

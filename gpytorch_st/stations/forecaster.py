@@ -203,8 +203,8 @@ class Forecaster:
         state = self._state
         return (
             f"{state.region.climate.summary(self.target)}\n"
-            f"Forecasts use the last {len(state.recent.days)} days with data, up to "
-            f"{self.last_date:%Y-%m-%d}\n"
+            f"Forecasts use the last {len(state.recent.days)} days with data, "
+            f"up to {self.last_date:%Y-%m-%d}\n"
             f"{state.process.summary()}"
         )
 

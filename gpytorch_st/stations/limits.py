@@ -55,9 +55,9 @@ def check_memory(settings: Settings, rows: int) -> None:
     needed, memory = rows * each + 32 * m * m + 256 * k * k, _memory()
     if needed > memory:
         raise ValueError(
-            f"Fitting {rows:,} rows by {settings.method} needs at least {needed / 1e9:,.1f} GB, but there "
-            "are "
-            f"{memory / 1e9:,.1f} GB. Use a shorter period, or fewer stations, neighbours or inducing points."
+            f"Fitting {rows:,} rows by {settings.method} needs at least {needed / 1e9:,.1f} GB, "
+            f"but there are {memory / 1e9:,.1f} GB. "
+            "Use a shorter period, or fewer stations, neighbours or inducing points."
         )
 
 

@@ -1,7 +1,7 @@
 """The fitted Gaussian process in the units of the data."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .effects import Effects
 
 # Bounds the memory of a forecast for many places.
-CHUNK = 20_000
+_CHUNK = 20_000
 _DIRECTIONS = 12
 
 
@@ -32,10 +32,19 @@ class Rows(NamedTuple):
     def take(self, index: np.ndarray | slice) -> "Rows":
         return Rows(*(part[index] for part in self))
 
+    def chunks(self) -> Iterator["Rows"]:
+        """Consecutive parts, each small enough to be forecast at once."""
+        return (self.take(slice(start, start + _CHUNK)) for start in range(0, len(self.x), _CHUNK))
+
 
 def tensor(array: np.ndarray | float) -> Tensor:
     """A float64 copy on the CPU."""
     return torch.tensor(array, dtype=torch.float64, device="cpu")
+
+
+def lasting_covariance(error: np.ndarray, place: np.ndarray) -> Tensor:
+    """`[n, n]`, for errors with these `[n]` sds that last at each `[n]` place and differ between places."""
+    return tensor(np.outer(error, error) * (place[:, None] == place))
 
 
 @dataclass(frozen=True)
@@ -116,6 +125,10 @@ class Process:
         total = kernel(zero, diag=True).item() + self.parts.noise
         return np.where((distance == 0) & (lag == 0), 1.0, covariance / total)
 
+    @property
+    def _outcome(self) -> str:
+        return "converged" if self.converged else "stopped before it converged"
+
     def summary(self) -> str:
         """The parameters in two lines."""
         kernel = self.parts.kernel
@@ -125,8 +138,7 @@ class Process:
         return (
             f"{what}: sd {signal:.3g} plus noise of sd {noise:.3g}; "
             f"correlation falls to 0.05 at {space:,.0f} km and after {time:,.1f} days\n"
-            f"The fit ({self.settings.method}) "
-            f"{'converged' if self.converged else 'stopped before it converged'}."
+            f"The fit ({self.settings.method}) {self._outcome}."
         )
 
 
@@ -147,8 +159,8 @@ class Posterior:
     def moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """The `[n]` means and standard deviations, with the noise and the error of the fixed effects."""
         means, variances = [], []
-        for start in range(0, len(rows.x), CHUNK):
-            latent = self._latent(rows.take(slice(start, start + CHUNK)))
+        for part in rows.chunks():
+            latent = self._latent(part)
             means.append(latent.mean)
             variances.append(latent.variance)
         process = self.process
@@ -162,4 +174,4 @@ class Posterior:
         matrix = self._latent(rows).covariance_matrix.clone()
         matrix.diagonal().add_(self.process.parts.noise)
         error = self.slope * np.sqrt(rows.variance)
-        return matrix * self.process.scale**2 + tensor(np.outer(error, error) * (place[:, None] == place))
+        return matrix * self.process.scale**2 + lasting_covariance(error, place)

@@ -8,6 +8,8 @@ import numpy as np
 import pyproj
 from numpy.typing import ArrayLike
 
+from .sphere import unit_vectors
+
 # At this distance from its centre, Lambert's azimuthal projection distorts lengths by 8%.
 MAX_RADIUS_KM = 5000.0
 # The factor on lengths beyond which the user's own system is probably meant for another region.
@@ -29,11 +31,9 @@ class Projection:
     @classmethod
     def around(cls, lon: ArrayLike, lat: ArrayLike) -> "Projection":
         """Lambert's azimuthal equal-area projection, centred on these places."""
-        lam, phi = np.radians(_degrees(lon, lat)).T
-        if not len(lam):
+        points = unit_vectors(*_degrees(lon, lat).T)
+        if not len(points):
             raise ValueError("There are no places to centre a projection on.")
-        # Unit vectors know nothing of the date line or the poles.
-        points = np.column_stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)])
         # Stepping ever less towards the farthest point finds the centre of the smallest enclosing ball
         # (Badoiu and Clarkson). The mean would sit in the densest cluster and distort remote stations.
         centre = points.mean(axis=0)
@@ -100,9 +100,9 @@ class Projection:
         scale = np.hypot(*steps) * self._metres_per_unit / 100
         if not 1 / _MAX_SCALE <= scale[worst := np.abs(np.log(scale.clip(1e-9))).argmax()] <= _MAX_SCALE:
             warnings.warn(
-                f"The projection {self.crs} multiplies distances by {scale[worst]:.3g} at lon "
-                f"{lon[worst]:g}, "
-                f"lat {lat[worst]:g}. Choose a crs made for this region, or leave it out.",
+                f"The projection {self.crs} multiplies distances by {scale[worst]:.3g} "
+                f"at lon {lon[worst]:g}, lat {lat[worst]:g}. "
+                "Choose a crs made for this region, or leave it out.",
                 stacklevel=3,
             )
 

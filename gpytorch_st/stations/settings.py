@@ -39,7 +39,7 @@ class Settings:
                 f'The method {self.method!r} belongs to the paper\'s model. Use the preset "paper".'
             )
         for name, least in ("num_neighbors", 1), ("num_inducing", 1), ("seed", 0):
-            object.__setattr__(self, name, int(check_count(getattr(self, name), name, least)))
+            object.__setattr__(self, name, check_count(getattr(self, name), name, least))
         if self.covariates is not None:
             given = [self.covariates] if isinstance(self.covariates, str) else self.covariates
             names = tuple(dict.fromkeys(canonical(name) for name in given))

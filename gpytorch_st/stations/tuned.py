@@ -21,7 +21,7 @@ from ..kernels import GneitingKernel
 from ..training import fit
 from .calibration import Calibration, Cases, seasonal_spread, waves
 from .effects import Effects
-from .process import CHUNK, Posterior, Process, Rows, tensor
+from .process import Posterior, Process, Rows, lasting_covariance, tensor
 from .settings import Settings
 
 # Rows that are scored. They are spread over all days, and it is the days that carry the information.
@@ -57,6 +57,11 @@ class TunedParts(gpytorch.Module):
     def noise(self) -> float:
         """The variance that an observation adds to the process."""
         return self.likelihood.noise.item()
+
+    @property
+    def variance(self) -> float:
+        """That of an observation: all terms and the noise."""
+        return sum(term.outputscale.item() for term in self.kernel.kernels) + self.noise
 
 
 class _Model(gpytorch.models.ExactGP):
@@ -142,7 +147,7 @@ class TunedProcess(Process):
 
     def cases(self, rows: Rows, mean: Tensor, variance: Tensor) -> Cases:
         """Forecasts of the scores, with all else that their calibration needs."""
-        total = sum(term.outputscale.item() for term in self.parts.kernel.kernels) + self.parts.noise
+        total = self.parts.variance
         return Cases(
             mean, variance, variance / total, *map(tensor, (rows.mean, self._unit(rows), waves(rows.x[:, 2])))
         )
@@ -155,22 +160,20 @@ class TunedProcess(Process):
         return TunedPosterior(self, rows, y)
 
     def summary(self) -> str:
-        terms, lines = self.parts.kernel.kernels, []
-        total = sum(term.outputscale.item() for term in terms) + self.parts.noise
+        terms, total, lines = self.parts.kernel.kernels, self.parts.variance, []
         for name, term in zip(("Travelling", "Local"), terms, strict=False):
             space, time = (float(value) for value in term.base_kernel.effective_ranges())
             lines.append(
-                f"{name} weather: {term.outputscale.item() / total:.0%} of the variance; correlation "
-                "falls to "
-                f"0.05 at {space:,.0f} km and "
+                f"{name} weather: {term.outputscale.item() / total:.0%} of the variance; "
+                f"correlation falls to 0.05 at {space:,.0f} km and "
                 + (f"after {time:,.1f} days" if time < 1000 else "hardly at all in time")
             )
         east, north = terms[0].base_kernel.velocity.tolist()
         return (
             f"{lines[0]}; it moves {east:+,.0f} km in x and {north:+,.0f} km in y a day\n{lines[1]}\n"
-            f"Stations' offsets: {terms[2].outputscale.item() / total:.0%}; noise: "
-            f"{self.parts.noise / total:.0%}\n"
-            f"The fit {'converged' if self.converged else 'stopped before it converged'}."
+            f"Stations' offsets: {terms[2].outputscale.item() / total:.0%}; "
+            f"noise: {self.parts.noise / total:.0%}\n"
+            f"The fit {self._outcome}."
         )
 
 
@@ -191,16 +194,12 @@ class TunedPosterior(Posterior):
 
     @torch.no_grad()
     def moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
-        parts = (rows.take(slice(start, start + CHUNK)) for start in range(0, len(rows.x), CHUNK))
-        mean, sd = map(
-            torch.cat, zip(*(self._calibrated(part, self._latent(part)) for part in parts), strict=True)
-        )
+        parts = (self._calibrated(part, self._latent(part)) for part in rows.chunks())
+        mean, sd = map(torch.cat, zip(*parts, strict=True))
         return mean, (sd.square() + tensor(rows.variance)).sqrt()
 
     @torch.no_grad()
     def covariance(self, rows: Rows, place: np.ndarray) -> Tensor:
         latent, error = self._latent(rows), np.sqrt(rows.variance)
         scale = (self._calibrated(rows, latent)[1] / latent.stddev).unsqueeze(1)
-        return scale * latent.covariance_matrix * scale.mT + tensor(
-            np.outer(error, error) * (place[:, None] == place)
-        )
+        return scale * latent.covariance_matrix * scale.mT + lasting_covariance(error, place)

@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
+from gpytorch_st._files import replacing
 from gpytorch_st.cli import main
-from gpytorch_st.cli.output import replacing
 from gpytorch_st.stations import Forecaster
 from gpytorch_st.stations.simulated import simulated_network
 

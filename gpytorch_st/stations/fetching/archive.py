@@ -104,8 +104,7 @@ class Archive:
                 break
         raise ConnectionError(
             f"{url} could not be fetched in {self.retries + 1} attempt{'s' * (self.retries > 0)} "
-            f"({problem}). "
-            "Try again later: the files fetched so far are kept."
+            f"({problem}). Try again later: the files fetched so far are kept."
         )
 
 

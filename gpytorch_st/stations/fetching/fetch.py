@@ -70,9 +70,8 @@ def fetch(
     ids = active(inventory, places["station"], names, first.year, last.year)
     if not ids:
         raise ValueError(
-            f"The region has {count(len(places), 'station')}, and none with {' or '.join(names)} from "
-            f"{first} to "
-            f"{last}. Widen the region (west, south, east, north) or the period."
+            f"The region has {count(len(places), 'station')}, and none with {' or '.join(names)} "
+            f"from {first} to {last}. Widen the region (west, south, east, north) or the period."
         )
     if len(ids) > max_stations:
         raise ValueError(

@@ -1,7 +1,6 @@
 """The reader's entry points."""
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 
 import pandas as pd
@@ -12,7 +11,7 @@ from .measurements import check_units_option
 from .merging import merge
 from .options import Options, setting
 from .paths import expand
-from .report import DataWarning, Report, count
+from .report import Report, count
 from .sources import Source, load
 from .table import Table
 from .tidy import tidy_observations, tidy_places, tidy_station_list
@@ -102,14 +101,13 @@ def assemble(
     if "lon" in lacking and not lists and all(rows["lon"].isna().all() for rows in tables):
         raise ValueError(
             f"{lacking['lon']} A list of stations can supply them: "
-            f"{setting('stations', 'ghcnd-stations.txt')}, "
-            "or a table of station, lon and lat."
+            f"{setting('stations', 'ghcnd-stations.txt')}, or a table of station, lon and lat."
         )
     rows = merge(tables, lists, options.conflicts, report)
     rows["station"] = rows["station"].astype(str)
     report.note(_overview(rows))
     rows.attrs = {"report": "\n".join(report.lines)}
-    _raise_concerns(report, stacklevel=4)
+    report.raise_concerns(stacklevel=4)
     return rows
 
 
@@ -117,7 +115,7 @@ def read_places(source: Source) -> pd.DataFrame:
     """Read a table of places as `station` (numbered if absent), `lon`, `lat` and any further columns."""
     report = Report()
     places = tidy_places(load(source, [("lon", "lat")], Options(), report), Options(), report)
-    _raise_concerns(report, stacklevel=3)
+    report.raise_concerns(stacklevel=3)
     return places.astype({"station": str}).reset_index(drop=True)
 
 
@@ -150,8 +148,3 @@ def _overview(rows: pd.DataFrame) -> str:
         f"Kept {count(len(rows), 'row')}: {count(rows['station'].nunique(), 'station')}, "
         f"{rows['date'].min():%Y-%m-%d} to {rows['date'].max():%Y-%m-%d}. Values: {values or 'none'}."
     )
-
-
-def _raise_concerns(report: Report, stacklevel: int) -> None:
-    if report.concerns:
-        warnings.warn("\n".join(report.concerns), DataWarning, stacklevel=stacklevel)

@@ -1,5 +1,6 @@
 """The account of what was read, assumed and dropped."""
 
+import warnings
 from dataclasses import dataclass, field
 
 
@@ -39,6 +40,11 @@ class Report:
     def concerns(self) -> list[str]:
         """The lines that are also raised as a warning."""
         return [str(finding) for finding in self._findings.values() if finding.serious]
+
+    def raise_concerns(self, stacklevel: int) -> None:
+        """Issue the concerns, if there are any, as one warning. `stacklevel` counts from this method."""
+        if self.concerns:
+            warnings.warn("\n".join(self.concerns), DataWarning, stacklevel=stacklevel)
 
     def note(self, line: str) -> None:
         """Record something harmless."""

@@ -1,7 +1,6 @@
 """Other people's forecasts, as a table of `station`, `date`, `lead` and `value`."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..reading import DataWarning, canonical
+from ..reading import canonical
 from ..reading.columns import name_columns, plain
 from ..reading.dates import parse_dates
 from ..reading.options import Options
@@ -68,8 +67,7 @@ def _table(source: Any, target: str) -> pd.DataFrame:
         rows["lead"] = (
             rows["date"] - parse_dates(table, table.cells[labels["origin"]], None, report)
         ).dt.days
-    if report.concerns:
-        warnings.warn("\n".join(report.concerns), DataWarning, stacklevel=2)
+    report.raise_concerns(stacklevel=3)
     if not pd.api.types.is_numeric_dtype(rows[target]):
         raise ValueError(f"{table.name}: {value} holds text. Correct or empty those cells.")
     rows = rows.dropna(subset=target)

@@ -126,8 +126,8 @@ def _settings(
         if (group.any() or kind == "observed") and not complete[group].any():
             raise ValueError(
                 f"No {kind} station has {target} on {completeness:.0%} of the days in the year before start; "
-                f"the best has {share[group].max(initial=0):.0%}. Lower completeness, or change start or "
-                "holdout."
+                f"the best has {share[group].max(initial=0):.0%}. "
+                "Lower completeness, or change start or holdout."
             )
     return pd.Series(np.where(complete, np.where(withheld, "withheld", "observed"), "incomplete"), stations)
 

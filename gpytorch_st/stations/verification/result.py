@@ -49,8 +49,8 @@ class Backtest:
         """The period and the stations, in a sentence."""
         counts = self.stations["setting"].value_counts()
         return (
-            f"Daily forecasts of {self.design['target']} from {self.design['start']} to "
-            f"{self.design['end']}. "
+            f"Daily forecasts of {self.design['target']} "
+            f"from {self.design['start']} to {self.design['end']}. "
             f"Stations: {counts.get('observed', 0):,} observed, {counts.get('withheld', 0):,} withheld, "
             f"{counts.get('incomplete', 0):,} left out as incomplete."
         )

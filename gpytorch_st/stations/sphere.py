@@ -1,4 +1,4 @@
-"""Nearest places, anywhere on Earth."""
+"""Places as unit vectors, which know nothing of the date line or the poles."""
 
 import numpy as np
 from numpy.typing import ArrayLike
