@@ -1,7 +1,7 @@
 """What the approximations with neighbours have in common: their options and their plans."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
@@ -12,41 +12,20 @@ from torch import Tensor
 from .._checks import check_choice, check_count
 from ..kernels import Covariance
 from ..neighbors import ORDERINGS
-from ..neighbors.patterns import Graph
 from ..neighbors.remote import search_ranks
 from ..operators.batches import Index
 from ..operators.factors import vecchia_factors
 from ..operators.greedy import search_conditional
 from ..operators.lowrank import Basis
-from ..operators.sparse import multiply
 from ..operators.streamed import Totals
 from ..operators.vecchia import VecchiaLinearOperator
+from .arranged import Arranged
 from .base import Approximation
-from .conditioning import Conditioning, Known
+from .conditioning import Known
 from .plan import Found, Plan, snapshot
 from .sampling import spread_rows
 
 NEIGHBORS = ("correlation", "euclidean", "conditional")
-
-
-class Arranged(NamedTuple):
-    """A training set in the order of conditioning, or the points that some of its rows need."""
-
-    x: Tensor  # [N, D]
-    noise: Tensor  # [1] or [N]
-    conditioning: Conditioning
-    plan: Plan
-    moved: bool  # whether `x` has changed since the plan was made
-
-    def graph(self) -> Graph:
-        """Who conditions on whom, with repeated blocks shared."""
-        return self.conditioning.graph(self.x, self.noise, self.moved)
-
-    def errors(self, covariance: Covariance, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The ``[r, k]`` errors in predicting the rows from ``[N, k]`` values, and their variances."""
-        graph = self.graph()
-        weights, variances = vecchia_factors(covariance, self.x, self.noise, graph)
-        return multiply(weights, graph, values), graph.per_row(variances)
 
 
 class NeighborApproximation(Approximation):
@@ -190,7 +169,7 @@ class NeighborApproximation(Approximation):
         noise = noise.to(covariance.dtype)
 
         def find() -> Found:
-            ordered = plan.ordering.sort(noise) if len(noise) > 1 else noise
+            ordered = _at(plan.ordering.sort, noise)
             if search:
                 return search(plan, ordered)
             rows, k = (
@@ -203,7 +182,7 @@ class NeighborApproximation(Approximation):
 
         found = plan.conditioned(find, covariance, self)
         x = found.take(x).to(covariance.dtype) if moved or x.requires_grad else found.x
-        return Arranged(x, found.take(noise) if len(noise) > 1 else noise, found, plan, moved)
+        return Arranged(x, _at(found.take, noise), found, plan, moved)
 
     def _operator(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> LinearOperator:
         data = self.arrange(covariance, x, noise, index)
@@ -230,12 +209,16 @@ class NeighborApproximation(Approximation):
         self, plan: Plan, x: Tensor, noise: Tensor, residual: Tensor
     ) -> Callable[[Covariance, Tensor], Known]:
         """A function that finds the neighbours of new points, and brings their data from wherever it lies."""
-        ordered = plan.ordering.sort(noise) if len(noise) > 1 else noise
+        ordered = _at(plan.ordering.sort, noise)
 
         def find(covariance: Covariance, queries: Tensor) -> Known:
             self.ranks.any(False, "a prediction")
             route, lists = plan.timeline.route(self.prediction_neighbors(covariance, plan, ordered, queries))
-            own_noise = route.fetch(noise) if len(noise) > 1 else noise
-            return Known(route.fetch(x), own_noise, route.fetch(residual), lists)
+            return Known(route.fetch(x), _at(route.fetch, noise), route.fetch(residual), lists)
 
         return find
+
+
+def _at(take: Callable[[Tensor], Tensor], noise: Tensor) -> Tensor:
+    """Some rows' noise. A single value stands for all."""
+    return take(noise) if len(noise) > 1 else noise

@@ -17,7 +17,8 @@ from ..operators.batches import Index
 from ..operators.lowrank import Basis
 from ..operators.reranking import rerank
 from ..operators.streamed import Stream, StreamedLinearOperator, Totals
-from .neighboring import Arranged, NeighborApproximation
+from .arranged import Arranged
+from .neighboring import NeighborApproximation
 from .plan import Plan
 from .prediction import Prediction, Predictor
 from .sampling import spread_rows

@@ -5,15 +5,16 @@ from typing import TypeVar
 
 import gpytorch
 import torch
-from gpytorch.likelihoods.noise_models import FixedGaussianNoise
+from gpytorch.utils.grid import ScaleToBounds
 from torch import Tensor
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from .._ranks import Ranks
 from ..approximations import VIFKernel, ranks_of
 from ..approximations.neighboring import NeighborApproximation
 from ..laplace import LaplaceGP
 from ..neighbors.halo import Timeline
-from ..training.data import check_training_data
+from ..training.data import check_training_data, data_digest, fixed_noises, same_digest
 from .group import join
 
 Model = TypeVar("Model", bound=gpytorch.models.ExactGP)
@@ -49,6 +50,7 @@ def distribute(model: Model, time_dim: int = -1) -> Model:
         )
     kernel, ranks = kernels[0], join()
     kernel.check_ranks()
+    _check_transforms(model)
     check_training_data(model)
     if ranks.size == 1:
         return model
@@ -56,7 +58,8 @@ def distribute(model: Model, time_dim: int = -1) -> Model:
         _check_inducing_points(ranks, kernel.inducing_points)
     x = model.train_inputs[0]
     times = x[(0,) * (x.dim() - 2)][:, time_dim]
-    if len(set(ranks.collect((len(times), float(times.min()), float(times.max()))))) == 1:
+    digests = ranks.collect(data_digest(model))
+    if all(same_digest(digests[0], digest) for digest in digests):
         own = _own_rows(ranks, times)
         _keep(model, own)
         times = times[own]
@@ -75,6 +78,15 @@ def average_gradients(model: gpytorch.Module) -> None:
         total = ranks.sum(torch.cat([grad.flatten() for grad in grads])) / ranks.size
         for grad, part in zip(grads, total.split([grad.numel() for grad in grads]), strict=True):
             grad.copy_(part.view_as(grad))
+
+
+def _check_transforms(model: gpytorch.Module) -> None:
+    for name, module in model.named_modules():
+        if isinstance(module, _BatchNorm | ScaleToBounds) or name in ("input_transform", "outcome_transform"):
+            raise ValueError(
+                f"{name} would scale each rank's rows by their own statistics. Remove it, and scale the data "
+                "by constants that are the same on all ranks."
+            )
 
 
 def _check_inducing_points(ranks: Ranks, points: Tensor) -> None:
@@ -97,6 +109,5 @@ def _own_rows(ranks: Ranks, times: Tensor) -> Tensor:
 def _keep(model: gpytorch.models.ExactGP, rows: Tensor) -> None:
     inputs = tuple(x.index_select(-2, rows) for x in model.train_inputs)
     model.set_train_data(inputs, model.train_targets.index_select(-1, rows), strict=False)
-    for module in model.likelihood.modules():
-        if isinstance(module, FixedGaussianNoise):
-            module.noise = module.noise.index_select(-1, rows)
+    for module in fixed_noises(model):
+        module.noise = module.noise.index_select(-1, rows)

@@ -121,7 +121,7 @@ class Covariance:
             name: value if name in _BOOKKEEPING else convert(value) for name, value in module.__dict__.items()
         }
         if isinstance(module, GneitingKernel):
-            view.__dict__["memo"] = {}
+            view.__dict__["memo"] = {} if module.memo is None else module.memo
         for store in ("_parameters", "_buffers"):
             view.__dict__[store] = {name: convert(value) for name, value in getattr(module, store).items()}
         view.__dict__["_modules"] = {

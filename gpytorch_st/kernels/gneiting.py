@@ -1,5 +1,6 @@
 """Gneiting's non-separable space-time correlation."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -119,6 +120,16 @@ class GneitingKernel(SettableModule, Kernel):
         time = self.time_dim % count
         return [column for column in range(count) if column != time], time
 
+    def closed_form(self) -> float | None:
+        """The half-integer that a fixed ``nu`` equals, if any."""
+        return self._remembered("form", lambda: closed_form(self.nu))
+
+    def _remembered(self, name: str, read: Callable[[], Any]) -> Any:
+        memo = {} if self.memo is None else self.memo
+        if name not in memo:
+            memo[name] = read()
+        return memo[name]
+
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor:
@@ -138,11 +149,9 @@ class GneitingKernel(SettableModule, Kernel):
             squares = torch.addcmul(squares, h, h)
         log_t = log_time_factor(lag, a, alpha)
         r2 = squares * torch.exp(2 * c.log() - gamma * log_t)
-        nu, memo = self.nu, {} if self.memo is None else self.memo
-        if not memo:
-            form = closed_form(nu)
-            memo.update(form=form, tables=None if form else tables_for(nu, r2))
-        in_space = matern(r2, memo["form"] or nu[pairs], memo["tables"])
+        form = self.closed_form()
+        tables = None if form else self._remembered("tables", lambda: tables_for(self.nu, r2))
+        in_space = matern(r2, form or self.nu[pairs], tables)
         return in_space * torch.exp(-(delta + gamma * len(space) / 2) * log_t)
 
     @torch.no_grad()

@@ -21,7 +21,7 @@ from .._compiled.formula import (
     make_formula,
 )
 from .gneiting import GneitingKernel, log_time_factor
-from .matern import CLOSED_FORMS, closed_form, log_matern, matern_table
+from .matern import CLOSED_FORMS, log_matern, matern_table
 
 # A kernel that is no sum, the input columns that it reads, and the scales around it.
 Leaf = tuple[Kernel, list[int], tuple[ScaleKernel, ...]]
@@ -109,7 +109,7 @@ def find_terms(parts: list[Leaf], columns: list[int], like: Tensor) -> Terms | N
             weights[[slots[k] for k in space]] = kernel.c
             if kernel.velocity is not None:
                 velocity[[slots[k] for k in space]] = kernel.velocity
-            form = closed_form(time_values[0])
+            form = kernel.closed_form()
             forms.append((CLOSED_FORMS.index(form) if form else TABULATED, len(space), 1))
         elif type(kernel) in (MaternKernel, RBFKernel):
             if kernel.lengthscale.numel() not in (1, len(own)):

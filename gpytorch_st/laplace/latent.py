@@ -11,8 +11,9 @@ from torch import Tensor
 from .._checks import check_finite, check_inputs
 from .._compiled.hashing import distinct_rows
 from ..approximations import VIFKernel
+from ..approximations.arranged import Arranged
 from ..approximations.lazy import ApproximateCovariance
-from ..approximations.neighboring import Arranged, NeighborApproximation
+from ..approximations.neighboring import NeighborApproximation
 from ..kernels import Covariance, working_dtype
 from ..kernels.covariance import batch_entry
 from ..likelihoods import check_targets

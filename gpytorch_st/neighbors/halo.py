@@ -62,8 +62,8 @@ class Timeline:
             if last >= first:
                 raise ValueError(
                     f"The times of rank {rank} end at {last:g}, but those of rank {rank + 1} begin at "
-                    f"{first:g}. Give each rank a later span than the one before, as `time_span` does, and "
-                    "pass the time to the kernel unchanged."
+                    f"{first:g}. Give all ranks the very same data, or each a later span than the one "
+                    "before; and pass the time to the kernel unchanged."
                 )
 
     def route(self, lists: Tensor, rows: Tensor | None = None) -> tuple[Route, Tensor]:

@@ -17,8 +17,7 @@ _ODDS_RATIO = 3.0
 
 NOTE = (
     " With so few wet rows the Laplace approximation forecast far too much rain. The mean, the variance "
-    "and the "
-    "likelihood were therefore kept at their starting values, and only the correlations were fitted."
+    "and the likelihood were therefore kept at their starting values, and only the correlations were fitted."
 )
 
 

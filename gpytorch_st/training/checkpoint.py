@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._files import replacing
 from ..approximations import ranks_of
+from .data import data_digest, same_digest
 from .result import Iteration
 
 _FORMAT, _VERSION = "gpytorch_st fit", 1
@@ -29,27 +30,24 @@ class Progress(NamedTuple):
     baseline: tuple[float, float] | None  # see `breakdown.Watch`
 
 
-def _digest(tensors: list[Tensor]) -> Tensor:
-    """Sums that tell data apart, in whatever order and on however many ranks the rows lie."""
-    parts = [tensor.detach().flatten().cpu().double().nan_to_num(0, 0, 0) for tensor in tensors]
-    return torch.tensor(
-        [[len(v), v.abs().sum(), v.clamp_min(0).sum(), v @ v] for v in parts],
-        device="cpu",
-        dtype=torch.float64,
-    )
-
-
 class Checkpoint:
     """The progress of each named optimisation within one call of `fit`. Rank 0 reads and writes the file."""
 
     def __init__(self, path: str | os.PathLike[str], model: gpytorch.Module, options: str) -> None:
-        self._path, self._ranks = Path(path).expanduser(), ranks_of(model)
+        self._path, self._ranks = Path(path).expanduser().resolve(), ranks_of(model)
         fixed = [*model.buffers(), *(p for p in model.parameters() if not p.requires_grad)]
-        layout = [(name, list(p.shape), p.requires_grad) for name, p in model.named_parameters()]
+        # A velocity gets its length only when the kernel first sees the data.
+        layout = [
+            (name, "velocity" in name or p.shape, p.requires_grad) for name, p in model.named_parameters()
+        ]
         identity = {
-            "data": self._ranks.sum(_digest([*model.train_inputs, model.train_targets])),
+            "data": self._ranks.sum(data_digest(model)),
             "model": f"{model!r} {layout}",
-            "frozen values": _digest(fixed),
+            "frozen values": torch.tensor(
+                [float(t.cpu().double().nan_to_num(0, 0, 0).sum()) for t in fixed],
+                dtype=torch.float64,
+                device="cpu",
+            ),
             "objective": options,
         }
         self._content: dict[str, Any] = {"format": _FORMAT, "version": _VERSION, **identity, "parts": {}}
@@ -107,6 +105,4 @@ class Checkpoint:
 
 
 def _agree(saved: Any, now: Any) -> bool:
-    if not isinstance(now, Tensor):
-        return saved == now
-    return saved.shape == now.shape and torch.allclose(saved, now, rtol=1e-11, atol=0)
+    return same_digest(saved, now) if isinstance(now, Tensor) else saved == now

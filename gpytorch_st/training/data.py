@@ -4,13 +4,40 @@ import math
 import warnings
 
 import gpytorch
-from gpytorch.likelihoods.noise_models import HomoskedasticNoise
+import torch
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticNoise
 from torch import Tensor
 
 from .._checks import check_finite
 from ..approximations import Approximation
 
 _MOST_DENSE_ROWS = 20_000
+
+
+def fixed_noises(model: gpytorch.Module) -> list[FixedGaussianNoise]:
+    """Their values are data, and no part of the state."""
+    return [module for module in model.modules() if isinstance(module, FixedGaussianNoise)]
+
+
+@torch.no_grad()
+def data_digest(model: gpytorch.Module) -> Tensor:
+    """Sums over the rows that tell training sets apart, whatever their order. No terms cancel in them."""
+    n = model.train_inputs[0].size(-2)
+    given = (
+        [x.mT for x in model.train_inputs] + [model.train_targets] + [m.noise for m in fixed_noises(model)]
+    )
+    columns = [column for part in given if part.numel() % n == 0 for column in part.reshape(-1, n)]
+    weights, sums = model.train_targets.reshape(-1)[:n].cpu().double().abs(), [float(n)]
+    for column in columns:
+        values = column.cpu().double()
+        for part in (values.abs(), values.clamp_min(0)):
+            sums += [float(part.sum()), float(part @ part), float(part @ weights)]
+    return torch.tensor(sums, dtype=torch.float64, device="cpu")
+
+
+def same_digest(first: Tensor, second: Tensor) -> bool:
+    """Whether they agree up to the rounding of their sums."""
+    return first.shape == second.shape and torch.allclose(first, second, rtol=1e-11, atol=0)
 
 
 def check_training_data(model: gpytorch.Module) -> None:
@@ -22,9 +49,8 @@ def check_training_data(model: gpytorch.Module) -> None:
     for x in model.train_inputs:
         check_finite(x, "train_inputs")
     check_finite(model.train_targets, "train_targets")
-    for module in model.likelihood.modules():
-        if isinstance(module, gpytorch.likelihoods.noise_models.FixedGaussianNoise):
-            check_finite(module.noise, "noise")
+    for module in fixed_noises(model):
+        check_finite(module.noise, "noise")
     rows = model.train_inputs[0].size(-2)
     sparse = (Approximation, gpytorch.kernels.InducingPointKernel, gpytorch.kernels.RFFKernel)
     if rows > _MOST_DENSE_ROWS and not any(isinstance(module, sparse) for module in model.modules()):

@@ -7,17 +7,12 @@ from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 
 from ..approximations import ranks_of
+from .data import fixed_noises
 from .preparation import prepare
 from .state import at_work
 from .uncertainty import MOST_PARAMETERS, Interval, Spread, interval, spread_of_estimates, trainable_values
-
-
-def _fixed_noises(model: gpytorch.Module) -> list[FixedGaussianNoise]:
-    """Their values are data, and no part of the state."""
-    return [module for module in model.modules() if isinstance(module, FixedGaussianNoise)]
 
 
 class Estimates:
@@ -31,7 +26,7 @@ class Estimates:
         self.count = sum(value.numel() for value, _ in self._values.values())
         if self.count <= MOST_PARAMETERS:
             self._state = copy.deepcopy(model.state_dict())
-            self._fixed = [module.noise for module in _fixed_noises(model)]
+            self._fixed = [module.noise for module in fixed_noises(model)]
             self._trained = [parameter.requires_grad for parameter in model.parameters()]
 
     @property
@@ -44,7 +39,7 @@ class Estimates:
         model = copy.deepcopy(self._model)
         model.load_state_dict(self._state)
         model.set_train_data(*self._data, strict=False)
-        for module, noise in zip(_fixed_noises(model), self._fixed, strict=True):
+        for module, noise in zip(fixed_noises(model), self._fixed, strict=True):
             module.noise = noise
         for parameter, trained in zip(model.parameters(), self._trained, strict=True):
             parameter.requires_grad_(trained)
@@ -60,7 +55,6 @@ class Estimates:
         if self.count > MOST_PARAMETERS:
             raise ValueError(
                 f"Standard errors take an evaluation for each of the {self.count:,} trainable values, and "
-                "the limit "
-                f"is {MOST_PARAMETERS}. Freeze the others and fit again."
+                f"the limit is {MOST_PARAMETERS}. Freeze the others and fit again."
             )
         return {name: interval(name, *entry, self._spread, level) for name, entry in self._values.items()}

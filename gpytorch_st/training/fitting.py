@@ -13,10 +13,11 @@ import torch
 from ..laplace import LaplaceGP
 from . import breakdown
 from .checkpoint import Checkpoint
+from .climb import Options
 from .data import check_training_data
 from .forecast import marginal_parameters
 from .objectives import build_objective
-from .optimization import Options, maximize
+from .optimization import maximize
 from .result import FitResult
 from .state import frozen
 
@@ -63,6 +64,8 @@ def fit(
         return maximize(model, make_objective, options, objective)
     before, by_likelihood = copy.deepcopy(model.state_dict()), partial(build_objective, name="likelihood")
     try:
+        if options.checkpoint and options.checkpoint.load("correlations"):
+            raise breakdown.BreakdownError
         result = maximize(model, by_likelihood, options, "likelihood")
     except breakdown.BreakdownError:
         model.load_state_dict(before)

@@ -78,6 +78,9 @@ class MeanRegression:
         else:
             information, score = self._normal_equations(covariance.evaluate_kernel())
         values, vectors = torch.linalg.eigh(information)
+        if partial:
+            # A rare covariate may be missing from a sample, but not from the objective that comes after it.
+            values = torch.where(values > 1e-10 * values[-1], values, values[-1])
         root = vectors * values.clamp_min(1e-14 * values[-1]).rsqrt()
         self._basis = self._basis @ root
         self._solution = self._solution + self._basis @ (score @ root)

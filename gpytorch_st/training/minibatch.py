@@ -103,6 +103,8 @@ class MinibatchLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         """The objective on ``[b]`` row numbers. A ``TensorDataset`` of row numbers may deliver them."""
         targets = self.model.train_targets
         rows = _row_numbers(rows, targets)
+        # In eval mode the model would go on predicting from the parameters before this step.
+        self.model.prediction_strategy = None
         lists = self._lists(rows)
         members, numbers = torch.cat([torch.where(lists < 0, rows[:, None], lists), rows[:, None]], 1).unique(
             return_inverse=True

@@ -10,7 +10,7 @@ from typing import Any
 
 import gpytorch
 
-from ..approximations import VIFKernel
+from ..approximations import Approximation, VIFKernel
 from ..approximations.lazy import ApproximateCovariance
 from .forecast import ForecastLogLikelihood
 from .objectives import ExactMarginalLogLikelihood
@@ -49,15 +49,22 @@ class Stage:
 
 def plan_stages(model: gpytorch.Module, objective: gpytorch.Module) -> list[Stage]:
     """The stages of a fit, the real objective last."""
+    if isinstance(objective, ForecastLogLikelihood) or not any(
+        isinstance(m, Approximation) for m in model.modules()
+    ):
+        return [Stage()]
     covariance = model(*model.train_inputs).lazy_covariance_matrix
-    if isinstance(objective, ForecastLogLikelihood) or not isinstance(covariance, ApproximateCovariance):
+    if not isinstance(covariance, ApproximateCovariance):
         return [Stage()]
     kernel = covariance.kernel
     rows, rank = kernel.ranks.count(covariance.size(-1)), kernel.rank if isinstance(kernel, VIFKernel) else 0
     shares: list[float] = [1.0]
-    # Laplace's mode ties all rows together.
-    while isinstance(objective, ExactMarginalLogLikelihood) and (
-        rows * shares[0] / _GROWTH >= max(_LEAST_ROWS, _ROWS_EACH * rank)
+    # Laplace's mode ties all rows together, and series that share a covariance share its factors as well.
+    series = model.train_targets.numel() // covariance.shape[:-1].numel()
+    while (
+        isinstance(objective, ExactMarginalLogLikelihood)
+        and series <= 1
+        and (rows * shares[0] / _GROWTH >= max(_LEAST_ROWS, _ROWS_EACH * rank))
     ):
         shares.insert(0, shares[0] / _GROWTH)
     stages = [Stage(kernel, share) for share in shares]

@@ -153,12 +153,18 @@ def test_inducing_points_with_other_columns_raise():
 
 
 def test_a_head_start_as_vecchia_ends_at_the_vif_optimum(monkeypatch):
-    x, passes, sums = network(40, 10)[0], [], streamed.Stream.sums
-    y, results = gst.simulate(gneiting(), x, seed=0) + 0.3 * torch.randn(400), []
+    x, passes, sums = network(100, 24)[0], [], streamed.Stream.sums
+    y, results = gst.simulate(gneiting(), x, seed=0) + 0.3 * torch.randn(len(x)), []
     monkeypatch.setattr(streamed.Stream, "sums", lambda *a: passes.append(len(results)) or sums(*a))
-    for rows in (100, 1000):
+    for rows in (stages._HEAD_START_ROWS, 10**6):
         monkeypatch.setattr(stages, "_HEAD_START_ROWS", rows)
-        model = Model(x, y, gst.VIFKernel(gneiting(), scattered(170)[0], 10, neighbors="euclidean"))
+        model = Model(
+            x,
+            y,
+            gst.VIFKernel(
+                ScaleKernel(gst.GneitingKernel()), gst.sts_kmeans(x, 36), 10, neighbors="euclidean"
+            ),
+        )
         results.append(gst.fit(model))
         assert results[-1].converged and objective(model)[0].item() == pytest.approx(results[-1].objective)
     assert results[0].objective == pytest.approx(results[1].objective, abs=1e-5)

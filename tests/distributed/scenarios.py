@@ -141,6 +141,7 @@ def mistakes(rank):
     x, y = scattered(50, seed=rank)
     later = x + torch.tensor([0, 0, 10 * rank])
     return {
+        "other stations": _error(lambda: distributed.distribute(vecchia(network(5, 9, seed=rank)))),
         "overlap": _error(lambda: distributed.distribute(vecchia((x, y)))),
         "own inducing points": _error(lambda: distributed.distribute(low_rank((later, y), 0))),
         "two times": _error(lambda: distributed.distribute(vecchia(network(9, 2)))),

@@ -71,14 +71,14 @@ def test_ranks_give_the_fit_of_one_process(results, method):
 
 
 def test_one_process_resumes_from_the_checkpoint_of_three(results, folder):
-    with pytest.warns(UserWarning, match="max_iterations=1"):
-        _, objective, *_ = scenarios.fit("vecchia", checkpoint=folder / "fit.pt", max_iterations=1)
-    assert objective == pytest.approx(results[0]["fits"]["vecchia"][1], abs=2e-3)
+    converged, objective, *_ = scenarios.fit("vecchia", checkpoint=folder / "fit.pt", max_iterations=6)
+    assert converged and objective == pytest.approx(results[0]["fits"]["vecchia"][1], abs=2e-3)
 
 
 @pytest.mark.parametrize(
     ("name", "kind", "words"),
     [
+        ("other stations", ValueError, "very same data"),
         ("overlap", ValueError, "later span"),
         ("own inducing points", ValueError, "distributed.sts_kmeans"),
         ("two times", ValueError, "Use fewer"),
@@ -104,6 +104,12 @@ def test_a_rank_that_dies_is_an_error_on_the_others(folder):
 def test_options_that_need_all_rows_are_refused_in_one_process_already(options):
     with pytest.raises(ValueError, match="ordering must be|across ranks"):
         distributed.distribute(Model(*network(5, 5), gst.VecchiaKernel(gneiting(), **options)))
+
+
+def test_scaling_by_a_ranks_own_rows_is_refused():
+    model = Model(*network(5, 5), gst.VecchiaKernel(gneiting()), mean=torch.nn.BatchNorm1d(3))
+    with pytest.raises(ValueError, match="mean_module would scale"):
+        distributed.distribute(model)
 
 
 def test_a_plain_kernel_is_refused():

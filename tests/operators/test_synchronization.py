@@ -25,7 +25,7 @@ def reads(monkeypatch):
 def test_the_torch_path_reads_no_number_for_each_chunk(options, inducing, reads, monkeypatch):
     monkeypatch.setattr(backend, "compiled", lambda like: False)
     (x, y), counts = scattered(600), []
-    for size in (2**20, 2**10):
+    for size in (2**12, 2**10):
         monkeypatch.setattr(backend, "_CPU_CHUNK", size)
         monkeypatch.setattr(spans, "_LEAST", 2 * size)
         monkeypatch.setattr(spans, "_MOST", 4 * size)

@@ -101,6 +101,7 @@ def test_another_fits_checkpoint_is_refused_and_kept(fresh, tmp_path):
     frozen.covar_module.base_kernel.base_kernel.nu = 0.5
     for model, objective, difference in [
         (fresh(y=frozen.train_targets + 1e-6), "likelihood", "data"),
+        (fresh(y=frozen.train_targets.roll(1)), "likelihood", "data"),
         (fresh(neighbors=9), "likelihood", "model"),
         (frozen, "likelihood", "frozen values"),
         (fresh(), "forecast", "objective"),
@@ -133,3 +134,9 @@ def test_damaged_foreign_and_newer_files_are_refused(fresh, tmp_path):
         gst.fit(fresh(), checkpoint=path)
     with pytest.raises(OSError, match="can be written"):
         gst.fit(fresh(), checkpoint=tmp_path / "missing" / "fit.pt")
+
+
+def test_a_fit_that_ran_out_of_iterations_goes_on_when_called_again(fresh, tmp_path):
+    with pytest.warns(UserWarning, match="Call fit again"):
+        results = [gst.fit(fresh(), checkpoint=tmp_path / "fit.pt", max_iterations=2) for _ in range(2)]
+    assert [result.iterations for result in results] == [2, 4] and results[1].objective > results[0].objective

@@ -67,3 +67,12 @@ def test_other_approximations_are_refused():
         gst.MinibatchLogLikelihood(model.likelihood, model)([0])
     with pytest.raises(TypeError, match="Gaussian"):
         gst.MinibatchLogLikelihood(gpytorch.likelihoods.BernoulliLikelihood(), model)
+
+
+def test_predictions_follow_training_in_eval_mode():
+    model, x = MODELS["deep"]().eval(), scattered(3)[0]
+    before, minibatch = model(x).mean, gst.MinibatchLogLikelihood(model.likelihood, model)
+    minibatch(torch.arange(50)).backward()
+    torch.optim.SGD(model.warp.parameters(), 0.5, maximize=True).step()
+    assert_close(model(x).mean, model.train().eval()(x).mean)
+    assert not torch.allclose(model(x).mean, before)

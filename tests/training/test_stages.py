@@ -1,3 +1,5 @@
+import contextlib
+
 import gpytorch
 import numpy as np
 import pytest
@@ -6,20 +8,25 @@ import torch
 import gpytorch_st as gst
 from gpytorch_st.approximations import vif
 from gpytorch_st.approximations.sampling import spread_rows
-from gpytorch_st.training import stages
+from gpytorch_st.training import climb, stages
 from gpytorch_st.training.lbfgs import BoxLBFGS, Point
 from gpytorch_st.training.problem import Problem
 from tests.support import Model, assert_close, dense_factors, gneiting, network, objective, scattered
 
 
-def wrapper(method, x, **options):
+def unset():
+    return gpytorch.kernels.ScaleKernel(gst.GneitingKernel())
+
+
+def wrapper(method, x, base=None, **options):
+    base = base or gneiting()
     points = gst.sts_kmeans(x, 9) + 0.01
     if method == "fitc":
-        return gst.FITCKernel(gneiting(), points)
+        return gst.FITCKernel(base, points)
     return (
-        gst.VIFKernel(gneiting(), points, 5, **options)
+        gst.VIFKernel(base, points, 5, **options)
         if method == "vif"
-        else gst.VecchiaKernel(gneiting(), 5, **options)
+        else gst.VecchiaKernel(base, 5, **options)
     )
 
 
@@ -72,7 +79,7 @@ def test_a_sampled_start_ends_at_the_optimum_of_all_rows_with_fewer_passes(metho
         model = Model(
             x,
             y,
-            kernel := wrapper(method, x, neighbors="euclidean"),
+            kernel := wrapper(method, x, unset(), neighbors="euclidean"),
             gpytorch.likelihoods.GaussianLikelihood(),
         )
         results.append(gst.fit(model, tolerance=1e-9))
@@ -92,3 +99,45 @@ def test_a_measured_hessian_solves_a_quadratic_in_one_step():
     optimizer.measure_curvature()
     optimizer.step()
     np.testing.assert_allclose(optimizer.point.x, 0, atol=1e-7)
+
+
+@pytest.fixture
+def sampled(monkeypatch):
+    monkeypatch.setattr(stages, "_LEAST_ROWS", 100)
+    x = network(30, 30)[0]
+    return x, gst.simulate(gneiting(), x, seed=0) + 0.3 * torch.randn(len(x))
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+@pytest.mark.parametrize("flat", [0.0, climb._FLAT])
+@pytest.mark.parametrize("interrupted", [False, True])
+def test_a_second_fit_never_trades_the_optimum_for_a_samples(sampled, monkeypatch, flat, interrupted):
+    model = Model(
+        *sampled, wrapper("vecchia", sampled[0], neighbors="euclidean"), mean=gpytorch.means.LinearMean(3)
+    )
+    best, evaluate = gst.fit(model).objective, Problem.evaluate
+    monkeypatch.setattr(climb, "_FLAT", flat)
+
+    def interrupt(problem, x):
+        if interrupted and problem.evaluations == 5:
+            raise KeyboardInterrupt
+        return evaluate(problem, x)
+
+    monkeypatch.setattr(Problem, "evaluate", interrupt)
+    with contextlib.suppress(KeyboardInterrupt):
+        gst.fit(model, max_iterations=6)
+    assert objective(model)[0] >= best - 1e-9
+
+
+def test_a_covariate_that_the_sample_lacks_is_fitted(sampled):
+    x, y = sampled
+    kernel = gst.FITCKernel(
+        gpytorch.kernels.ScaleKernel(gst.GneitingKernel(active_dims=[0, 1, 2])), torch.zeros(4, 4)
+    )
+    kernel.inducing_points[:, :3] = gst.kmeans(x, 4)
+    ordered = gst.neighbors.order(x, "time", 0, gst.kernels.Covariance(gneiting(), x))
+    rare = torch.zeros(len(x), 1).index_fill_(0, ordered[[1, 2]], 1.0)
+    assert not {1, 2} & set(spread_rows(x, 1 / 8).tolist())
+    likelihood, mean = gpytorch.likelihoods.GaussianLikelihood(), gpytorch.means.LinearMean(4)
+    model = Model(torch.cat([x, rare], 1), y + 50 * rare[:, 0], kernel, likelihood, mean)
+    assert gst.fit(model).converged and mean.weights[3].item() == pytest.approx(50, abs=3)

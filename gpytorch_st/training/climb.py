@@ -1,0 +1,142 @@
+"""The way from the starting values through the stages of a fit."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+
+import gpytorch
+import torch
+
+from .._checks import check_count
+from .breakdown import Watch
+from .checkpoint import Checkpoint, Progress
+from .lbfgs import BoxLBFGS, Point
+from .preparation import prepare
+from .problem import NUMERICAL_ERRORS, Problem
+from .result import Iteration
+from .schedule import Outcome, iterate
+from .stages import Stage, plan_stages
+
+# A start with less slope than this is nearer to the optimum than the smallest sample's own would be.
+_FLAT = 0.01
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `fit`."""
+
+    progress: bool | None
+    max_iterations: int
+    tolerance: float
+    dtype: torch.dtype | None
+    checkpoint: Checkpoint | None = None
+
+    def __post_init__(self) -> None:
+        check_count(self.max_iterations, "max_iterations", 0)
+        if not 0 < self.tolerance < math.inf:
+            raise ValueError(f"tolerance must be a positive number, such as 1e-7, got {self.tolerance!r}.")
+        if self.dtype not in (None, torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32, torch.float64 or None, got {self.dtype!r}.")
+
+
+class Climb:
+    """An optimiser at work on a model. `close` leaves the model with the best parameters so far.
+
+    Attributes:
+        problem: The objective in the optimiser's coordinates.
+        variance: That of the targets about their mean.
+    """
+
+    def __init__(
+        self, model: gpytorch.Module, objective: gpytorch.Module, options: Options, name: str
+    ) -> None:
+        self._model, self._objective, self._options, self._name = model, objective, options, name
+        self._stage, self._started = ExitStack(), False
+        # A start that the real objective has judged. Only the last stage can tell whether it is beaten.
+        self._to_beat: Point | None = None
+
+    def run(
+        self, resolution: float, tolerance: float, saved: Progress | None, report: Callable[[Iteration], None]
+    ) -> Outcome:
+        """Start or resume, and converge in each stage. ``resolution`` is as for `prepare`."""
+        model, limit = self._model, self._options.max_iterations
+        stages = plan_stages(model, self._objective) if limit else [Stage()]
+        last = len(stages) - 1
+        entered = first = min(saved.stage, last) if saved else 0
+        if not saved and _mostly_set(model):
+            entered = last
+        self._enter(stages[entered])
+        optimizer = self._start(resolution, tolerance, saved)
+        if entered > first and optimizer.gradient_norm < _FLAT:
+            first = last
+        self._to_beat = optimizer.point if entered > first else None
+        watch = Watch(model, saved.baseline if saved else None)
+        outcome = Outcome(False, "", saved.history if saved else [])
+        if outcome.history and outcome.history[-1].iteration >= limit:
+            limit += outcome.history[-1].iteration
+
+        def after(stage: int, history: list[Iteration]) -> None:
+            report(history[-1])
+            watch.check()
+            if checkpoint := self._options.checkpoint:
+                self.problem.assign(optimizer.point.x)
+                progress = Progress(model.state_dict(), stage, optimizer.pairs, history, watch.baseline)
+                checkpoint.save(self._name, progress)
+
+        for number, stage in enumerate(stages[first:], first):
+            if number != entered:
+                self._enter(stage)
+                optimizer.restart_at(self.problem.with_new_neighbors(optimizer.point.x))
+                entered = number
+            if number == last and self._to_beat is not None:
+                if self._to_beat.value < optimizer.point.value:
+                    optimizer.restart_at(self.problem.with_new_neighbors(self._to_beat.x))
+                self._to_beat = None
+            # The same gain in the sum over the scored rows, beside which a sample's own noise is large.
+            optimizer.least_gain = tolerance / stage.share
+            steps = limit if number == last else limit // 2
+            outcome = iterate(
+                self.problem, optimizer, steps, partial(after, number), outcome.history, number > 0
+            )
+            if stage.share == stages[0].share < 1 and not stage.as_vecchia:
+                optimizer.measure_curvature()
+        return outcome
+
+    def close(self) -> None:
+        """Leave the stage, and put the best parameters into the model."""
+        with self._stage:
+            if self._started:
+                self.problem.assign((self._to_beat or self.problem.best).x)
+
+    def _enter(self, stage: Stage) -> None:
+        self._stage.close()
+        self._stage.enter_context(stage.entered())
+
+    def _start(self, resolution: float, tolerance: float, saved: Progress | None) -> BoxLBFGS:
+        try:
+            coordinates, self.variance = prepare(
+                self._model, self._objective, resolution, start=saved is None
+            )
+            self.problem = Problem(self._model, self._objective, coordinates)
+            start = self.problem.evaluate(coordinates.start)
+        except (*NUMERICAL_ERRORS, FloatingPointError) as error:
+            raise ValueError(
+                f"The objective cannot be computed at the starting values. {error} "
+                "Check the values that you set or froze, and allow more noise if rows repeat."
+            ) from error
+        self._started, box = True, (coordinates.lower, coordinates.upper)
+        optimizer = BoxLBFGS(self.problem, start, *box, coordinates.groups, tolerance)
+        if saved:
+            self.problem.evaluations += saved.history[-1].evaluations
+            # The mean has new coordinates, in which its curvature is known to be about one.
+            kept = coordinates.groups == 0
+            optimizer.remember([(s * kept, y * kept) for s, y in saved.pairs if len(s) == len(kept)])
+        return optimizer
+
+
+def _mostly_set(model: gpytorch.Module) -> bool:
+    """Whether the model may have been fitted before: most of its raw parameters have left zero."""
+    moved = [bool(parameter.any()) for parameter in model.parameters() if parameter.requires_grad]
+    return 2 * sum(moved) > len(moved)
