@@ -1,7 +1,10 @@
 """Candidates for conditional neighbours: the most correlated rows, and some at every larger scale."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..kernels import Covariance
@@ -10,8 +13,9 @@ from .index import NeighborIndex
 from .layout import Layout
 from .ranking import packed_columns
 
-# Candidates for each neighbour that is wanted, from all places. Each thinned set of them adds one.
-_NEAR = 4
+# Candidates for each neighbour that is wanted, the most correlated, and the closest places at the closest
+# times. Each thinned set of places adds one.
+_NEAR, _CLOSE = 4, 3
 _THINNING, _FEWEST_PLACES = 4, 8
 
 
@@ -24,7 +28,8 @@ class Pools:
 
     def __init__(self, index: NeighborIndex, covariance: Covariance, seed: int) -> None:
         x = index.reference
-        layout = Layout(x[:, packed_columns(covariance)].cpu().numpy())
+        self._columns = packed_columns(covariance)
+        self._layout = layout = Layout(x[:, self._columns].cpu().numpy())
         count = len(layout.coordinates)
         ranks = torch.as_tensor(
             np.random.default_rng(seed).permutation(count)[layout.places], device=x.device
@@ -40,4 +45,34 @@ class Pools:
         for rows, index in self.levels:
             found = index.search(covariance, min(k, len(rows)), queries, torch.searchsorted(rows, limit))
             parts.append(look_up(rows, found))
+        x, time = self.index.reference, covariance.time_column
+        some = parts[0][:, :: max(parts[0].size(1) // 16, 1)]
+        simultaneous = (x[:, time][some] == queries[:, time, None]) & (some >= 0)
+        crowded = (2 * simultaneous.sum(1) > some.size(1)).nonzero().squeeze(1)
+        if len(crowded) and self._lattice is not None:
+            scales, index = self._lattice
+            parts.append(parts[0].new_full((len(queries), min(_CLOSE * k, len(x))), -1))
+            asked = queries[crowded] * scales
+            parts[-1][crowded] = index.search(
+                covariance, parts[-1].size(1), asked, limit[crowded], "euclidean"
+            )
         return torch.cat(parts, 1)
+
+    @cached_property
+    def _lattice(self) -> tuple[Tensor, NeighborIndex] | None:
+        """The rows, with space scaled so that the places of one time lie about a step of time apart.
+
+        In a smooth field, a row's own time can fill its pool. Yet the closest places at other times, though
+        less correlated, together show what lasts of the smallest scales.
+        """
+        points, x = self._layout.points, self.index.reference
+        times = np.sort(points[:, -1])
+        gaps, places = np.diff(np.unique(times)), points[points[:, -1] == times[len(times) // 2], :-1]
+        if not (len(gaps) and places.size and len(places) > _FEWEST_PLACES):
+            return None
+        # On a lattice of d dimensions, 3^d - 1 points lie about a step away. This is the middle one.
+        rank = min(3 ** places.shape[1] // 2 + 1, len(places))
+        spacing = np.median(KDTree(places).query(places[:: -(-len(places) // 1000)], [rank])[0])
+        scales = x.new_ones(x.size(1))
+        scales[self._columns[:-1]] = float(np.median(gaps) / (spacing or 1.0))
+        return scales, NeighborIndex(x * scales)

@@ -83,3 +83,19 @@ def test_distant_rows_can_enter():
     nearest = kernel(query, x).to_dense()[0].topk(40).indices
     near_only = Model(x[nearest], torch.zeros(40).double(), kernel, noise=0.001)
     assert predict(model, query)[1] < predict(near_only, query)[1]
+
+
+def test_small_scales_that_last_are_learnt_from_other_days():
+    """The field is so smooth that the most correlated rows are all of the same day."""
+    x, y = network(150, 5)
+    new, kernel = x[:, 2] == 2, gneiting(nu=0.5, values={"a": 0.3, "c": 0.2, "gamma": 0.0, "delta": 1.0})
+    new &= new.cumsum(0) <= 10
+    models = [
+        Model(x[~new], y[~new], covariance, noise=2e-4).eval()
+        for covariance in (
+            kernel,
+            *(gst.VecchiaKernel(kernel, 10, 25, n) for n in ("conditional", "correlation")),
+        )
+    ]
+    exact, conditional, correlation = (model(x[new]).variance.mean() for model in models)
+    assert exact < conditional < (3 * exact + correlation) / 4 and correlation > 1.5 * exact
