@@ -104,7 +104,11 @@ def interval(name: str, value: Tensor, constraint: Any, spread: Spread, level: f
     lower, upper = value - half, value + half
     if constraint is not None:
         least, most = (bound.cpu().double() for bound in (constraint.lower_bound, constraint.upper_bound))
-        if bool((least >= 0).all() and most.isinf().all()) and not name.endswith("delta"):
-            lower, upper = value * torch.exp(-half / value), value * torch.exp(half / value)
+        if bool((least >= 0).all() and most.isinf().all()):
+            # Zero is an ordinary value of delta, whose logarithm is shifted as it is for the optimiser.
+            shift = float(name.endswith("delta"))
+            lower, upper = (
+                (value + shift) * torch.exp(end / (value + shift)) - shift for end in (-half, half)
+            )
         lower, upper = lower.clamp(least, most), upper.clamp(least, most)
     return Interval(error, lower, upper)
