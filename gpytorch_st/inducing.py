@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.cluster.vq import vq
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from ._checks import check_count, check_inputs
 
 # The centres are fitted to a sample of this many distinct rows, or this many for each centre if that is more.
 _SAMPLE, _SAMPLE_EACH = 20_000, 20
-_ITERATIONS = 30
+_ITERATIONS, _SCANNED = 30, 128
 # Standardised values are rounded to this, so that a change of units does not break ties differently.
 _RESOLUTION = 2.0**-32
 # Rows that fill less than this share of the table of places and times are no station network.
@@ -42,6 +43,13 @@ def _seeds(points: np.ndarray, weights: np.ndarray, m: int, rng: np.random.Gener
     return rows
 
 
+def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Each point's centre. Among few, a scan is ten times faster than a tree."""
+    if len(centres) <= _SCANNED and points.size:
+        return vq(points, centres, check_finite=False)[0]
+    return KDTree(centres).query(points)[1]
+
+
 def _cluster(points: np.ndarray, weights: np.ndarray, m: int, seed: int, timed: bool) -> np.ndarray:
     """Up to ``m`` centres of weighted distinct rows. If ``timed``, the last column has its own scale."""
     if m >= len(points):
@@ -64,7 +72,7 @@ def _cluster(points: np.ndarray, weights: np.ndarray, m: int, seed: int, timed: 
         return np.divide(sums, mass, out=if_empty, where=mass > 0)
 
     for _ in range(_ITERATIONS):
-        previous, labels = labels, KDTree(centres).query(unit)[1]
+        previous, labels = labels, _nearest(unit, centres)
         if np.array_equal(previous, labels):
             break
         centres = means(unit, centres)

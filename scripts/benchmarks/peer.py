@@ -19,8 +19,6 @@ _APPROXIMATIONS = {
     "vif": "vif_correlation_based",
     "vif_euclidean": "vif",
 }
-# With these a likelihood costs the same, and no search comes with it.
-_WITHOUT_SEARCH = {"vecchia": "vecchia_euclidean", "vif": "vif_euclidean"}
 
 
 def model(data: Data, parameters: Parameters, method: str, inducing: int = 0) -> gpboost.GPModel:
@@ -49,7 +47,7 @@ def model(data: Data, parameters: Parameters, method: str, inducing: int = 0) ->
 
 def likelihood(data: Data, parameters: Parameters, method: str, inducing: int = 0) -> Job:
     """One likelihood of a model that is already built, with Euclidean neighbours. A mode starts from zero."""
-    built = model(data, parameters, _WITHOUT_SEARCH.get(method, method), inducing)
+    built = model(data, parameters, _without_search(method, parameters), inducing)
     return lambda: _likelihood(built, data, parameters)
 
 
@@ -59,17 +57,17 @@ def evaluation(data: Data, parameters: Parameters, method: str = "vecchia", indu
 
 
 def gradient(data: Data, parameters: Parameters, method: str, inducing: int = 0) -> Job:
-    """A likelihood and its gradient: what a second short step of gradient descent adds to the first."""
+    """A likelihood and its gradient: what each further short step of gradient descent adds to the first."""
 
     def descend(steps: int) -> float:
-        built = model(data, parameters, _WITHOUT_SEARCH.get(method, method), inducing)
+        built = model(data, parameters, _without_search(method, parameters), inducing)
         settings = {"optimizer_cov": "gradient_descent", "lr_cov": 1e-6, "use_nesterov_acc": False}
         settings |= {"maxit": steps, "delta_rel_conv": 1e-300, **_start(parameters), **_free(parameters)}
         start = time.perf_counter()
         built.fit(data.y, params=settings)
         return time.perf_counter() - start
 
-    return lambda: Timed(descend(2) - descend(1))
+    return lambda: Timed((descend(3) - descend(1)) / 2)
 
 
 def prediction(data: Data, parameters: Parameters, test: Data, method: str, inducing: int = 0) -> Job:
@@ -107,6 +105,13 @@ def fit(data: Data, like: Parameters, method: str = "vecchia", inducing: int = 0
         return {"parameters": estimates}
 
     return job
+
+
+def _without_search(method: str, parameters: Parameters) -> str:
+    """Euclidean neighbours need no new search at each evaluation. GPBoost has none for ARD."""
+    return (
+        method if "lengthscales" in parameters or method not in ("vecchia", "vif") else f"{method}_euclidean"
+    )
 
 
 def _likelihood(built: gpboost.GPModel, data: Data, parameters: Parameters) -> float:

@@ -76,7 +76,7 @@ def ard(
 def scaling(bench: Bench, most_rows: int = 1_024_000, inducing: int = 200) -> Iterator[Figure]:
     """Search and likelihood at four times the rows each, until a side would pass the limit. Draws --plot."""
     for method, layout in [("vecchia", "scattered"), *product(_METHODS, ["network"])]:
-        rows, racing = 1000, True
+        rows, racing = 1000 if bench.quick else 4000, True
         options = {"parameters": _FIELDS["gaussian"], "method": method, "inducing": inducing}
         while rows <= most_rows:
             points = _points(rows, layout, round(rows ** (1 / 3) * 1.5))
@@ -117,8 +117,8 @@ def _compare(
         theirs = bench.peer(getattr(peer, name), train, **options)
     except WorkloadError:
         return Figure(f"{label}: {train}{note}; GPBoost fails", ours=mine)
-    if task == "gradient" and theirs.stopped:
-        return Figure(f"{label}: needs a higher --limit", ours=mine)
+    if task == "gradient" and (theirs.stopped or theirs.seconds <= 0):
+        return Figure(f"{label}: needs a higher --limit or a quieter machine", ours=mine)
     return speedup(f"{label}: {train}{note}", mine, theirs, at_least=1)
 
 
