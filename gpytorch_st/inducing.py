@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 import torch
-from scipy.cluster.vq import vq
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from ._checks import check_count, check_inputs
@@ -46,8 +45,8 @@ def _seeds(points: np.ndarray, weights: np.ndarray, m: int, rng: np.random.Gener
 def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     """Each point's centre. Among few, a scan is ten times faster than a tree."""
     if len(centres) <= _SCANNED and points.size:
-        return vq(points, centres, check_finite=False)[0]
-    return KDTree(centres).query(points)[1]
+        return scipy.cluster.vq.vq(points, centres, check_finite=False)[0]
+    return scipy.spatial.KDTree(centres).query(points)[1]
 
 
 def _cluster(points: np.ndarray, weights: np.ndarray, m: int, seed: int, timed: bool) -> np.ndarray:

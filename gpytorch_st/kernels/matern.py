@@ -10,8 +10,8 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import digamma
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
@@ -65,7 +65,7 @@ def matern_table(nu: float) -> np.ndarray:
     parts = (
         front + math.log(2) + log_k,
         front - log_r + _log_scaled_bessel(abs(nu - 1), *rule)[0],
-        log_r - math.log(2) - digamma(nu) + k_slope,
+        log_r - math.log(2) - scipy.special.digamma(nu) + k_slope,
     )
     to_coefficients = np.linalg.inv(np.vander(_NODES, increasing=True)).T
     return np.stack(parts).reshape(3, TABLE_PIECES, TABLE_TERMS) @ to_coefficients

@@ -9,8 +9,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from .exhaustive import Shortlist, checked
@@ -126,7 +126,7 @@ def _groups(job: Job) -> tuple[Tensor, ...]:
     """Queries that lie close together, and so open much the same knots. Any grouping is exact."""
     points = to_points(job.queries, job.covariance.active_columns)
     spread = points.std(0)
-    order = KDTree(points / np.where(spread > 0, spread, 1), _QUERIES // 2).indices
+    order = scipy.spatial.KDTree(points / np.where(spread > 0, spread, 1), _QUERIES // 2).indices
     count = 1 << ((len(points) - 1) // _QUERIES).bit_length()
     return torch.from_numpy(order).to(job.limit).tensor_split(count)
 

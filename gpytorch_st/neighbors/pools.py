@@ -3,8 +3,8 @@
 from functools import cached_property
 
 import numpy as np
+import scipy
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..kernels import Covariance
@@ -72,7 +72,7 @@ class Pools:
             return None
         # On a lattice of d dimensions, 3^d - 1 points lie about a step away. This is the middle one.
         rank = min(3 ** places.shape[1] // 2 + 1, len(places))
-        spacing = np.median(KDTree(places).query(places[:: -(-len(places) // 1000)], [rank])[0])
+        spacing = np.median(scipy.spatial.KDTree(places).query(places[:: -(-len(places) // 1000)], [rank])[0])
         scales = x.new_ones(x.size(1))
         scales[self._columns[:-1]] = float(np.median(gaps) / (spacing or 1.0))
         return scales, NeighborIndex(x * scales)

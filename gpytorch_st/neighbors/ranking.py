@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import kve
 from torch import Tensor
 
 from .._compiled.bounds import Score
@@ -81,7 +81,9 @@ def _turn(values: np.ndarray, form: np.ndarray) -> float:
     low, high = slope / 2, slope + 2 * nu
     for _ in range(40):
         r = (low + high) / 2
-        low, high = (low, r) if r * kve(nu - 1, r) > slope * kve(nu, r) else (r, high)
+        low, high = (
+            (low, r) if r * scipy.special.kve(nu - 1, r) > slope * scipy.special.kve(nu, r) else (r, high)
+        )
     return 2 * math.log(high)
 
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import gpytorch
 import numpy as np
+import scipy
 import torch
-from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from ..approximations import ranks_of
@@ -100,7 +100,11 @@ def spread_of_estimates(model: gpytorch.Module, objective: Any, coordinates: Coo
 def interval(name: str, value: Tensor, constraint: Any, spread: Spread, level: float) -> Interval:
     """Wald's interval, on the log scale for a scale parameter, and cut off at the constraint's bounds."""
     error, share = spread.errors[name], (1 + level) / 2
-    half = error * float(ndtri(share) if spread.freedom == math.inf else stdtrit(spread.freedom, share))
+    half = error * float(
+        scipy.special.ndtri(share)
+        if spread.freedom == math.inf
+        else scipy.special.stdtrit(spread.freedom, share)
+    )
     lower, upper = value - half, value + half
     if constraint is not None:
         least, most = (bound.cpu().double() for bound in (constraint.lower_bound, constraint.upper_bound))
