@@ -29,7 +29,7 @@ _DAYS, _MISSING, _TEST_SHARE = 25, 0.02, 0.2
 @quick(rows=300, inducing=16, layouts=("network",))
 def grid(
     bench: Bench,
-    rows: int = 5000,
+    rows: int = 3000,
     inducing: int = 200,
     patience: int = 1000,
     tasks: tuple[str, ...] = TASKS,
