@@ -118,7 +118,7 @@ def _compare(
     except WorkloadError:
         return Figure(f"{label}: {train}{note}; GPBoost fails", ours=mine)
     if task == "gradient" and (theirs.stopped or theirs.seconds <= 0):
-        return Figure(f"{label}: needs a higher --limit or a quieter machine", ours=mine)
+        return Figure(f"{label}: {train}; needs a higher --limit or a quieter machine", ours=mine)
     return speedup(f"{label}: {train}{note}", mine, theirs, at_least=1)
 
 
