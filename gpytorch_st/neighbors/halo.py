@@ -15,6 +15,15 @@ def look_up(table: Tensor, lists: Tensor) -> Tensor:
     return padded.index_select(0, lists.flatten() + 1).view(lists.shape)
 
 
+def shifted(lists: Tensor, offset: int) -> Tensor:
+    """``lists + offset``, with the padding of -1 kept. Few lists have any."""
+    result = lists + offset
+    if lists.numel():
+        short = (lists.amin(1) < 0).nonzero().squeeze(1)
+        result[short] = result[short].masked_fill_(lists[short] < 0, -1)
+    return result
+
+
 @dataclass(frozen=True, eq=False)
 class Route:
     """Some points: those of other ranks, and then this rank's.
@@ -66,22 +75,30 @@ class Timeline:
                     "before; and pass the time to the kernel unchanged."
                 )
 
+    def _foreign(self, lists: Tensor) -> Tensor:
+        """Where the flattened lists point to other ranks. Few lists do, so those are picked out first."""
+        if self.ranks.size == 1 or not lists.numel():
+            return self._order[:0]
+        stop = self.start + len(self._order)
+        some = ((lists.amin(1) < self.start) | (lists.amax(1) >= stop)).nonzero().squeeze(1)
+        part = lists[some]
+        row, column = ((part >= 0) & ((part < self.start) | (part >= stop))).nonzero().unbind(1)
+        return some[row] * lists.size(1) + column
+
     def route(self, lists: Tensor, rows: Tensor | None = None) -> tuple[Route, Tensor]:
         """A route to the ``[r, k]`` positions in ``lists``, and the lists renumbered to its points.
 
         Any ``rows``, which are increasing positions among this rank's own, become the last points.
         """
-        n, alone = len(self._order), self.ranks.size == 1
-        rows, local = self._order[:0] if rows is None else rows, lists if alone else lists - self.start
-        slots = self._order[:0]
-        if not alone:
-            outside = (local < 0) | (local >= n)
-            slots = (outside & (lists >= 0)).flatten().nonzero().squeeze(1)
-            local.masked_fill_(outside, -1)
+        lists = lists.contiguous()
+        n, rows = len(self._order), self._order[:0] if rows is None else rows
+        slots = self._foreign(lists)
         remote, numbers = lists.flatten()[slots].long().unique(return_inverse=True)
         if len(rows) == n:
-            members, renumbered = rows, torch.where(local < 0, -1, local + len(remote))
+            members, renumbered = rows, shifted(lists, len(remote) - self.start)
         else:
+            local = lists if self.ranks.size == 1 else shifted(lists, -self.start)
+            local.view(-1)[slots] = -1
             used = torch.zeros(n + 1, dtype=torch.bool, device=lists.device)
             used[local] = True
             members = torch.cat([used.index_fill_(0, rows, False)[:n].nonzero().squeeze(1), rows])

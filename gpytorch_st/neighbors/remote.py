@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._compiled.formula import WEIGHTS
 from ..kernels import Covariance, Terms
-from .halo import Timeline, look_up
+from .halo import Timeline, look_up, shifted
 from .index import NeighborIndex
 from .ranking import ranking_terms
 
@@ -76,7 +76,7 @@ def search_ranks(
 
     offers = ranks.exchange([offer(asked) for asked in ranks.exchange([queries[rows] for rows in asking])])
     if timeline.start:
-        found = torch.where(found < 0, -1, found + timeline.start)
+        found = shifted(found, timeline.start)
     edge = torch.cat(asking).unique()
     route, _ = timeline.route(torch.cat([*offers, found[edge].flatten()]).unsqueeze(1))
     positions, by_position = route.positions.sort()

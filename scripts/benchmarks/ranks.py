@@ -63,7 +63,9 @@ def _work(folder: Path, method: str, inducing: int) -> None:
     value = timed("search, likelihood and gradient", lambda: objective(model, gradient=True))
     gst.distributed.average_gradients(model)
     found = {"numbers": [value, *(p.grad.item() for p in model.parameters())], "seconds": seconds}
-    found["points"] = len(model.covar_module._plans[()].conditioning.x)
+    held = model.covar_module._plans[()].conditioning
+    found["points"], found["blocks"] = len(held.x), len(held.graph(held.x, held.x[0, :1], False).block_rows)
+    del held
     if method == "vecchia":
         model = gst.distributed.distribute(Model(rows))
         found["objective"] = timed("fit", lambda: gst.fit(model, progress=False).objective)

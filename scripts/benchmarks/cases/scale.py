@@ -75,6 +75,11 @@ def two_ranks(bench: Bench, methods: tuple[str, ...] = _METHODS) -> Iterator[Fig
         if "objective" in one:
             gap = abs(one["objective"] - two[0]["objective"])
             yield Figure(f"Difference in the fitted objective: {method}", gap, "{:.0e}", at_most=1e-6)
+        if method == "vecchia":
+            share = max(rank["blocks"] for rank in two) / one["blocks"]
+            yield Figure(
+                "Largest share of the distinct blocks, as both ranks need the common ones", share, "{:.0%}"
+            )
         memory = f"{max(rank['gb'] for rank in two):.2f} GB against {one['gb']:.2f}"
         share = max(rank["points"] for rank in two) / len(rows.y)
         yield Figure(
