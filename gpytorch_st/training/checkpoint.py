@@ -24,8 +24,11 @@ class Progress(NamedTuple):
     """Where a fit stands after an iteration."""
 
     state: dict[str, Tensor]
+    searched_at: dict[str, Tensor]  # the state that the neighbours were found with
+    searches: dict[str, Any]  # see `schedule.Searches`
     stage: int
-    pairs: list[tuple[np.ndarray, np.ndarray]]  # the optimiser's memory
+    memory: dict[str, Any]  # the optimiser's
+    mean_basis: Tensor | None  # the coordinates of the mean, which that memory is in
     history: list[Iteration]
     baseline: tuple[float, float] | None  # see `breakdown.Watch`
 
@@ -62,8 +65,7 @@ class Checkpoint:
         """How far an optimisation has come, if it has begun."""
         if (part := self._content["parts"].get(name)) is None:
             return None
-        pairs = [(step, change) for step, change in part["pairs"].numpy()]
-        return Progress(**{**part, "pairs": pairs, "history": [Iteration(*row) for row in part["history"]]})
+        return Progress(**{**part, "history": [Iteration(*row) for row in part["history"]]})
 
     def save(self, name: str, progress: Progress) -> None:
         """Replace the file."""
@@ -71,8 +73,6 @@ class Checkpoint:
             return
         self._content["parts"][name] = {
             **progress._asdict(),
-            "state": {key: value.cpu().clone() for key, value in progress.state.items()},
-            "pairs": torch.from_numpy(np.array(progress.pairs)),
             "history": [[np.asarray(value).item() for value in row] for row in progress.history],
         }
         with replacing(self._path) as path:

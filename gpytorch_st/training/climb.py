@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 
 import gpytorch
+import numpy as np
 import torch
 
 from .._checks import check_count
@@ -16,7 +17,7 @@ from .lbfgs import BoxLBFGS, Point
 from .preparation import prepare
 from .problem import NUMERICAL_ERRORS, Problem
 from .result import Iteration
-from .schedule import Outcome, iterate
+from .schedule import Outcome, Searches, iterate
 from .stages import Stage, plan_stages
 
 # A start with less slope than this is nearer to the optimum than the smallest sample's own would be.
@@ -56,6 +57,8 @@ class Climb:
         self._stage, self._started = ExitStack(), False
         # A start that the real objective has judged. Only the last stage can tell whether it is beaten.
         self._to_beat: Point | None = None
+        # The coordinates of the last search that a checkpoint has seen, and the state there.
+        self._searched: tuple[object, dict[str, torch.Tensor]] = (None, {})
 
     def run(
         self, resolution: float, tolerance: float, saved: Progress | None, report: Callable[[Iteration], None]
@@ -77,12 +80,22 @@ class Climb:
         if outcome.history and outcome.history[-1].iteration >= limit:
             limit += outcome.history[-1].iteration
 
-        def after(stage: int, history: list[Iteration]) -> None:
+        def after(stage: int, searches: Searches, history: list[Iteration]) -> None:
             report(history[-1])
             watch.check()
             if checkpoint := self._options.checkpoint:
-                self.problem.assign(optimizer.point.x)
-                progress = Progress(model.state_dict(), stage, optimizer.pairs, history, watch.baseline)
+                if self.problem.searched_at is not self._searched[0]:
+                    self._searched = self.problem.searched_at, self._state_at(self.problem.searched_at)
+                states = self._state_at(optimizer.point.x), self._searched[1]
+                progress = Progress(
+                    *states,
+                    asdict(searches),
+                    stage,
+                    optimizer.memory(),
+                    self._mean_basis,
+                    history,
+                    watch.baseline,
+                )
                 checkpoint.save(self._name, progress)
 
         for number, stage in enumerate(stages[first:], first):
@@ -97,8 +110,9 @@ class Climb:
             # The same gain in the sum over the scored rows, beside which a sample's own noise is large.
             optimizer.least_gain = tolerance / stage.share
             steps = limit if number == last else limit // 2
+            searches = Searches(**saved.searches) if saved and number == first else Searches(number > 0)
             outcome = iterate(
-                self.problem, optimizer, steps, partial(after, number), outcome.history, number > 0
+                self.problem, optimizer, steps, partial(after, number, searches), outcome.history, searches
             )
             if stage.share == stages[0].share < 1 and not stage.as_vecchia:
                 optimizer.measure_curvature()
@@ -114,11 +128,29 @@ class Climb:
         self._stage.close()
         self._stage.enter_context(stage.entered())
 
+    def _state_at(self, x: np.ndarray) -> dict[str, torch.Tensor]:
+        self.problem.assign(x)
+        return {name: value.to("cpu", copy=True) for name, value in self._model.state_dict().items()}
+
+    @torch.no_grad()
+    def _restore(self, saved: Progress) -> None:
+        """Bring back the parameters with the neighbours that they had, so that the objective is the same."""
+        model = self._model
+        model.load_state_dict(saved.searched_at)
+        self._objective(model(*model.train_inputs), model.train_targets, *model.train_inputs)
+        # Loading a state would drop the neighbours.
+        for name, parameter in model.named_parameters():
+            parameter.copy_(saved.state[name])
+
     def _start(self, resolution: float, tolerance: float, saved: Progress | None) -> BoxLBFGS:
         try:
+            if saved:
+                self._restore(saved)
+            basis = saved.mean_basis if saved else None
             coordinates, self.variance = prepare(
-                self._model, self._objective, resolution, start=saved is None
+                self._model, self._objective, resolution, saved is None, basis
             )
+            self._mean_basis = coordinates.mean_basis
             self.problem = Problem(self._model, self._objective, coordinates)
             start = self.problem.evaluate(coordinates.start)
         except (*NUMERICAL_ERRORS, FloatingPointError) as error:
@@ -129,10 +161,9 @@ class Climb:
         self._started, box = True, (coordinates.lower, coordinates.upper)
         optimizer = BoxLBFGS(self.problem, start, *box, coordinates.groups, tolerance)
         if saved:
+            self._searched = self.problem.searched_at, saved.searched_at
             self.problem.evaluations += saved.history[-1].evaluations
-            # The mean has new coordinates, in which its curvature is known to be about one.
-            kept = coordinates.groups == 0
-            optimizer.remember([(s * kept, y * kept) for s, y in saved.pairs if len(s) == len(kept)])
+            optimizer.recall(saved.memory)
         return optimizer
 
 

@@ -35,6 +35,7 @@ class Coordinates:
                     self._axes.append(axis_for(module, name, term))
         if mean:
             self._axes.append(mean)
+        self.mean_basis = mean.basis.cpu() if mean else None
         self.start = _vector([axis.start for axis in self._axes])
         self.lower = _vector([axis.lower for axis in self._axes])
         self.upper = _vector([axis.upper for axis in self._axes])

@@ -4,7 +4,7 @@ SciPy's L-BFGS-B would have to start afresh, without its memory, whenever the ne
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,13 +68,17 @@ class BoxLBFGS:
         """Go on from the same position after a change of the function."""
         self.point, self._at_noise = point, False
 
-    @property
-    def pairs(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The steps and changes of gradient that the curvature is learnt from."""
-        return list(self._curvature.pairs)
+    def memory(self) -> dict[str, Any]:
+        """All that the next step depends on besides the point, as plain numbers."""
+        pairs = np.array(self._curvature.pairs).tolist()
+        return {"pairs": pairs, "gain": float(self._last_gain), "reach": float(self._reach)}
 
-    def remember(self, pairs: list[tuple[np.ndarray, np.ndarray]]) -> None:
-        """Replace the `pairs`."""
+    def recall(self, memory: dict[str, Any]) -> None:
+        """Take over another optimiser's `memory`, in the same coordinates."""
+        self._last_gain, self._reach = memory["gain"], memory["reach"]
+        self._learn([(np.array(step), np.array(change)) for step, change in memory["pairs"]])
+
+    def _learn(self, pairs: list[tuple[np.ndarray, np.ndarray]]) -> None:
         self._curvature.clear()
         for pair in pairs:
             self._curvature.add(*pair)
@@ -91,7 +95,7 @@ class BoxLBFGS:
             values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
             # BFGS reproduces a matrix from its eigenvectors. At a bound the function need not curve upwards.
             values = np.maximum(np.abs(values), 1e-6 * np.abs(values).max())
-            self.remember([(vector, value * vector) for value, vector in zip(values, vectors.T, strict=True)])
+            self._learn([(vector, value * vector) for value, vector in zip(values, vectors.T, strict=True)])
 
     def converged(self) -> bool:
         """Whether the last step gained, and the next one promises, less than the tolerance."""

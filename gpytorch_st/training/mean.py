@@ -28,12 +28,12 @@ class MeanAxis:
     """The mean's `p` parameters as `origin + basis z`, with a `[p, k]` basis."""
 
     def __init__(self, parameters: list[nn.Parameter], basis: Tensor) -> None:
-        self.parameters, self._origin, self._basis = parameters, _flat(parameters), basis
+        self.parameters, self._origin, self.basis = parameters, _flat(parameters), basis
         self.start = basis.new_zeros(basis.size(1))
         self.lower, self.upper = self.start - math.inf, self.start + math.inf
 
     def decode(self, z: Tensor, known: Raws) -> Raws:
-        return _unflatten(self._origin + self._basis @ z, self.parameters)
+        return _unflatten(self._origin + self.basis @ z, self.parameters)
 
 
 class MeanRegression:
@@ -109,9 +109,9 @@ class MeanRegression:
         """The least-squares value of each parameter, or nothing if the mean is not linear in them."""
         return _unflatten(self._solution, self.parameters) if self._linear else {}
 
-    def axis(self) -> MeanAxis:
-        """Whitened coordinates around the present parameters."""
-        return MeanAxis(self.parameters, self._basis)
+    def axis(self, basis: Tensor | None) -> MeanAxis:
+        """Coordinates around the present parameters: whitened, unless an earlier basis is given."""
+        return MeanAxis(self.parameters, self._basis if basis is None else basis.to(self._basis))
 
     def _whitening(self, cutoff: float) -> Tensor:
         """A `[p, k]` basis whose images under the Jacobian are orthogonal, with a mean square of one."""

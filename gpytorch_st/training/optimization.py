@@ -38,8 +38,6 @@ def maximize(
         if saved and isinstance(model, LaplaceGP) and isinstance(objective, ForecastLogLikelihood):
             # Its pseudo-observations are those of its first evaluation, at the likelihood's optimum.
             objective(model(*model.train_inputs), model.train_targets, *model.train_inputs)
-        if saved:
-            model.load_state_dict(saved.state)
         climb = stack.enter_context(closing(Climb(model, objective, options, name)))
         outcome = climb.run(resolution, tolerance, saved, report)
 

@@ -25,7 +25,11 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    model: gpytorch.Module, objective: gpytorch.Module, resolution: float, start: bool = True
+    model: gpytorch.Module,
+    objective: gpytorch.Module,
+    resolution: float,
+    start: bool = True,
+    mean_basis: Tensor | None = None,
 ) -> Prepared:
     """Set the starting values, if asked. `resolution` is the machine epsilon of the model's own dtype."""
     y, ranks = model.train_targets, ranks_of(model)
@@ -51,13 +55,13 @@ def prepare(
         if start:
             set_starts(model.likelihood, terms, variance, marginal.parameters if marginal else {})
         for term in terms:
-            if isinstance(term.kernel, Approximation) and term.kernel.adaptive:
+            if start and isinstance(term.kernel, Approximation) and term.kernel.adaptive:
                 term.kernel.update_neighbors()
-        if regression:
+        if regression and mean_basis is None:
             _weigh(model, regression, variance)
         if regression and start:
             _start_mean(model, objective, regression)
-    return Prepared(Coordinates(model, terms, regression.axis() if regression else None), variance)
+    return Prepared(Coordinates(model, terms, regression.axis(mean_basis) if regression else None), variance)
 
 
 def _weigh(model: gpytorch.Module, regression: MeanRegression, variance: Tensor) -> None:

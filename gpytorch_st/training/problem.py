@@ -21,7 +21,7 @@ class Problem:
         self._model, self._objective, self._coordinates = model, objective, coordinates
         self.adaptive = [m for m in model.modules() if isinstance(m, Approximation) and m.adaptive]
         self._ranks, self.evaluations = ranks_of(model), 0
-        self.best = _undefined(coordinates.start)
+        self.best, self.searched_at = _undefined(coordinates.start), coordinates.start
 
     def __call__(self, x: np.ndarray) -> Point:
         """The point at `[p]` coordinates, with an infinite value where the objective is undefined."""
@@ -52,7 +52,7 @@ class Problem:
     def with_new_neighbors(self, x: np.ndarray) -> Point:
         """Search again at `[p]` coordinates, and return the point there."""
         # Values under other neighbours cannot be compared with the ones to come.
-        self.best = _undefined(x)
+        self.best, self.searched_at = _undefined(x), x
         self._coordinates.assign(x)
         for approximation in self.adaptive:
             approximation.update_neighbors()

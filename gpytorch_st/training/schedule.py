@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -28,37 +29,56 @@ class Outcome(NamedTuple):
     history: list[Iteration]
 
 
+@dataclass
+class Searches:
+    """What decides whether the neighbours are searched again. A checkpoint keeps it.
+
+    Attributes:
+        refining: Whether the parameters start nearly right. One search at convergence is then enough, and
+            none if they have hardly moved.
+        resumes: How often the fit has gone on after a search at convergence.
+        settled_above: The value that it must pass for another to be worth it.
+        moved: The largest change of a coordinate so far.
+    """
+
+    refining: bool = False
+    resumes: int = 0
+    settled_above: float = math.inf
+    moved: float = 0.0
+
+
 def iterate(
     problem: Problem,
     optimizer: BoxLBFGS,
     max_iterations: int,
     report: Callable[[list[Iteration]], None],
     earlier: Sequence[Iteration] = (),
-    refining: bool = False,
+    state: Searches | None = None,
 ) -> Outcome:
     """Step until convergence, with new neighbours after steps 1, 2, 4, ... and at convergence.
 
-    It goes on from any `earlier` iterations. When `refining`, the parameters start nearly right: one search
-    at convergence is enough, and none if they have hardly moved.
+    It goes on from any `earlier` iterations, and keeps `state` up to date.
     """
-    history = list(earlier)
-    iteration, resumes = history[-1].iteration if history else 0, _MOST_RESUMES - 1 if refining else 0
-    origin = optimizer.point.x
-    stalled, searching, settled_above = False, bool(problem.adaptive), math.inf
+    history, state = list(earlier), state or Searches()
+    iteration, origin, moved = history[-1].iteration if history else 0, optimizer.point.x, state.moved
+    stalled, searching = False, bool(problem.adaptive)
     while True:
         converged = optimizer.converged()
-        near = refining and np.abs(optimizer.point.x - origin).max(initial=0) < _NEAR
-        if converged and (near or resumes == _MOST_RESUMES or optimizer.point.value > settled_above):
+        state.moved = moved + float(np.abs(optimizer.point.x - origin).max(initial=0))
+        spent = state.resumes == (1 if state.refining else _MOST_RESUMES) or (
+            state.refining and state.moved < _NEAR
+        )
+        if converged and (spent or optimizer.point.value > state.settled_above):
             searching = False
-        scheduled = iteration & (iteration - 1) == 0 and not (resumes or stalled)
+        scheduled = iteration & (iteration - 1) == 0 and not (state.refining or state.resumes or stalled)
         update = searching and iteration > 0 and (converged or scheduled)
         if update:
             before = optimizer.point.value
             optimizer.restart_at(problem.with_new_neighbors(optimizer.point.x))
             jump = abs(optimizer.point.value - before)
             if converged and jump > optimizer.tolerance:
-                converged, stalled, resumes = optimizer.converged(), False, resumes + 1
-                settled_above = optimizer.point.value - _SETTLED * jump
+                converged, stalled, state.resumes = optimizer.converged(), False, state.resumes + 1
+                state.settled_above = optimizer.point.value - _SETTLED * jump
         if history and history[-1].iteration == iteration:
             update |= history.pop().neighbors_updated
         value, slope = -optimizer.point.value, optimizer.gradient_norm

@@ -112,7 +112,15 @@ def fit(method, **options):
     errors = (
         result.intervals()["likelihood.noise_covar.noise"].standard_error if method == "vecchia" else None
     )
-    return result.converged, result.objective, result.parameters, errors, points, summary
+    return (
+        result.converged,
+        result.objective,
+        result.parameters,
+        errors,
+        points,
+        summary,
+        [h.objective for h in result.history],
+    )
 
 
 def _error(action):

@@ -60,7 +60,7 @@ def test_ranks_give_the_likelihood_gradient_and_predictions_of_one_process(resul
 
 @pytest.mark.parametrize("method", ["vecchia", "fitc", "vif"])
 def test_ranks_give_the_fit_of_one_process(results, method):
-    converged, objective, parameters, errors, points, _ = scenarios.fit(method)
+    converged, objective, parameters, errors, points, *_ = scenarios.fit(method)
     first = results[0]["fits"][method]
     assert converged and first[0] and torch.equal(first[4], points)
     assert first[1] == pytest.approx(objective, abs=1e-7)
@@ -71,8 +71,10 @@ def test_ranks_give_the_fit_of_one_process(results, method):
 
 
 def test_one_process_resumes_from_the_checkpoint_of_three(results, folder):
-    converged, objective, *_ = scenarios.fit("vecchia", checkpoint=folder / "fit.pt", max_iterations=6)
-    assert converged and objective == pytest.approx(results[0]["fits"]["vecchia"][1], abs=2e-3)
+    converged, objective, *_, history = scenarios.fit("vecchia", checkpoint=folder / "fit.pt")
+    before = results[0]["fits"]["vecchia"][-1]
+    assert history[: len(before) - 1] == before[:-1]
+    assert converged and [history[len(before) - 1], objective] == pytest.approx([before[-1]] * 2, abs=1e-6)
 
 
 @pytest.mark.parametrize(

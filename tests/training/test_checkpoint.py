@@ -23,7 +23,8 @@ def fresh(build, field):
     data = field(30, 20)
 
     def make(y=data[1], neighbors=8):
-        kernel = gst.VecchiaKernel(ScaleKernel(gst.GneitingKernel()), neighbors, neighbors="euclidean")
+        torch.manual_seed(0)
+        kernel = gst.VecchiaKernel(ScaleKernel(gst.GneitingKernel()), neighbors)
         return build(data[0], y, kernel, LinearMean(3))
 
     return make
