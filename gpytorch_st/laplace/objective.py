@@ -9,6 +9,7 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from ..approximations.priors import add_priors
 from ..operators.batches import combine, entries
 from .latent import Latent, solve_latents
 from .model import LaplaceGP
@@ -86,6 +87,4 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
             if isinstance(latent.prior, SparsePrior):
                 self.model.memory(index).guide = latent.prior.guide
         total = combine(values, batch, 0).to(function_dist.mean.dtype)
-        return gpytorch.mlls.ExactMarginalLogLikelihood._add_other_terms(self, total, params) / target.size(
-            -1
-        )
+        return add_priors(self, total / target.size(-1), target.size(-1), params)

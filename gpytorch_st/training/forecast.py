@@ -15,13 +15,13 @@ from torch import Tensor
 from .._checks import check_count, check_finite, check_inputs
 from ..approximations.forecasts import Forecasts, exact_forecasts, local_forecasts
 from ..approximations.neighboring import NeighborApproximation
+from ..approximations.priors import add_priors
 from ..kernels import Covariance
 from ..kernels.covariance import batch_entry
 from ..laplace import LaplaceGP
 from ..laplace.sites import gaussian_data
 from ..operators.batches import combine, entries
 from .data import check_targets_match
-from .priors import add_priors
 
 
 def marginal_parameters(model: gpytorch.Module) -> list[torch.nn.Parameter]:

@@ -14,13 +14,13 @@ from .._checks import check_finite, check_inputs
 from ..approximations import VecchiaKernel, ranks_of
 from ..approximations.base import check_noise
 from ..approximations.lazy import ApproximateCovariance
+from ..approximations.priors import add_priors
 from ..laplace.sites import gaussian_data
 from ..neighbors.halo import look_up
 from ..operators.factors import vecchia_factors
 from ..operators.local import make_graph
 from ..operators.sparse import multiply
 from .data import check_targets_match, check_training_data
-from .priors import add_priors
 
 # Rows that go through the model at a time for a search, and the share of an epoch until the second search.
 _CHUNK, _FIRST_SEARCH = 2**16, 0.125
