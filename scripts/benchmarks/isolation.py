@@ -23,7 +23,8 @@ Job = Callable[[], Any]
 Workload = Callable[..., Job]
 
 _THREAD_VARIABLES = ("OMP", "MKL", "OPENBLAS", "NUMBA")
-_WARM_UP_ROWS = 400
+# Enough for the ten days that a forecaster needs of the NOAA stations.
+_WARM_UP_ROWS = 1500
 _MOST_RUNS, _REPEAT_SECONDS = 5, 1.5
 # From here on a job is not run again because Numba compiled in it: that time is taken off.
 _LONG_SECONDS = 5.0
