@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .runtime import Array, loop, scratch, spread, step
+from .._threads import spread
+from .runtime import Array, loop, scratch, step
 from .simd import LANES
 
 # The loss table has a bin for each of these separations, as fractions of a column's whole extent.

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .runtime import Array, loop, scratch, spread
+from .._threads import spread
+from .runtime import Array, loop, scratch
 from .simd import LANES, add_to, if_less, load, splat, store, total
 from .sparse import Sparse, four, present
 

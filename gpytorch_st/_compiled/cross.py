@@ -5,8 +5,9 @@ Eight points of the second set share a vector, and one point of the first is the
 
 import numpy as np
 
+from .._threads import spread
 from .formula import Formula
-from .runtime import Array, inline, loop, scratch, spread
+from .runtime import Array, inline, loop, scratch
 from .simd import LANES, load, load_at, splat, store, store_at, total
 from .strips import (
     Strips,

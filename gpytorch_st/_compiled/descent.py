@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._threads import spread
 from .bounds import Score, bounds
 from .boxes import Tree
 from .lanes import best_lane, lanes_below, last_lane
-from .runtime import Array, inline, loop, scratch, spread
+from .runtime import Array, inline, loop, scratch
 from .shortlist import EMPTY, clear, insert, shortlist_size
 from .simd import LANES, if_less, load, splat, store
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._threads import spread
 from .formula import VARIANCE, Formula
-from .runtime import Array, inline, loop, scratch, spread, step
+from .runtime import Array, inline, loop, scratch, step
 from .simd import LANES, add_to, load, splat, store
 from .strips import (
     Strips,

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .runtime import Array, inline, loop, scratch, spread
+from .._threads import spread
+from .runtime import Array, inline, loop, scratch
 from .simd import LANES, load, load_at, splat, store, store_at, total
 from .triangles import row_start
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._threads import spread
 from .formula import VARIANCE, Formula
-from .runtime import Array, inline, loop, scratch, spread, step
+from .runtime import Array, inline, loop, scratch, step
 from .simd import LANES, if_less, load, load_at, splat, store, total
 from .strips import Strips, covariances, fill_time_factors, make_strips
 

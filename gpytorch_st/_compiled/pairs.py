@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from .._threads import spread
 from .boxes import in_lanes, with_rows
 from .descent import Queries
 from .lanes import lanes_below, last_lane
-from .runtime import Array, loop, scratch, spread
+from .runtime import Array, loop, scratch
 from .shortlist import clear, insert, shortlist_size
 from .simd import LANES, load, splat, store
 

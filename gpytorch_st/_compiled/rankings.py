@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .runtime import Array, inline, loop, spread
+from .._threads import spread
+from .runtime import Array, inline, loop
 
 
 class Rankings(NamedTuple):

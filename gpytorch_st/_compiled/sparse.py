@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .runtime import Array, inline, loop, spread
+from .._threads import spread
+from .runtime import Array, inline, loop
 from .simd import LANES, load_at, splat, store_at, total
 
 _ROW_GRAIN = 4096
