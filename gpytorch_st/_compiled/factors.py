@@ -10,7 +10,7 @@ import numpy as np
 from .._threads import spread
 from .formula import VARIANCE, Formula
 from .runtime import Array, inline, loop, scratch, step
-from .simd import LANES, add_to, load, splat, store
+from .simd import LANES, Vec, add_to, load, splat, store
 from .strips import (
     Strips,
     covariances,
@@ -35,7 +35,9 @@ class Problem(NamedTuple):
     grams: Array  # what `grams.grams` returns, to be subtracted from the blocks; or empty
 
 
-class _Buffers(NamedTuple):
+class Buffers(NamedTuple):
+    """One thread's room for a block in each lane."""
+
     block: Array  # the packed triangle
     members: Array  # [m + 1, LANES]: the row of x in each slot
     present: Array  # [m + 1, LANES]: 0 for a missing neighbour
@@ -43,10 +45,11 @@ class _Buffers(NamedTuple):
     right: Array  # [m + 1, LANES]
 
 
-def _buffers(size: int) -> _Buffers:
+def make_buffers(size: int) -> Buffers:
+    """Allocate them for blocks of ``size`` points."""
     rows = size + SPARE_ROWS
     members = np.zeros((size, LANES), dtype=np.int64)
-    return _Buffers(scratch(rows * (rows + 1) // 2, LANES), members, *scratch(3, size, LANES))
+    return Buffers(scratch(rows * (rows + 1) // 2, LANES), members, *scratch(3, size, LANES))
 
 
 @inline
@@ -57,8 +60,8 @@ def _take_origin(strips: Strips, slot: int) -> None:
 
 
 @step
-def _factor_blocks(
-    formula: Formula, problem: Problem, first: int, stop: int, strips: Strips, buffers: _Buffers
+def factor_blocks(
+    formula: Formula, problem: Problem, first: int, stop: int, strips: Strips, buffers: Buffers
 ) -> None:
     """Factor the blocks from ``first`` on. Lanes past ``stop`` repeat the last block."""
     size, block = len(buffers.members), buffers.block
@@ -103,20 +106,37 @@ def _forward(
     start: int,
     stop: int,
     strips: Strips,
-    buffers: _Buffers,
+    buffers: Buffers,
     weights: Array,
     variances: Array,
 ) -> None:
     m = problem.neighbors.shape[1]
     for first in range(start, stop, LANES):
-        _factor_blocks(formula, problem, first, stop, strips, buffers)
+        factor_blocks(formula, problem, first, stop, strips, buffers)
         for j in range(m):
             store(buffers.left, j, load(buffers.block, row_start(m) + j))
-        solve_upper(buffers.block, m, buffers.left)
+        solve_upper(buffers.block, 0, m, buffers.left)
         for lane in range(min(LANES, stop - first)):
             variances[first + lane] = buffers.block[row_start(m) + m, lane]
             for j in range(m):
                 weights[first + lane, j] = buffers.left[j, lane]
+
+
+@inline
+def pull_back_row(formula: Formula, strips: Strips, i: int, to_points: bool) -> None:
+    """Pull ``strips.adjoint`` back, as the gradient of the entries left of the diagonal in row ``i``."""
+    _take_origin(strips, i)
+    if formula.tables.size:
+        fill_time_factors(formula, strips, i)
+    fill_time_slopes(formula, strips, i)
+    pull_back(formula, strips, i, row_start(i), to_points)
+
+
+@inline
+def pull_back_diagonal(formula: Formula, strips: Strips, grad: Vec) -> None:
+    """Pull back the gradient of entries on the diagonal."""
+    for term in range(len(formula.values)):
+        add_to(strips.values_grad, term * formula.values.shape[1] + VARIANCE, grad)
 
 
 @loop
@@ -126,7 +146,7 @@ def _backward(
     start: int,
     stop: int,
     strips: Strips,
-    buffers: _Buffers,
+    buffers: Buffers,
     given: tuple[Array, Array, Array],
     x_grad: Array,
     noise_grad: Array,
@@ -137,7 +157,7 @@ def _backward(
     m, columns = problem.neighbors.shape[1], problem.x.shape[1]
     p, b, to_points = buffers.left, buffers.right, len(x_grad) > 0
     for first in range(start, stop, LANES):
-        _factor_blocks(formula, problem, first, stop, strips, buffers)
+        factor_blocks(formula, problem, first, stop, strips, buffers)
         for lane in range(LANES):
             row, used = min(first + lane, stop - 1), 1.0 if first + lane < stop else 0.0
             for j in range(m):
@@ -145,8 +165,8 @@ def _backward(
                 b[j, lane] = -weights[row, j]
             p[m, lane] = used * variances_grad[row]
             b[m, lane] = 1.0
-        solve_lower(buffers.block, m, p)
-        solve_upper(buffers.block, m, p)
+        solve_lower(buffers.block, 0, m, p)
+        solve_upper(buffers.block, 0, m, p)
         for j in range(m):
             add_to(p, j, load(p, m) * load(b, j))
         diagonal = splat(0.0)
@@ -154,16 +174,11 @@ def _backward(
             diagonal += load(p, i) * load(b, i)
             for j in range(i):
                 store(strips.adjoint, j, load(p, i) * load(b, j) + load(p, j) * load(b, i))
-            _take_origin(strips, i)
-            if formula.tables.size:
-                fill_time_factors(formula, strips, i)
-            fill_time_slopes(formula, strips, i)
-            pull_back(formula, strips, i, row_start(i), to_points)
+            pull_back_row(formula, strips, i, to_points)
             for k in range(columns if to_points else 0):
                 store(strips.points_grad, i * columns + k, load(strips.origin_grad, k))
                 store(strips.origin_grad, k, splat(0.0))
-        for term in range(len(formula.values)):
-            add_to(strips.values_grad, term * formula.values.shape[1] + VARIANCE, diagonal)
+        pull_back_diagonal(formula, strips, diagonal)
         for lane in range(LANES):
             for slot in range(m + 1):
                 member = buffers.members[slot, lane]
@@ -181,7 +196,7 @@ def factor(formula: Formula, problem: Problem, threads: int) -> tuple[Array, Arr
 
     def work(start: int, stop: int) -> None:
         strips = make_strips(formula, m + 1, 0)
-        _forward(formula, problem, start, stop, strips, _buffers(m + 1), weights, variances)
+        _forward(formula, problem, start, stop, strips, make_buffers(m + 1), weights, variances)
 
     spread(work, count, _GRAIN, threads)
     return weights, variances
@@ -201,7 +216,9 @@ def factor_adjoint(
         strips = make_strips(formula, m + 1, (m + 1) * (m + 2) // 2)
         x_grad = np.zeros((len(problem.x) if to_points else 0, problem.x.shape[1]))
         noise_grad = np.zeros_like(problem.noise)
-        _backward(formula, problem, start, stop, strips, _buffers(m + 1), given, x_grad, noise_grad, vectors)
+        _backward(
+            formula, problem, start, stop, strips, make_buffers(m + 1), given, x_grad, noise_grad, vectors
+        )
         return values_gradient(strips), noise_grad, x_grad
 
     # Each span has gradients of its own, so there are few spans when those are as long as the data.

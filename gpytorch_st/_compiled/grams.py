@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._threads import spread
+from .lanes import totals
 from .runtime import Array, inline, loop, scratch
-from .simd import LANES, load, load_at, splat, store, store_at, total
-from .triangles import row_start
+from .simd import LANES, Vec, load, load_at, prefetch, splat, store, store_at
 
 
 @inline
@@ -14,37 +14,51 @@ def _member(rows: Array, neighbors: Array, p: int, slot: int) -> int:
     return rows[p] if member < 0 else member
 
 
+@inline
+def _plus(sums: tuple, row: Vec, others: tuple) -> tuple:
+    return (
+        sums[0] + row * others[0],
+        sums[1] + row * others[1],
+        sums[2] + row * others[2],
+        sums[3] + row * others[3],
+    )
+
+
 @loop
 def _grams(
-    features: Array, rows: Array, neighbors: Array, start: int, stop: int, panel: Array, out: Array
+    features: Array, rows: Array, neighbors: Array, start: int, stop: int, buffers: tuple, out: Array
 ) -> None:
-    """Dot products in tiles of three rows by two, which fit the registers of any processor with vectors."""
+    """Dot products in tiles of four rows by four, so that most operands come from registers."""
+    panel, tiles, positions = buffers
     size, rank, width = neighbors.shape[1] + 1, features.shape[1], panel.shape[1] // LANES
     for p in range(start, stop):
         # The copy aligns the rows and pads them with zeros.
         for slot in range(size):
-            member = _member(rows, neighbors, p, slot)
+            member, following = _member(rows, neighbors, p, slot), _member(rows, neighbors, p, slot + 1)
             for c in range(rank // LANES):
+                prefetch(features, following * rank + c * LANES)
                 store(panel, slot * width + c, load_at(features, member * rank + c * LANES))
             for c in range(rank - rank % LANES, rank):
                 panel[slot, c] = features[member, c]
-        block, lane = p // LANES, p % LANES
-        for i in range(0, size, 3):
-            for j in range(0, min(i + 3, size), 2):
-                s00 = s01 = s10 = s11 = s20 = s21 = splat(0.0)
+        done = 0
+        for i in range(0, size, 4):
+            for j in range(0, i + 1, 4):
+                s0 = s1 = s2 = s3 = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
                 for c in range(width):
-                    first, second = load(panel, j * width + c), load(panel, (j + 1) * width + c)
-                    row = load(panel, i * width + c)
-                    s00, s01 = s00 + row * first, s01 + row * second
-                    row = load(panel, (i + 1) * width + c)
-                    s10, s11 = s10 + row * first, s11 + row * second
-                    row = load(panel, (i + 2) * width + c)
-                    s20, s21 = s20 + row * first, s21 + row * second
-                sums = total(s00), total(s01), total(s10), total(s11), total(s20), total(s21)
-                for k in range(6):
-                    a, b = i + k // 2, j + k % 2
-                    if b <= a < size:
-                        out[block, row_start(a) + b, lane] = sums[k]
+                    at = j * width + c
+                    near, far = (load(panel, at), load(panel, at + width)), at + 2 * width
+                    others = near + (load(panel, far), load(panel, far + width))
+                    at = i * width + c
+                    s0 = _plus(s0, load(panel, at), others)
+                    s1 = _plus(s1, load(panel, at + width), others)
+                    s2 = _plus(s2, load(panel, at + 2 * width), others)
+                    s3 = _plus(s3, load(panel, at + 3 * width), others)
+                store(tiles, done, totals(s0 + s1))
+                store(tiles, done + 1, totals(s2 + s3))
+                done += 2
+        block, lane = out[p // LANES], np.uint64(p % LANES)
+        for entry in range(len(positions)):
+            block[entry, lane] = tiles[np.uint64(positions[entry])]
 
 
 @loop
@@ -79,10 +93,12 @@ def grams(features: Array, rows: Array, neighbors: Array, threads: int) -> Array
     """``[ceil(P / 8), entries, 8]`` packed triangles, laid out as `factors` holds its blocks."""
     size = neighbors.shape[1] + 1
     out = np.zeros((-(-len(rows) // LANES), size * (size + 1) // 2, LANES))
+    (down, row), (across, column) = (np.divmod(index, 4) for index in np.tril_indices(size))
+    positions = 16 * (down * (down + 1) // 2 + across) + 4 * row + column
 
     def work(start: int, stop: int) -> None:
-        panel = scratch(size + 2, -(-features.shape[1] // LANES) * LANES)
-        _grams(features, rows, neighbors, start, stop, panel, out)
+        panel = scratch(size + 3, -(-features.shape[1] // LANES) * LANES)
+        _grams(features, rows, neighbors, start, stop, (panel, scratch((size + 7) ** 2), positions), out)
 
     spread(work, len(rows), 8 * LANES, threads)
     return out
@@ -90,7 +106,7 @@ def grams(features: Array, rows: Array, neighbors: Array, threads: int) -> Array
 
 def grams_adjoint(features: Array, rows: Array, neighbors: Array, p: Array, b: Array, threads: int) -> Array:
     """The gradient of ``U`` when ``U_N U_N'`` is subtracted from blocks whose gradient is ``sym(p b')``."""
-    out = np.zeros_like(features)
+    out = np.zeros(features.shape)
 
     def work(left: int, right: int) -> None:
         _adjoint(features, rows, neighbors, p, b, left, right, out)

@@ -1,9 +1,10 @@
-"""Choosing among the lanes of a vector without a branch."""
+"""Work across the lanes of a vector, without a branch."""
 
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .simd import LANES
@@ -56,3 +57,22 @@ def shifted(typing: Any, before: Any, value: Any) -> Any:
     return value(before, value), lambda context, builder, signature, args: builder.shuffle_vector(
         *args, lanes
     )
+
+
+@intrinsic
+def totals(typing: Any, vectors: Any) -> Any:
+    """From a tuple of eight vectors to the vector of their sums."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts, width = cgutils.unpack_tuple(builder, args[0]), 1
+        while len(parts) > 1:
+            low = [lane - width + LANES if lane & width else lane for lane in range(LANES)]
+            masks = [ir.VectorType(_INDEX, LANES)([at + shift for at in low]) for shift in (0, width)]
+            parts = [
+                builder.fadd(*(builder.shuffle_vector(*pair, mask) for mask in masks))
+                for pair in zip(parts[::2], parts[1::2], strict=True)
+            ]
+            width *= 2
+        return parts[0]
+
+    return vectors.dtype(vectors), emit

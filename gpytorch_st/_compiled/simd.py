@@ -155,6 +155,20 @@ def store_at(typing: Any, array: Any, start: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, start: Any) -> Any:
+    """Ask for ``array.flat[start]`` to be brought to the second-level cache. It need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_flat_address(context, builder, signature, args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *3 * [cgutils.int32_t]])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 2, 1))])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), emit
+
+
+@intrinsic
 def gather(typing: Any, array: Any, position: Any, offset: Any) -> Any:
     """``array.flat[int(position) + offset]`` in each lane."""
 
@@ -190,6 +204,13 @@ def total(typing: Any, value: Any) -> Any:
 def add_to(array: Any, index: int, value: Vec) -> None:
     """Add to vector number ``index`` of a contiguous array."""
     store(array, index, load(array, index) + value)
+
+
+@inline
+def prefetch_row(matrix: Any, row: int) -> None:
+    """`prefetch` a row of a contiguous float64 matrix."""
+    for at in range(0, matrix.shape[1] + LANES - 1, LANES):
+        prefetch(matrix, row * matrix.shape[1] + at)
 
 
 @inline

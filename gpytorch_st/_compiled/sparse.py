@@ -10,9 +10,10 @@ import numpy as np
 
 from .._threads import spread
 from .runtime import Array, inline, loop
-from .simd import LANES, load_at, splat, store_at, total
+from .simd import LANES, load_at, prefetch_row, splat, store_at, total
 
-_ROW_GRAIN = 4096
+# Rows times columns that are worth a thread.
+_GRAIN = 4096
 _WIDE = 4 * LANES
 
 
@@ -34,6 +35,12 @@ def present(neighbors: Array, i: int) -> int:
 
 
 @inline
+def _look_ahead(a: Sparse, i: int) -> None:
+    """Fetch the weights of a row soon to come: shared ones lie anywhere."""
+    prefetch_row(a.weights, a.pattern[min(i + 6, len(a.pattern) - 1)])
+
+
+@inline
 def four(neighbors: Array, i: int, j: int) -> tuple[int, int, int, int]:
     """Four of a row's neighbours. Reading them ahead of any store lets the updates to them overlap.
 
@@ -49,6 +56,7 @@ def _gather(a: Sparse, sign: float, source: Array, out: Array, span: tuple[int, 
     start, stop, left, right = span
     k, offset = source.shape[1], len(source) - len(neighbors)
     for i in range(start, stop):
+        _look_ahead(a, i)
         p, count, c = pattern[i], present(neighbors, i), left
         while c + _WIDE <= right:
             s0 = s1 = s2 = s3 = splat(0.0)
@@ -111,16 +119,31 @@ def _outer(a: Sparse, left: Array, right: Array, start: int, stop: int) -> None:
     k = left.shape[1]
     whole = k - k % LANES
     for i in range(start, stop):
+        _look_ahead(a, i)
         p, count = pattern[i], present(neighbors, i)
-        for j in range(count if whole else 0):
-            dot, at = splat(0.0), neighbors[i, j] * k
+        for j in range(0, count if whole else 0, 4):
+            last, own = count - 1, neighbors[i]
+            at = own[j] * k, own[min(j + 1, last)] * k, own[min(j + 2, last)] * k, own[min(j + 3, last)] * k
+            s0 = s1 = s2 = s3 = splat(0.0)
             for c in range(0, whole, LANES):
-                dot += load_at(left, i * k + c) * load_at(right, at + c)
-            weights[p, j] += total(dot)
+                vector = load_at(left, i * k + c)
+                s0, s1 = s0 + vector * load_at(right, at[0] + c), s1 + vector * load_at(right, at[1] + c)
+                s2, s3 = s2 + vector * load_at(right, at[2] + c), s3 + vector * load_at(right, at[3] + c)
+            dots = total(s0), total(s1), total(s2), total(s3)
+            for step in range(min(4, count - j)):
+                weights[p, j + step] += dots[step]
         for c in range(whole, k):
             value = left[i, c]
-            for j in range(count):
+            for j in range(0, count - 3, 4):
+                members = four(neighbors, i, j)
+                for step in range(4):
+                    weights[p, j + step] += value * right[np.uint32(members[step]), c]
+            for j in range(count - count % 4, count):
                 weights[p, j] += value * right[np.uint32(neighbors[i, j]), c]
+
+
+def _grain(columns: int) -> int:
+    return max(_GRAIN // max(columns, 1), 128)
 
 
 def multiply(a: Sparse, x: Array, points: int, inverse: bool, transposed: bool, threads: int) -> Array:
@@ -128,7 +151,7 @@ def multiply(a: Sparse, x: Array, points: int, inverse: bool, transposed: bool, 
     n, k = len(a.neighbors), x.shape[1]
     if not (inverse or transposed):
         out = np.empty((n, k))
-        spread(lambda start, stop: _gather(a, -1.0, x, out, (start, stop, 0, k)), n, _ROW_GRAIN, threads)
+        spread(lambda start, stop: _gather(a, -1.0, x, out, (start, stop, 0, k)), n, _grain(k), threads)
         return out
     out = np.empty((points, k))
     out[: points - n], out[points - n :] = 0.0, x
@@ -142,14 +165,14 @@ def multiply(a: Sparse, x: Array, points: int, inverse: bool, transposed: bool, 
 
 def outer(a: Sparse, left: Array, right: Array, threads: int) -> Array:
     """``left right'`` on the entries of ``A``, summed over the rows that share a pattern."""
-    n, shared = len(a.neighbors), len(a.weights) < len(a.neighbors)
-    out = np.zeros_like(a.weights)
+    (n, k), shared = left.shape, len(a.weights) < len(a.neighbors)
+    out = np.zeros(a.weights.shape)
 
     def work(start: int, stop: int) -> Array:
-        target = np.zeros_like(out) if shared and start else out
+        target = np.zeros(out.shape) if shared and start else out
         _outer(a._replace(weights=target), left, right, start, stop)
         return target
 
-    for part in spread(work, n, _ROW_GRAIN, threads, threads)[1 : None if shared else 1]:
+    for part in spread(work, n, _grain(k), threads, threads)[1 : None if shared else 1]:
         out += part
     return out

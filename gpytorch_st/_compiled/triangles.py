@@ -46,9 +46,9 @@ def cholesky(block: Array, size: int) -> None:
 
 
 @step
-def solve_lower(block: Array, size: int, vector: Array) -> None:
-    """Replace ``vector`` by ``L^-1 vector``, for the leading ``size`` rows of a factor."""
-    for j in range(size):
+def solve_lower(block: Array, first: int, size: int, vector: Array) -> None:
+    """Replace ``vector`` by ``L^-1 vector``, for a factor's rows and columns from ``first`` to ``size``."""
+    for j in range(first, size):
         value = load(vector, j) * load(block, row_start(j) + j)
         store(vector, j, value)
         for i in range(j + 1, size):
@@ -56,11 +56,11 @@ def solve_lower(block: Array, size: int, vector: Array) -> None:
 
 
 @step
-def solve_upper(block: Array, size: int, vector: Array) -> None:
-    """Replace ``vector`` by ``L^-T vector``, for the leading ``size`` rows of a factor."""
-    for i in range(size - 1, -1, -1):
+def solve_upper(block: Array, first: int, size: int, vector: Array) -> None:
+    """Replace ``vector`` by ``L^-T vector``, for a factor's rows and columns from ``first`` to ``size``."""
+    for i in range(size - 1, first - 1, -1):
         row = row_start(i)
         value = load(vector, i) * load(block, row + i)
         store(vector, i, value)
-        for j in range(i):
+        for j in range(first, i):
             store(vector, j, load(vector, j) - value * load(block, row + j))

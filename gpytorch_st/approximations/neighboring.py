@@ -23,7 +23,7 @@ from .arranged import Arranged
 from .base import Approximation
 from .conditioning import Known
 from .plan import Found, Plan, snapshot
-from .sampling import spread_rows
+from .sampling import station_rows
 
 NEIGHBORS = ("correlation", "euclidean", "conditional")
 
@@ -101,9 +101,9 @@ class NeighborApproximation(Approximation):
         """The approximation's own neighbours: of new points, of the plan's ``rows``, or of all its rows."""
         return self.search_base(covariance, plan, noise, k, queries, rows)
 
-    def _sample(self, plan: Plan) -> Tensor:
+    def _sample(self, covariance: Covariance, plan: Plan) -> Tensor:
         """The rows that a sampled objective scores."""
-        return spread_rows(plan.x, self._share, plan.timeline.start)
+        return station_rows(plan.x, self._share, plan.timeline, plan.layout(covariance))
 
     def check_ranks(self) -> None:
         """Refuse options that cannot be spread over ranks."""
@@ -172,10 +172,9 @@ class NeighborApproximation(Approximation):
             ordered = _at(plan.ordering.sort, noise)
             if search:
                 return search(plan, ordered)
-            rows, k = (
-                self._sample(plan) if self._share < 1 else None,
-                min(self.num_neighbors, plan.timeline.total - 1),
-            )
+            if self._share < 1 and self._share not in plan.samples:
+                plan.samples[self._share] = self._sample(covariance, plan)
+            rows, k = plan.samples.get(self._share), min(self.num_neighbors, plan.timeline.total - 1)
             return rows, self._search(
                 covariance, plan, ordered, k, None if rows is None else plan.x[rows], rows
             )

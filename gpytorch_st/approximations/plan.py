@@ -55,6 +55,7 @@ class Plan:
         index: The search structure on them.
         timeline: Their place among the rows of all ranks.
         conditioning: The outcome of the last search, until it expires.
+        samples: The rows that a sampled objective scores, by their share.
     """
 
     def __init__(
@@ -67,7 +68,7 @@ class Plan:
         self.index = NeighborIndex(self.x)
         self.timeline = Timeline(ranks, self.x[:, covariance.time_column], self.ordering.order)
         self.conditioning: Conditioning | None = None
-        self._layout: Layout | None = None
+        self.samples: dict[float, Tensor] = {}
         self._searched_at: list[Tensor] = []
         self._evaluations = 0
         self._pools: Pools | None = None
@@ -114,12 +115,17 @@ class Plan:
 
     def _condition(self, covariance: Covariance, rows: Tensor | None, neighbors: Tensor) -> Conditioning:
         if self.timeline.ranks.size == 1 and (rows is None or len(rows) == len(self.x)):
-            self._layout = self._layout or _layout(covariance, self.x)
-            return Conditioning(self.x, self._layout, neighbors, self.ordering.sort, self.ordering.order)
+            return Conditioning(
+                self.x, self.layout(covariance), neighbors, self.ordering.sort, self.ordering.order
+            )
         rows = torch.arange(len(self.x), device=self.x.device) if rows is None else rows
         route, neighbors = self.timeline.route(neighbors, rows)
         x = route.fetch(self.given).to(self.x.dtype)
         return Conditioning(x, _layout(covariance, x), neighbors, route.fetch, self.ordering.order[rows])
+
+    def layout(self, covariance: Covariance) -> Layout | None:
+        """The rows' places and times, if the kernel is one whose blocks may repeat."""
+        return None if covariance.terms is None else self.index.view(covariance.terms.columns).layout
 
     def pools(self, covariance: Covariance, seed: int) -> Pools:
         """The search structure for conditional neighbours."""

@@ -137,10 +137,10 @@ class VIFKernel(NeighborApproximation):
         points = torch.cat([points, queries]) if rows is None and queries is not None else points
         return look_up(route.positions, rerank(covariance, basis, points, pool, k))
 
-    def _sample(self, plan: Plan) -> Tensor:
-        return spread_rows(
-            plan.x, self._share, plan.timeline.start, _RUN if self.rank and self.num_neighbors else 1
-        )
+    def _sample(self, covariance: Covariance, plan: Plan) -> Tensor:
+        if not self.rank:
+            return super()._sample(covariance, plan)
+        return spread_rows(plan.x, self._share, plan.timeline.start, _RUN if self.num_neighbors else 1)
 
     def check_ranks(self) -> None:
         super().check_ranks()

@@ -1,5 +1,6 @@
 """The mode of the latent process, by damped Newton steps."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import torch
@@ -63,37 +64,47 @@ class Mode(NamedTuple):
     steps: int
 
 
+class _Point(NamedTuple):
+    height: float
+    log_joint: Tensor  # the height, where it was computed
+    state: Tensor
+    values: Tensor
+    derivatives: Callable[[], tuple[Tensor, ...]]
+
+
 @torch.no_grad()
 def find_mode(prior: Prior, data: Observations, start: Tensor | None) -> Mode:
     """Maximise ``log p(y | b) - b' K^-1 b / 2``, from an earlier state if that is better than zero."""
 
-    def point(state: Tensor) -> tuple[float, Tensor, Tensor]:
+    likelihood = data.at_present_parameters()
+
+    def point(state: Tensor) -> _Point:
         values = prior.values(state)
-        height = (data.log_likelihood(values) - prior.penalty(state)).nan_to_num(
-            -torch.inf, -torch.inf, -torch.inf
-        )
-        return float(height), state, values
+        total, derivatives = likelihood(values)
+        height = (total - prior.penalty(state)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        return _Point(float(height), height, state, values, derivatives)
 
     origin = prior.origin()
     starts = [origin] if start is None or start.shape != origin.shape else [start.to(origin), origin]
-    height, state, values = max(map(point, starts), key=lambda candidate: candidate[0])
-    if height == -torch.inf:
+    here = max(map(point, starts), key=lambda candidate: candidate.height)
+    if here.height == -torch.inf:
         raise NotConvergedError(
             "The likelihood is zero or undefined at the prior mean. Start the mean near the data."
         )
     rounding, finished = 100 * torch.finfo(origin.dtype).eps, False
     for steps in range(_STEPS):
-        total, slope, curvature = data.expand(values)
+        slope, curvature = here.derivatives()
         posterior = prior.given(curvature)
         if finished:
-            return Mode(state, values, slope, total - prior.penalty(state), posterior, steps)
-        direction, decrement = posterior.step(state, slope)
-        finished = decrement <= max(_EXACT if posterior.exact else _ENOUGH, rounding) * len(values)
+            return Mode(here.state, here.values, slope, here.log_joint, posterior, steps)
+        direction, decrement = posterior.step(here.state, slope)
+        finished = decrement <= max(_EXACT if posterior.exact else _ENOUGH, rounding) * len(slope)
         for halvings in range(_HALVINGS):
-            trial = point(state + 0.5**halvings * direction)
+            trial = point(here.state + 0.5**halvings * direction)
             # So near the mode, a gain is lost in rounding.
-            if finished or trial[0] >= height + 1e-4 * 0.5**halvings * decrement - rounding * abs(height):
-                height, state, values = trial
+            enough = 1e-4 * 0.5**halvings * decrement - rounding * abs(here.height)
+            if finished or trial.height >= here.height + enough:
+                here = trial
                 break
         else:
             break

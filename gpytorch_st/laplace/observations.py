@@ -1,6 +1,6 @@
 """The likelihood of the data as a function of the latent process at the distinct points."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..kernels.covariance import batch_entry
 from ..likelihoods import log_density
+from ..likelihoods.density import closed_form
 from ..operators.batches import Index
 
 
@@ -60,3 +61,15 @@ class Observations:
                 "which the Laplace approximation needs. Use a variational model for it."
             )
         return total.detach(), slope.detach(), (-bend).clamp_min(0)
+
+    def at_present_parameters(self) -> Callable[[Tensor], tuple[Tensor, Callable[[], tuple[Tensor, ...]]]]:
+        """A function from values to the log likelihood, and to a call that gives the rest of `expand`."""
+        rows = closed_form(self.likelihood, self.targets)
+        if rows is None:
+            return lambda values: (self.log_likelihood(values), lambda: self.expand(values)[1:])
+
+        def evaluate(values: Tensor) -> tuple[Tensor, Callable[[], tuple[Tensor, ...]]]:
+            total, *parts = rows.expand(self.mean + values.index_select(0, self.points))
+            return total, lambda: tuple(torch.zeros_like(values).index_add_(0, self.points, p) for p in parts)
+
+        return evaluate

@@ -24,7 +24,7 @@ def _sparse_predictor(kernel: Any, latent: Latent) -> Predictor:
     prior: Any = latent.prior
     posterior: Any = latent.mode.posterior
     data: Any = latent.arranged
-    z, (responses, _, root) = prior.parts(latent.mode.state)[1], posterior.coupling
+    z, root = prior.parts(latent.mode.state)[1], posterior.root
 
     def predict(covariance: Covariance, queries: Tensor) -> Prediction:
         covariance = covariance.frozen()
@@ -38,9 +38,14 @@ def _sparse_predictor(kernel: Any, latent: Latent) -> Predictor:
             weights, variances = vecchia_factors(covariance, local.x, local.noise, local.graph)
             w = weights.new_zeros(len(queries), 0)
         mean = local.interpolate(weights, latent.mode.values.unsqueeze(1)).squeeze(1) + w @ z
-        spread = (
-            w + local.interpolate(weights, prior.features) - local.interpolate(weights, responses)
-        ) @ root
+        spread = w
+        if neighbors.size(1) and len(z):
+            spread = (
+                w
+                + local.interpolate(weights, prior.features)
+                - local.interpolate(weights, posterior.responses)
+            )
+        spread = spread @ root
         sums = Combinations(posterior.solver, len(data.x), local.graph.per_row(weights), neighbors)
         carried = sums.variances()
 

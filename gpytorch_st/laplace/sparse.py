@@ -9,20 +9,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import torch
-from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..neighbors.patterns import Graph
 from ..operators.backend import chunks
-from ..operators.conjugate import conjugate_gradients
-from ..operators.lowrank import gram
 from ..operators.precision import NotConvergedError, Precision, Selected
+from ..operators.products import gram, triangular_product
 from ..operators.solvers import SolverChoice
 from ..operators.sparse import multiply, outer
+from .coupling import factor_precision, inverse_root, solve_guided
+from .independent import IndependentPosterior
 
 _COLUMNS = 64
-# Steps for z after which its precision is computed afresh, to precondition with.
-_STALE = 12
 
 
 class SparsePrior:
@@ -66,8 +64,9 @@ class SparsePrior:
         e, z = self.parts(state)
         return 0.5 * ((self.errors(e).square() / self.variances).sum() + z @ z)
 
-    def given(self, curvature: Tensor) -> "SparsePosterior":
-        return SparsePosterior(self, curvature)
+    def given(self, curvature: Tensor) -> "SparsePosterior | IndependentPosterior":
+        independent = self.features.size(1) and not self.weights.size(1)
+        return (IndependentPosterior if independent else SparsePosterior)(self, curvature)
 
 
 class Coupling(NamedTuple):
@@ -97,32 +96,33 @@ class SparsePosterior:
 
     def _couple(self, tolerance: float) -> Coupling:
         u, w = self.prior.features, self.curvature
-        responses, eye = torch.empty_like(u), torch.eye(self.rank, dtype=u.dtype, device=u.device)
+        responses, inner = torch.empty_like(u), u.new_zeros(self.rank, self.rank)
         width = max(_COLUMNS, 2**23 // len(u) // _COLUMNS * _COLUMNS)
         for start in range(0, self.rank, width):
             responses[:, start : start + width] = self.solver.solve(
                 w * u[:, start : start + width], tolerance
             )
-        inner = eye.clone()
         for rows in self._spans():
-            if self.prior.weights.size(1):
-                errors = (
-                    multiply(*self._rows(rows), responses[: rows.stop])
-                    * self.prior.variances[rows, None].rsqrt()
-                )
-                inner += gram(errors) + gram((u[rows] - responses[rows]).mul_(w[rows].sqrt()))
-            else:
-                inner += gram(u[rows] * (w[rows] / (1 + w[rows] * self.prior.variances[rows, None])).sqrt())
-        factor, failed = torch.linalg.cholesky_ex(inner)
-        if failed:
-            raise NotPSDError("The posterior precision at the inducing points is singular in rounding.")
-        self.prior.guide = factor
-        return Coupling(responses, factor, torch.linalg.solve_triangular(factor.mT, eye, upper=True))
+            errors = multiply(*self._rows(rows), responses[: rows.stop])
+            inner += gram(errors, self.prior.variances[rows].rsqrt())
+            inner += gram(u[rows] - responses[rows], w[rows, 0].sqrt())
+        factor = self.prior.guide = factor_precision(inner)
+        return Coupling(responses, factor, inverse_root(factor))
 
     @cached_property
     def coupling(self) -> Coupling:
         """Computed at the mode only, as it takes a solve for each inducing point."""
         return self._couple(1e-10 if self.exact else 1e-4)
+
+    @property
+    def responses(self) -> Tensor:
+        """``X``."""
+        return self.coupling.responses
+
+    @property
+    def root(self) -> Tensor:
+        """A root of the covariance of ``z``."""
+        return self.coupling.root
 
     def _solve(self, for_e: Tensor, for_z: Tensor, tolerance: float) -> Tensor:
         """The state that the joint precision of ``(e, z)`` takes to the two right-hand sides."""
@@ -136,21 +136,14 @@ class SparsePosterior:
             pushed = w * (u @ z)
             return z + u.mT @ (pushed - w * self.solver.solve(pushed, inner))
 
-        result, guide = None, self.prior.guide
-        if guide is not None:
-            result = conjugate_gradients(
-                product, lambda z: torch.cholesky_solve(z, guide), rhs, tolerance, _STALE
-            )
+        result = solve_guided(product, self.prior.guide, rhs, tolerance)
         if result is None:
-            fresh = self._couple(1e-2).factor
-            result = conjugate_gradients(
-                product, lambda z: torch.cholesky_solve(z, fresh), rhs, tolerance, 200
-            )
+            result = solve_guided(product, self._couple(1e-2).factor, rhs, tolerance, 200)
         if result is None:
             raise NotConvergedError(
                 "Conjugate gradients did not converge at the inducing points. Use fewer of them."
             )
-        return torch.cat([self.solver.solve(for_e - w * (u @ result[0]), tolerance), result[0]]).squeeze(1)
+        return torch.cat([self.solver.solve(for_e - w * (u @ result), tolerance), result]).squeeze(1)
 
     def step(self, state: Tensor, slope: Tensor) -> tuple[Tensor, float]:
         e, z = self.prior.parts(state)
@@ -171,7 +164,7 @@ class SparsePosterior:
         result = self._selected.diagonal.clone()
         for rows in self._spans():
             result[rows] += torch.linalg.vector_norm(
-                (self.prior.features[rows] - responses[rows]) @ root, dim=1
+                triangular_product(self.prior.features[rows] - responses[rows], root, upper=True), dim=1
             ).square()
         return result
 
@@ -201,7 +194,7 @@ class SparsePosterior:
             by_weights[rows] += outer(
                 weights, graph, spread / prior.variances[rows, None], responses[: rows.stop]
             )
-            direct = ((responses[rows] - prior.features[rows]) * self.curvature[rows]) @ covariance
+            direct = (responses[rows] - prior.features[rows]).mul_(self.curvature[rows]) @ covariance
             responses[rows] = direct.addmm_(factors[0][rows], factors[1])
         per_row = 0.5 * (squares / prior.variances - 1) / prior.variances
         by_variances = torch.zeros_like(prior.tensors[1]).index_add_(0, prior.graph.pattern, per_row)

@@ -10,7 +10,7 @@ from torch.distributions.utils import broadcast_all
 
 from . import truncated
 from .joint import JointSampling
-from .special import LOG_SQRT_2PI, log_ndtr, ndtr, widened
+from .special import LOG_SQRT_2PI, NormalTable, log_ndtr, ndtr, widened
 from .support import check_amounts
 
 
@@ -32,6 +32,26 @@ def censored_log_prob(loc: Tensor, scale: Tensor, power: Tensor, y: Tensor) -> T
     zeros = log_ndtr(loc.index_select(0, dry) / -at(scale, dry))
     # Unlike index_copy, index_add hands its gradient on without a pass over all rows.
     return amounts.new_zeros(len(y)).index_add_(0, wet, amounts).index_add_(0, dry, zeros).view(shape)
+
+
+class CensoredRows:
+    """`censored_log_prob` of ``[n]`` amounts as a function of ``loc``, with derivatives in closed form."""
+
+    def __init__(self, scale: Tensor, power: Tensor, y: Tensor) -> None:
+        self.dry, self.scale = (y == 0).nonzero().squeeze(1), scale
+        self.root, self.precision = y ** (1 / power), (y > 0) / scale.square()
+        amounts = y[y > 0]
+        self.constant = (1 / power - 1) * amounts.log().sum() - len(amounts) * (
+            (scale * power).log() + LOG_SQRT_2PI
+        )
+
+    def expand(self, loc: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The sum over the rows, its gradient, and minus its second derivatives."""
+        table, residual = NormalTable(loc.index_select(0, self.dry) / -self.scale), self.root - loc
+        (first, second, _), slope = table.derivatives, residual * self.precision
+        total = self.constant - 0.5 * slope @ residual + table.value.sum()
+        curvature = self.precision.index_copy(0, self.dry, second / -self.scale.square())
+        return total, slope.index_copy_(0, self.dry, first / -self.scale), curvature
 
 
 def _positive_power(x: Tensor, power: Tensor) -> Tensor:

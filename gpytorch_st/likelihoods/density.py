@@ -4,6 +4,7 @@ from gpytorch.likelihoods import BernoulliLikelihood, Likelihood
 from torch import Tensor
 
 from .bernoulli import BernoulliLogitLikelihood, signed
+from .censored import CensoredRows
 from .poisson import PoissonLikelihood, poisson_log_prob
 from .special import log_ndtr, log_sigmoid
 from .support import check_amounts, check_binary, check_counts, check_finite
@@ -30,6 +31,14 @@ def log_density(likelihood: Likelihood, f: Tensor, y: Tensor) -> Tensor:
     if behaves_as(likelihood, PoissonLikelihood):
         return poisson_log_prob(f, y)
     return likelihood.forward(f).log_prob(y.to(f.dtype))
+
+
+def closed_form(likelihood: Likelihood, y: Tensor) -> CensoredRows | None:
+    """`log_density` of ``[n]`` targets with two derivatives in ``f``, where that is faster than autograd."""
+    if not behaves_as(likelihood, ZCPTNLikelihood) or likelihood.batch_shape:
+        return None
+    scale, power = likelihood._like(y)
+    return CensoredRows(scale.detach(), power.detach(), y)
 
 
 def check_targets(likelihood: Likelihood, y: Tensor) -> None:

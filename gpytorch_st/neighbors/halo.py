@@ -15,13 +15,13 @@ def look_up(table: Tensor, lists: Tensor) -> Tensor:
     return padded.index_select(0, lists.flatten() + 1).view(lists.shape)
 
 
-def shifted(lists: Tensor, offset: int) -> Tensor:
-    """``lists + offset``, with the padding of -1 kept. Few lists have any."""
-    result = lists + offset
-    if lists.numel():
-        short = (lists.amin(1) < 0).nonzero().squeeze(1)
-        result[short] = result[short].masked_fill_(lists[short] < 0, -1)
-    return result
+def shift(lists: Tensor, offset: int) -> Tensor:
+    """Add an offset in place, and keep the padding of -1. It is at the end, and few lists have any."""
+    if offset and lists.numel():
+        short = (lists[:, -1] < 0).nonzero().squeeze(1)
+        kept = lists[short]
+        lists.add_(offset)[short] = torch.where(kept < 0, kept, kept + offset)
+    return lists
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +79,12 @@ class Timeline:
         """Where the flattened lists point to other ranks. Few lists do, so those are picked out first."""
         if self.ranks.size == 1 or not lists.numel():
             return self._order[:0]
-        stop = self.start + len(self._order)
-        some = ((lists.amin(1) < self.start) | (lists.amax(1) >= stop)).nonzero().squeeze(1)
+        stop, outside = self.start + len(self._order), torch.zeros_like(lists[:, 0], dtype=torch.bool)
+        if self.start:
+            outside |= lists.amin(1) < self.start
+        if stop < self.total:
+            outside |= lists.amax(1) >= stop
+        some = outside.nonzero().squeeze(1)
         part = lists[some]
         row, column = ((part >= 0) & ((part < self.start) | (part >= stop))).nonzero().unbind(1)
         return some[row] * lists.size(1) + column
@@ -89,15 +93,16 @@ class Timeline:
         """A route to the ``[r, k]`` positions in ``lists``, and the lists renumbered to its points.
 
         Any ``rows``, which are increasing positions among this rank's own, become the last points.
+        The lists that are given may be overwritten.
         """
         lists = lists.contiguous()
         n, rows = len(self._order), self._order[:0] if rows is None else rows
         slots = self._foreign(lists)
         remote, numbers = lists.flatten()[slots].long().unique(return_inverse=True)
         if len(rows) == n:
-            members, renumbered = rows, shifted(lists, len(remote) - self.start)
+            members, renumbered = rows, shift(lists, len(remote) - self.start)
         else:
-            local = lists if self.ranks.size == 1 else shifted(lists, -self.start)
+            local = shift(lists, -self.start)
             local.view(-1)[slots] = -1
             used = torch.zeros(n + 1, dtype=torch.bool, device=lists.device)
             used[local] = True

@@ -117,11 +117,15 @@ class NeighborIndex:
             return padded(_BY_BOUNDS[chosen](job, packed), k)
         return padded(search_by_scores(job, kernel_similarity(job, packed), backend), k)
 
-    def _pack(self, terms: Terms, queries: Tensor) -> Packed:
-        key = tuple(terms.columns)
+    def view(self, columns: list[int]) -> Reference:
+        """What is known of these columns, time last."""
+        key = tuple(columns)
         if key not in self._views:
-            self._views[key] = Reference(to_points(self.reference, terms.columns))
-        view = self._views[key]
+            self._views[key] = Reference(to_points(self.reference, columns))
+        return self._views[key]
+
+    def _pack(self, terms: Terms, queries: Tensor) -> Packed:
+        view = self.view(terms.columns)
         points = view.layout.points if queries is self.reference else to_points(queries, terms.columns)
         stepped = view.on_grid(points)
         if stepped is None:

@@ -35,15 +35,20 @@ class Layout:
         return self._places[1]
 
     @cached_property
+    def times(self) -> np.ndarray:
+        """The sorted distinct times."""
+        times = self.points[:, -1]
+        return np.unique(times[np.append(True, times[1:] != times[:-1])[: len(times)]])
+
+    @cached_property
     def time_origin(self) -> float:
         """The earliest time."""
-        return float(self.points[:, -1].min()) if len(self.points) else 0.0
+        return float(self.times[0]) if len(self.points) else 0.0
 
     @cached_property
     def time_step(self) -> float:
         """The spacing of the grid, or zero if the times miss every grid by more than rounding."""
-        times = self.points[:, -1]
-        times = np.unique(times[np.append(True, times[1:] != times[:-1])[: len(times)]])
+        times = self.times
         if len(times) < 2:
             return 1.0
         elapsed, gap = times - times[0], np.diff(times).min()

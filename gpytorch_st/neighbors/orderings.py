@@ -15,14 +15,20 @@ from .reference import to_points
 ORDERINGS = ("time", "time_random", "random", "maxmin", "none")
 
 
+def shared_places(layout: Layout, ranks: Ranks) -> tuple[np.ndarray, int]:
+    """The ``[n]`` numbers of the rows' places among those of all ranks, and how many those are."""
+    if ranks.size == 1:
+        return layout.places, len(layout.coordinates)
+    parts = ranks.collect(layout.coordinates)
+    union = Layout(np.pad(np.concatenate(parts), ((0, 0), (0, 1))))
+    return union.places[sum(map(len, parts[: ranks.rank])) :][layout.places], len(union.coordinates)
+
+
 def _by_time(points: np.ndarray, generator: np.random.Generator, ranks: Ranks) -> np.ndarray:
     layout = Layout(points)
-    numbers, places = layout.places, len(layout.coordinates)
     # Where no two rows share a time, the places decide nothing, and they are as many as the rows.
-    if ranks.size > 1 and ranks.any(len(np.unique(points[:, -1])) < len(points), "the ordering"):
-        parts = ranks.collect(layout.coordinates)
-        union = Layout(np.pad(np.concatenate(parts), ((0, 0), (0, 1))))
-        numbers, places = union.places[sum(map(len, parts[: ranks.rank])) + numbers], len(union.coordinates)
+    shared = ranks.size > 1 and ranks.any(len(layout.times) < len(points), "the ordering")
+    numbers, places = shared_places(layout, ranks if shared else ALONE)
     turns = generator.permutation(places)[numbers]
     if layout.ticks is None:
         return np.lexsort((turns, points[:, -1]))

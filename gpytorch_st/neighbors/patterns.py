@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._compiled.hashing import distinct_blocks, distinct_rows
+from .._compiled.kinship import Families, find_families
 from .layout import Layout
 
 
@@ -21,6 +22,7 @@ class Graph:
         block_neighbors: ``[P, m]``: each block's neighbours.
         time_step: The grid that the times lie on, or zero.
         ticks: The length of that grid.
+        families: The blocks that differ by only a few neighbours, for the compiled loops.
     """
 
     points: int
@@ -30,6 +32,7 @@ class Graph:
     block_neighbors: Tensor
     time_step: float = 0.0
     ticks: int = 0
+    families: Families | None = None
 
     @classmethod
     def unshared(cls, neighbors: Tensor, points: int, layout: Layout | None = None) -> "Graph":
@@ -49,7 +52,9 @@ class Graph:
         if len(noise) > 1:
             kinds = distinct_rows(np.column_stack([kinds, noise.detach().cpu().numpy()]))[0]
         rows, lists = graph.block_rows.cpu().numpy(), graph.neighbors.cpu().numpy()
-        labels = distinct_blocks(kinds, layout.ticks, rows, lists)
+        *labels, shapes = distinct_blocks(kinds, layout.ticks, rows, lists)
+        if neighbors.device.type == "cpu":
+            graph = replace(graph, families=find_families(shapes, kinds))
         pattern, firsts = (torch.as_tensor(array, device=neighbors.device) for array in labels)
         if len(firsts) == len(pattern):
             return graph
@@ -57,7 +62,7 @@ class Graph:
             graph,
             pattern=pattern,
             block_rows=graph.block_rows[firsts],
-            block_neighbors=graph.neighbors[firsts],
+            block_neighbors=graph.neighbors.index_select(0, firsts),
         )
 
     def on(self, device: torch.device) -> "Graph":

@@ -22,6 +22,7 @@ from .._compiled.formula import (
     WEIGHTS,
     A,
 )
+from .._compiled.listed import log_covariances
 from ..kernels import Covariance, Terms
 
 
@@ -94,3 +95,12 @@ def make_score(terms: Terms, ticks: int) -> Score:
     weights, velocities = (part.copy() for part in np.hsplit(formula.values[:, WEIGHTS:], 2))
     moving = bool(velocities.any())
     return Score(formula, weights, velocities, moving, np.log(formula.values[:, VARIANCE]), np.array(turns))
+
+
+def listed_log_covariances(terms: Terms, queries: Tensor, x: Tensor, lists: Tensor) -> Tensor:
+    """Those of ``[q, D]`` queries with their ``[q, k]`` rows of ``x``, from the CPU; -inf for padding."""
+    sides = (terms.pack(points).detach().cpu().double().numpy() for points in (queries, x))
+    rows, threads = lists.cpu().int().contiguous().numpy(), torch.get_num_threads()
+    values = log_covariances(make_score(terms, 0), next(sides), next(sides), rows, threads)
+    values[rows < 0] = -math.inf
+    return torch.from_numpy(values).to(terms.values)

@@ -17,7 +17,8 @@ _MAX_TICKS = 2**31
 
 def to_points(x: Tensor, columns: list[int]) -> np.ndarray:
     """A float64 copy of some columns of ``x [n, D]``, on the CPU."""
-    return np.take(x.detach().cpu().double().numpy(), columns, axis=1)
+    values = x.detach().cpu().double().numpy()
+    return values.copy() if columns == list(range(x.size(1))) else np.take(values, columns, axis=1)
 
 
 class Reference:

@@ -11,22 +11,12 @@ from torch import Tensor
 
 from .._compiled.formula import WEIGHTS
 from ..kernels import Covariance, Terms
-from .halo import Timeline, look_up, shifted
+from .halo import Timeline, look_up, shift
 from .index import NeighborIndex
-from .ranking import ranking_terms
+from .ranking import listed_log_covariances, ranking_terms
 
 # In the log covariance, between the search's own arithmetic and torch's.
 _ROUNDING = 1e-6
-_CHUNK = 2**16
-
-
-def _to_beat(terms: Terms, queries: Tensor, x: Tensor, last: Tensor) -> Tensor:
-    """The ``[q]`` log covariances with the weakest neighbours so far."""
-    parts = [
-        terms.log_covariance(terms.pack(some).unsqueeze(1), terms.pack(x[rows]).unsqueeze(1)).flatten()
-        for some, rows in zip(queries.split(_CHUNK), last.split(_CHUNK), strict=True)
-    ]
-    return torch.cat(parts).masked_fill_(last < 0, -torch.inf)
 
 
 def _ceiling(terms: Terms, lags: Tensor) -> Tensor:
@@ -62,7 +52,9 @@ def search_ranks(
     others = [rank for rank in range(ranks.size if limit is None else ranks.rank) if rank != ranks.rank]
     asking = [found.new_empty(0, dtype=torch.int64)] * ranks.size
     terms, times = ranking_terms(covariance, metric, x), queries[:, covariance.time_column]
-    weakest = _to_beat(terms, queries, x, found[:, -1]) if terms is not None and others else None
+    weakest = None
+    if terms is not None and others:
+        weakest = listed_log_covariances(terms, queries, x, found[:, -1:]).squeeze(1)
     for rank in others:
         hopeful = torch.ones_like(times, dtype=torch.bool)
         if terms is not None and weakest is not None:
@@ -75,8 +67,7 @@ def search_ranks(
         return best[best >= 0] + timeline.start
 
     offers = ranks.exchange([offer(asked) for asked in ranks.exchange([queries[rows] for rows in asking])])
-    if timeline.start:
-        found = shifted(found, timeline.start)
+    shift(found, timeline.start)
     edge = torch.cat(asking).unique()
     route, _ = timeline.route(torch.cat([*offers, found[edge].flatten()]).unsqueeze(1))
     positions, by_position = route.positions.sort()

@@ -10,6 +10,7 @@ from .patterns import Graph
 
 # Entries of a span's features: the least that keeps products efficient, and the most that a span may grow to.
 _LEAST, _MOST = 2**21, 2**25
+_STRIPS = 12
 
 
 class Span(NamedTuple):
@@ -18,6 +19,17 @@ class Span(NamedTuple):
     rows: Tensor  # [r]: rows of the whole graph
     members: Tensor  # [h + r]: points of the whole graph; the halo, and then the rows' own
     graph: Graph
+
+
+def _across(x: Tensor, time_column: int) -> Tensor:
+    """The rows strip by strip through space, so that those that follow each other share cached neighbours."""
+    space = [column for column in range(x.size(1)) if column != time_column] or [time_column]
+    values, order = x[:, space[0]].sort(stable=True)
+    if len(space) < 2 or len(x) < _STRIPS:
+        return order
+    strips = torch.bucketize(x[:, space[0]].contiguous(), values[:: len(x) // _STRIPS].contiguous())
+    order = order[x[order, space[1]].argsort(stable=True)]
+    return order[strips[order].argsort(stable=True)]
 
 
 def split(graph: Graph, x: Tensor, time_column: int, rank: int) -> list[Span]:
@@ -44,7 +56,7 @@ def split(graph: Graph, x: Tensor, time_column: int, rank: int) -> list[Span]:
         return len(span(sequence[max(n - size, 0) // 2 :][:size]).members)
 
     # Neighbours may lie within a few times, or at a few places through all times.
-    across = own[:, 0 if time_column else -1].argsort(stable=True)
+    across = _across(own, time_column)
     by_time = across[own[across, time_column].argsort(stable=True)]
     sequence = by_time if n <= size else min(by_time, across, key=lambda rows: members(rows, 4 * size))
     while size < n:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._compiled import factors as loops
+from .._compiled import families
 from .._compiled.grams import grams, grams_adjoint
 from ..kernels import Covariance, Terms
 from ..neighbors.patterns import Graph
@@ -34,9 +35,13 @@ class _CompiledFactors(torch.autograd.Function):
             terms.formula(graph.time_step, graph.ticks),
             loops.Problem(array(x), array(noise), *blocks, low_rank),
         )
-        weights, variances = map(torch.from_numpy, loops.factor(formula, problem, threads))
+        if graph.families is None:
+            results = loops.factor(formula, problem, threads)
+        else:
+            results = families.factor(formula, problem, graph.families, graph.time_step, threads)
+        weights, variances = map(torch.from_numpy, results)
         ctx.save_for_backward(weights, features, x, noise, torch.from_numpy(low_rank))
-        ctx.formula, ctx.blocks = formula, blocks
+        ctx.formula, ctx.blocks, ctx.kin = formula, blocks, (graph.families, graph.time_step)
         return weights, variances
 
     @staticmethod
@@ -46,7 +51,10 @@ class _CompiledFactors(torch.autograd.Function):
         problem = loops.Problem(x, noise, ctx.blocks[0], ctx.blocks[1], low_rank)
         given = weights, array(by_weights), array(by_variances)
         to_points, threads, by_features = ctx.needs_input_grad[1], torch.get_num_threads(), None
-        *grads, p = loops.factor_adjoint(ctx.formula, problem, given, to_points, threads)
+        if ctx.kin[0] is None:
+            *grads, p = loops.factor_adjoint(ctx.formula, problem, given, to_points, threads)
+        else:
+            *grads, p = families.factor_adjoint(ctx.formula, problem, ctx.kin[0], ctx.kin[1], given, threads)
         if ctx.needs_input_grad[3] and features.size:
             b = np.column_stack([-weights, np.ones(len(weights))])
             by_features = torch.from_numpy(

@@ -58,8 +58,9 @@ def _signs(like: Tensor, count: int, generator: torch.Generator) -> Tensor:
     words = torch.randint(
         256, (len(like), -(-count // 8), 1), dtype=torch.uint8, generator=generator, device="cpu"
     )
-    bits = (words.to(like.device) >> torch.arange(8, dtype=torch.uint8, device=like.device)) & 1
-    return bits.flatten(1)[:, :count].to(like.dtype).mul_(2).sub_(1)
+    bits = torch.arange(256, device=like.device).unsqueeze(1) >> torch.arange(8, device=like.device) & 1
+    signs = (2 * bits - 1).to(like.dtype).index_select(0, words.to(like.device).flatten().int())
+    return signs.view(len(like), -1)[:, :count].contiguous()
 
 
 class IterativeSolver:

@@ -9,38 +9,17 @@ from torch.autograd.function import once_differentiable
 
 from ..kernels import Covariance
 from .cross import cross_covariance
+from .products import gram, lower_product, triangular_product
 
 # Shares of the variance added to the diagonal of K_mm, tried in turn. The first is too small to show in a
 # likelihood, and is enough for coinciding inducing points and for the smoothest kernels.
 _JITTERS = {torch.float64: (1e-11, 1e-9, 1e-7), torch.float32: (1e-5, 1e-4, 1e-3)}
 
 
-def _panels(size: int, device: torch.device) -> list[slice]:
-    """Cutting a product into panels skips most of a triangle's zeros, for which torch has no routine."""
-    width = 128 if device.type == "cpu" else max(size, 1)
-    return [slice(start, min(start + width, size)) for start in range(0, size, width)]
-
-
-def lower_product(left: Tensor, right: Tensor) -> Tensor:
-    """The lower triangle of ``left' right``, for two ``[n, M]`` matrices."""
-    out = left.new_zeros(left.size(1), left.size(1))
-    for panel in _panels(len(out), out.device):
-        out[panel, : panel.stop] = left[:, panel].mT @ right[:, : panel.stop]
-    return out.tril_()
-
-
-def gram(matrix: Tensor) -> Tensor:
-    """``matrix' matrix``. Not differentiable."""
-    lower = lower_product(matrix, matrix)
-    return lower + lower.tril(-1).mT
-
-
 class _Whiten(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, cross: Tensor, inverse: Tensor, change: Tensor) -> Tensor:
-        features = torch.empty_like(cross)
-        for panel in _panels(len(inverse), cross.device):
-            torch.mm(cross[:, : panel.stop], inverse[panel, : panel.stop].mT, out=features[:, panel])
+        features = triangular_product(cross, inverse.mT, upper=True)
         ctx.save_for_backward(features, inverse)
         return features
 
@@ -48,9 +27,7 @@ class _Whiten(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, Tensor | None]:
         features, inverse = ctx.saved_tensors
-        by_cross = torch.empty_like(features)
-        for panel in _panels(len(inverse), grad.device):
-            torch.mm(grad[:, panel.start :], inverse[panel.start :, panel], out=by_cross[:, panel])
+        by_cross = triangular_product(grad, inverse, upper=False)
         return by_cross, None, -lower_product(grad, features) if ctx.needs_input_grad[2] else None
 
 
@@ -96,13 +73,14 @@ class _Moments(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor, variances: Tensor, hollow: bool) -> Tensor:
         ctx.save_for_backward(left, right, variances)
-        split, size = left.size(1), left.size(1) + right.size(1)
         if hollow:
-            return left.new_zeros(()).expand(size, size)
-        scale, scaled = variances.rsqrt().unsqueeze(1), left.new_empty(len(left), size)
-        torch.mul(left, scale, out=scaled[:, :split])
-        torch.mul(right, scale, out=scaled[:, split:])
-        return gram(scaled)
+            return left.new_zeros(()).expand(2 * [left.size(1) + right.size(1)])
+        scales = variances.rsqrt()
+        weighted = (right / variances.unsqueeze(1)).mT
+        mixed = weighted @ left
+        return torch.cat(
+            [torch.cat([gram(left, scales), mixed.mT], 1), torch.cat([mixed, weighted @ right], 1)]
+        )
 
     @staticmethod
     @once_differentiable

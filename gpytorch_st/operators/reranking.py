@@ -5,8 +5,9 @@ from torch import Tensor
 
 from ..kernels import Covariance
 from ..neighbors.patterns import Graph
+from ..neighbors.ranking import listed_log_covariances
 from ..neighbors.spans import split
-from .backend import chunks
+from . import backend
 from .factors import NOISE_FLOOR
 from .lowrank import Basis
 from .sparse import outer
@@ -26,8 +27,13 @@ def rerank(covariance: Covariance, basis: Basis, x: Tensor, pool: Tensor, k: int
         scale = left.clamp_min(NOISE_FLOOR[covariance.dtype] * variances).rsqrt()
         own = slice(len(points) - len(lists), None)
         explained = outer(features.new_empty(lists.shape), span.graph, features[own], features)
-        for rows in chunks(len(lists), lists.size(1), x.device):
-            whole = covariance(points[own][rows, None], points[lists[rows]]).squeeze(1)
+        for rows in backend.chunks(len(lists), lists.size(1), x.device):
+            if covariance.terms is not None and backend.compiled(x):
+                whole = listed_log_covariances(
+                    covariance.terms, points[own][rows], points, lists[rows]
+                ).exp_()
+            else:
+                whole = covariance(points[own][rows, None], points[lists[rows]]).squeeze(1)
             scores = ((whole - explained[rows]).abs_() * scale[lists[rows]]).masked_fill_(lists[rows] < 0, -1)
             chosen[span.rows[rows]] = pool[span.rows[rows]].gather(1, scores.topk(k).indices)
     return chosen

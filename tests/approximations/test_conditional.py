@@ -5,6 +5,7 @@ from gpytorch.kernels import RQKernel, ScaleKernel
 import gpytorch_st as gst
 from gpytorch_st._compiled import greedy as loops
 from gpytorch_st.kernels import Covariance
+from gpytorch_st.neighbors.patterns import Graph
 from gpytorch_st.operators.greedy import choose_conditional
 from gpytorch_st.operators.lowrank import Basis
 from tests.support import Model, assert_close, gneiting, network, objective, predict, scattered
@@ -53,7 +54,7 @@ def test_repeated_pools_are_chosen_from_once(monkeypatch):
     kernel = gneiting(velocity=[0.1, 0.0])
     shared = objective(Model(x, y, gst.VecchiaKernel(kernel, 5, neighbors="conditional")))
     monkeypatch.setattr(
-        "gpytorch_st.neighbors.patterns.distinct_blocks", lambda k, t, rows, n: [rows - rows[0]] * 2
+        Graph, "shared", lambda lists, layout, noise: Graph.unshared(lists, len(layout.points))
     )
     assert_close(objective(Model(x, y, gst.VecchiaKernel(kernel, 5, neighbors="conditional"))), shared, 1e-10)
     assert counts[0] < len(x) / 3 and counts[1] == len(x)

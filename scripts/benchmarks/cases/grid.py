@@ -21,7 +21,7 @@ from ..registry import case
 TASKS = ("search", "likelihood", "gradient", "prediction", "fit")
 _METHODS, _LAYOUTS = ("vecchia", "fitc", "vif"), ("network", "scattered")
 _SHAPE = {"variance": 1.0, "a": 0.5, "c": 8.0, "alpha": 0.6, "gamma": 0.5, "delta": 0.5}
-_FIELDS = {"gaussian": {**_SHAPE, "noise": 0.1}, "rain": {**_SHAPE, "sigma": 0.5, "power": 1.5}}
+FIELDS = {"gaussian": {**_SHAPE, "noise": 0.1}, "rain": {**_SHAPE, "sigma": 0.5, "power": 1.5}}
 _DAYS, _MISSING, _TEST_SHARE = 25, 0.02, 0.2
 
 
@@ -34,16 +34,16 @@ def grid(
     patience: int = 1000,
     tasks: tuple[str, ...] = TASKS,
     methods: tuple[str, ...] = _METHODS,
-    likelihoods: tuple[str, ...] = tuple(_FIELDS),
+    likelihoods: tuple[str, ...] = tuple(FIELDS),
     layouts: tuple[str, ...] = _LAYOUTS,
 ) -> Iterator[Figure]:
     """Each task, method, likelihood and layout. GPBoost's fit is stopped at `patience` times ours."""
     for likelihood, layout, method in product(likelihoods, layouts, methods):
-        train, test = _field(rows, layout, likelihood)
+        train, test = field(rows, layout, likelihood)
         options = {"method": method, "inducing": inducing}
         for task in tasks:
             label = f"{task}, {method}, {likelihood}"
-            yield _compare(bench, task, label, train, test, _FIELDS[likelihood], patience, **options)
+            yield _compare(bench, task, label, train, test, FIELDS[likelihood], patience, **options)
 
 
 @case
@@ -77,7 +77,7 @@ def scaling(bench: Bench, most_rows: int = 1_024_000, inducing: int = 200) -> It
     """Search and likelihood at four times the rows each, until a side would pass the limit. Draws --plot."""
     for method, layout in [("vecchia", "scattered"), *product(_METHODS, ["network"])]:
         rows, racing = 1000 if bench.quick else 4000, True
-        options = {"parameters": _FIELDS["gaussian"], "method": method, "inducing": inducing}
+        options = {"parameters": FIELDS["gaussian"], "method": method, "inducing": inducing}
         while rows <= most_rows:
             points = _points(rows, layout, round(rows ** (1 / 3) * 1.5))
             points = replace(points, y=np.random.default_rng(0).normal(size=len(points.y)))
@@ -136,11 +136,11 @@ def _draw(kernel: Any, x: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _field(rows: int, layout: str, likelihood: str) -> tuple[data.Data, data.Data]:
+def field(rows: int, layout: str, likelihood: str) -> tuple[data.Data, data.Data]:
     """Training rows, and test rows at the times after them."""
     points, parameters = (
         _points(round(rows * (1 + _TEST_SHARE)), layout, round(_DAYS * (1 + _TEST_SHARE))),
-        _FIELDS[likelihood],
+        FIELDS[likelihood],
     )
     rain = likelihood == "rain"
     y = _draw(gneiting(parameters, data.RAIN_NU if rain else data.NU), points.x)

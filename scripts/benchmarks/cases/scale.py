@@ -1,6 +1,7 @@
 """A million rows and more, and several ranks."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ..figures import Figure
 from ..isolation import Bench
 from ..registry import case
 from .fit import describe, million
+from .grid import FIELDS, field
 
 _METHODS = ("vecchia", "fitc", "vif")
 
@@ -50,8 +52,10 @@ def vif_million(bench: Bench) -> Iterator[Figure]:
 @case
 def rain_million(bench: Bench, methods: tuple[str, ...] = _METHODS) -> Iterator[Figure]:
     """One objective and gradient on a million rows of simulated rain, with the mode found from zero."""
-    field = million(bench)
-    rows = data.Data("simulated rain", field.x, (2 * field.y / field.y.std()).clip(0) ** data.RAIN["power"])
+    weather = million(bench)
+    rows = data.Data(
+        "simulated rain", weather.x, (2 * weather.y / weather.y.std()).clip(0) ** data.RAIN["power"]
+    )
     for method in methods:
         run = bench.once(ours.iteration, rows, parameters=data.RAIN, method=method, inducing=_inducing(bench))
         limit = {"vecchia": 8, "vif": 16}.get(method)
@@ -60,31 +64,47 @@ def rain_million(bench: Bench, methods: tuple[str, ...] = _METHODS) -> Iterator[
 
 
 @case
-def two_ranks(bench: Bench, methods: tuple[str, ...] = _METHODS) -> Iterator[Figure]:
-    """Two ranks against one, with a thread each: Vecchia's fit on a million rows, and else one gradient."""
-    for method in methods:
-        rows = million(bench) if method == "vecchia" else million(bench).first_days(45)
-        options = {"method": method, "inducing": _inducing(bench)}
+def two_ranks(
+    bench: Bench, jobs: tuple[str, ...] = ("scattered", "network", "fitc", "vif"), days: int = 450
+) -> Iterator[Figure]:
+    """Two ranks against one, with a thread each: a gradient, and for Vecchia a fit. `days` are the network's."""
+    for job in jobs:
+        method, parameters = job if job in _METHODS else "vecchia", data.WEATHER
+        if job == "scattered":
+            rows, parameters = field(5000 if bench.quick else 200_000, job, "gaussian")[0], FIELDS["gaussian"]
+        elif job == "network":
+            rows = million(bench) if bench.quick else data.weather(2300, days)
+        else:
+            rows = million(bench).first_days(45)
+        options = {"parameters": parameters, "method": method, "inducing": _inducing(bench)}
         (one,), two = (bench.value(ranks.launch, rows, size=size, **options) for size in (1, 2))
-        for task in one["seconds"]:
-            alone, together = one["seconds"][task], max(rank["seconds"][task] for rank in two)
+        # Virtual cores may share a physical one, so that not even separate jobs run twice as fast.
+        apart = [] if bench.quick else bench.value(ranks.launch, rows, size=1, copies=2, **options)
+        for task, alone in one["seconds"].items():
+            together = max(rank["seconds"][task] for rank in two)
             label = f"Speed-up of the {task} ({alone:.3g} s, {together:.3g} s): {method}, {rows}"
             yield Figure(label, alone / together, "{:.2f}×", at_least=1.6)
-        gap = np.abs(np.subtract(one["numbers"], two[0]["numbers"])).max()
-        yield Figure(f"Largest difference in likelihood and gradient: {method}", gap, "{:.0e}", at_most=1e-9)
-        if "objective" in one:
-            gap = abs(one["objective"] - two[0]["objective"])
-            yield Figure(f"Difference in the fitted objective: {method}", gap, "{:.0e}", at_most=1e-6)
-        if method == "vecchia":
-            share = max(rank["blocks"] for rank in two) / one["blocks"]
-            yield Figure(
-                "Largest share of the distinct blocks, as both ranks need the common ones", share, "{:.0%}"
-            )
-        memory = f"{max(rank['gb'] for rank in two):.2f} GB against {one['gb']:.2f}"
-        share = max(rank["points"] for rank in two) / len(rows.y)
+            if apart:
+                gain = sum(alone / copy["seconds"][task] for copy in apart)
+                yield Figure("The same from two separate jobs at once", gain, "{:.2f}×")
+        yield from _agreement(one, two, method, len(rows.y))
+
+
+def _agreement(one: dict[str, Any], two: list[dict[str, Any]], method: str, rows: int) -> Iterator[Figure]:
+    gap = np.abs(np.subtract(one["numbers"], two[0]["numbers"])).max()
+    yield Figure(f"Largest difference in likelihood and gradient: {method}", gap, "{:.0e}", at_most=1e-9)
+    if method == "vecchia":
+        gap = abs(one["objective"] - two[0]["objective"])
+        yield Figure(f"Difference in the fitted objective: {method}", gap, "{:.0e}", at_most=1e-6)
+        share = max(rank["blocks"] for rank in two) / one["blocks"]
         yield Figure(
-            f"Largest share of the rows, halo included ({memory}): {method}", share, "{:.1%}", at_most=0.6
+            "Largest share of the distinct blocks, as both ranks need the common ones", share, "{:.0%}"
         )
+    memory = f"{max(rank['gb'] for rank in two):.2f} GB against {one['gb']:.2f}"
+    share = max(rank["points"] for rank in two) / rows
+    yield Figure(
+        f"Largest share of the rows, halo included ({memory}): {method}", share, "{:.1%}", at_most=0.6
+    )
 
 
 def _inducing(bench: Bench) -> int:

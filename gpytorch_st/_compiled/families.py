@@ -1,0 +1,235 @@
+"""Vecchia's factors for a family of blocks from one inverse, and their adjoint.
+
+Let ``P`` be the precision of all of a family's candidates, and ``a`` and ``d`` the factors given them all.
+A block that leaves out the few candidates ``S`` has, with ``t = P_SS^-1 a_S``, the weights ``a - P_S' t``
+and the variance ``d + a_S' t``. It needs no kernel, and a factorisation of only the size of ``S``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._threads import spread
+from . import factors
+from .factors import Buffers, Problem, factor_blocks, make_buffers, pull_back_diagonal, pull_back_row
+from .formula import VARIANCE, Formula
+from .kinship import Families
+from .runtime import Array, inline, loop, scratch, step
+from .simd import LANES, add_to, load, prefetch_row, splat, store, total
+from .strips import Strips, make_strips, values_gradient
+from .triangles import cholesky, row_start, solve_lower, solve_upper
+
+# An inverse loses digits where the others predict a candidate to less than this share of its variance.
+_LEAST_SHARE = 1e-5
+# The vectors that `_add_rows` takes at once.
+_RUN = 5
+
+
+class _Work(NamedTuple):
+    """One thread's buffers. ``W`` is ``U + 1``, rounded up to whole runs of vectors."""
+
+    whole: Buffers  # a family in each lane
+    dropped: Buffers  # a block's P_SS in each lane, with a_S below it
+    inverses: Array  # [LANES, U + 1, W]: P, with a below it
+    sums: Array  # like inverses: the gradient of each family's covariance, before it is made symmetric
+    p: Array  # [LANES, W]
+    b: Array  # [LANES, W]
+    lanes: Array  # 0, 1, ..., LANES - 1
+
+
+@step
+def _invert(problem: Problem, first: int, stop: int, variance: float, work: _Work, usable: Array) -> None:
+    """From the factors of the families from ``first`` on to their inverses."""
+    block, vector, last = work.whole.block, work.whole.left, problem.neighbors.shape[1]
+    for j in range(last + 1):
+        # The weights come last. A column of P is needed from the diagonal down only.
+        top = j % last
+        for i in range(top, last):
+            store(vector, i, load(block, row_start(last) + i) if j == last else splat(1.0 * (i == j)))
+        if j < last:
+            solve_lower(block, top, last, vector)
+        solve_upper(block, top, last, vector)
+        for lane in range(min(LANES, stop - first)):
+            inverse = work.inverses[lane]
+            for i in range(top, last):
+                inverse[np.uint64(j), np.uint64(i)] = vector[i, lane]
+            for i in range(j, last):
+                inverse[np.uint64(i), np.uint64(j)] = vector[i, lane]
+            left = block[row_start(last) + last, lane] if j == last else 1 / vector[j, lane]
+            usable[first + lane] &= left > _LEAST_SHARE * variance or not work.whole.present[j, lane]
+
+
+@step
+def _factor_dropped(inverse: Array, slots: Array, m: int, block: Array) -> None:
+    """Factor ``P_SS`` for up to eight blocks. The row below gets ``L^-1 a_S``, and the pivot ``-a_S' t``."""
+    last = slots.shape[1]
+    for lane in range(LANES):
+        own = slots[min(lane, len(slots) - 1)]
+        for i in range(last - m + 1):
+            row = inverse[own[m + i] if m + i < last else last]
+            for j in range(min(i + 1, last - m)):
+                block[np.uint64(row_start(i) + j), np.uint64(lane)] = row[np.uint64(own[m + j])]
+    store(block, row_start(last - m) + last - m, splat(0.0))
+    cholesky(block, last - m + 1)
+
+
+@inline
+def _add_rows(matrix: Array, rows: Array, scales: Array, sign: float, out: Array) -> None:
+    """Add or subtract a sum of scaled rows."""
+    width = len(out) // LANES
+    for c in range(0, width, _RUN):
+        s0, s1, s2 = load(out, c), load(out, c + 1), load(out, c + 2)
+        s3, s4 = load(out, c + 3), load(out, c + 4)
+        for j in range(len(rows)):
+            at, scale = rows[j] * width + c, sign * scales[j]
+            s0, s1 = s0 + scale * load(matrix, at), s1 + scale * load(matrix, at + 1)
+            s2, s3 = s2 + scale * load(matrix, at + 2), s3 + scale * load(matrix, at + 3)
+            s4 += scale * load(matrix, at + 4)
+        for k, value in enumerate((s0, s1, s2, s3, s4)):
+            store(out, c + k, value)
+
+
+@step
+def _derive(inverse: Array, variance: float, blocks: Array, slots: Array, work: _Work, out: tuple) -> None:
+    """Write the weights and variances of up to eight blocks of one family."""
+    (weights, variances), small, t, row = out, work.dropped.block, work.dropped.left, work.p[0]
+    m, count = weights.shape[1], len(t) - 1
+    for block in blocks:
+        prefetch_row(weights, block)
+    _factor_dropped(inverse, slots, m, small)
+    for j in range(count):
+        store(t, j, load(small, row_start(count) + j))
+    solve_upper(small, 0, count, t)
+    for lane in range(len(blocks)):
+        for c in range(len(row) // LANES):
+            store(row, c, load(inverse[-1], c))
+        _add_rows(inverse, slots[lane, m:], t[:, lane], -1.0, row)
+        own = weights[blocks[lane]]
+        for j in range(m):
+            own[j] = row[np.uint64(slots[lane, j])]
+        variances[blocks[lane]] = variance - small[row_start(count) + count, lane]
+
+
+@step
+def _collect(inverse: Array, sums: Array, blocks: Array, slots: Array, work: _Work, given: tuple) -> None:
+    """Add ``b p'`` of up to eight blocks to their family's sums, with ``b`` and ``p`` as in `factors`."""
+    (weights, weights_grad, variances_grad), small, t = given, work.dropped.block, work.dropped.left
+    m, count, width = weights.shape[1], len(t) - 1, inverse.shape[1] // LANES
+    for block in blocks:
+        prefetch_row(weights, block)
+        prefetch_row(weights_grad, block)
+    _factor_dropped(inverse, slots, m, small)
+    for lane in range(len(blocks)):
+        p, b, own = work.p[lane], work.b[lane], slots[lane]
+        for c in range(width):
+            store(p, c, splat(0.0))
+        _add_rows(inverse, own[:m], weights_grad[blocks[lane]], 1.0, p)
+        for j in range(m):
+            b[np.uint64(own[j])] = -weights[blocks[lane], j]
+        for j in range(count):
+            t[j, lane], b[np.uint64(own[m + j])] = p[np.uint64(own[m + j])], 0.0
+        b[m + count] = 1.0
+    solve_lower(small, 0, count, t)
+    solve_upper(small, 0, count, t)
+    for lane in range(len(blocks)):
+        p, scale = work.p[lane], variances_grad[blocks[lane]]
+        _add_rows(inverse, slots[lane, m:], t[:, lane], -1.0, p)
+        for c in range(width):
+            add_to(p, c, scale * load(work.b[lane], c))
+    for i in range(len(sums)):
+        _add_rows(work.p, work.lanes[: len(blocks)], work.b[:, i], 1.0, sums[i])
+
+
+@loop
+def _visit(
+    formula: Formula,
+    problem: Problem,
+    families: Families,
+    span: tuple[int, int, float],
+    strips: Strips,
+    work: _Work,
+    arrays: tuple[Array, Array, Array],
+    usable: Array,
+) -> float:
+    """Fill in the weights and variances, or if ``arrays`` has the weights' gradient, pull back.
+
+    Returns the gradient of a common noise.
+    """
+    (start, stop, variance), backward, size = span, len(arrays[1]) > 0, work.sums.shape[1]
+    by_noise = 0.0
+    for first in range(start, stop, LANES):
+        factor_blocks(formula, problem, first, stop, strips, work.whole)
+        _invert(problem, first, stop, variance, work, usable)
+        for at in range(work.sums.size // LANES if backward else 0):
+            store(work.sums, at, splat(0.0))
+        for lane in range(min(LANES, stop - first)):
+            begin, end = families.edges[first + lane], families.edges[first + lane + 1]
+            for i in range(begin, end if usable[first + lane] else begin, LANES):
+                rows = slice(i, min(i + LANES, end))
+                inverse, blocks, slots = work.inverses[lane], families.blocks[rows], families.slots[rows]
+                if backward:
+                    _collect(inverse, work.sums[lane], blocks, slots, work, arrays)
+                else:
+                    given_all = work.whole.block[row_start(size) - 1, lane]
+                    _derive(inverse, given_all, blocks, slots, work, (arrays[0], arrays[2]))
+        for i in range(size if backward else 0):
+            for lane in range(LANES):
+                for j in range(i + 1):
+                    strips.adjoint[j, lane] = work.sums[lane, i, j] + work.sums[lane, j, i]
+            pull_back_row(formula, strips, i, False)
+            pull_back_diagonal(formula, strips, 0.5 * load(strips.adjoint, i))
+            by_noise += 0.5 * total(load(strips.adjoint, i))
+    return by_noise
+
+
+def _run(
+    formula: Formula, problem: Problem, families: Families, time_step: float, arrays: tuple, threads: int
+) -> tuple[Problem, Array, Array, float]:
+    """Visit the families. Returns the blocks that are left over, their numbers, and the two gradients."""
+    (count, size), m = families.points.shape, problem.neighbors.shape[1]
+    points = families.points.ravel()
+    x, noise = problem.x[points], problem.noise[points] if len(problem.noise) > 1 else problem.noise
+    x[:, -1] = time_step * families.lags.ravel()
+    members = np.where(points < 0, -1, np.arange(len(points), dtype=np.int32)).reshape(count, size)
+    whole = Problem(x, noise, members[:, -1].copy(), members[:, :-1].copy(), problem.grams)
+    usable, variance = np.ones(count, dtype=np.bool_), formula.values[:, VARIANCE].sum()
+    width = -(-size // (_RUN * LANES)) * _RUN * LANES
+
+    def work(start: int, stop: int) -> tuple[Array, float]:
+        strips = make_strips(formula, size, size * (size + 1) // 2 if len(arrays[1]) else 0)
+        squares, rows = scratch(2, LANES, size, width), scratch(2, LANES, width)
+        buffers = _Work(make_buffers(size), make_buffers(size - m), *squares, *rows, np.arange(LANES))
+        by_noise = _visit(formula, whole, families, (start, stop, variance), strips, buffers, arrays, usable)
+        return values_gradient(strips), by_noise
+
+    by_values, by_noise = map(sum, zip(*spread(work, count, 8 * LANES, threads), strict=True))
+    left = np.ones(len(problem.rows), dtype=np.bool_)
+    left[families.blocks] = ~usable.repeat(np.diff(families.edges))
+    rest = np.flatnonzero(left)
+    return (
+        problem._replace(rows=problem.rows[rest], neighbors=problem.neighbors[rest]),
+        rest,
+        by_values,
+        by_noise,
+    )
+
+
+def factor(
+    formula: Formula, problem: Problem, families: Families, time_step: float, threads: int
+) -> tuple[Array, Array]:
+    """As `factors.factor`, for blocks without grams."""
+    weights, variances = np.empty(problem.neighbors.shape), np.empty(len(problem.rows))
+    others, rest, *_ = _run(formula, problem, families, time_step, (weights, weights[:0], variances), threads)
+    weights[rest], variances[rest] = factors.factor(formula, others, threads)
+    return weights, variances
+
+
+def factor_adjoint(
+    formula: Formula, problem: Problem, families: Families, time_step: float, given: tuple, threads: int
+) -> list[Array]:
+    """As `factors.factor_adjoint`, without the gradients that shared blocks cannot give."""
+    others, rest, by_values, by_noise = _run(formula, problem, families, time_step, given, threads)
+    grads = factors.factor_adjoint(formula, others, tuple(part[rest] for part in given), False, threads)
+    grads[0] += by_values
+    grads[1][0] += by_noise
+    return grads

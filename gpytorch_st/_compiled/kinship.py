@@ -1,0 +1,105 @@
+"""Find the families among a network's blocks: those of one place that draw on the same few candidates.
+
+Missing rows give a station's blocks many shapes, but each is the station's usual candidates less some.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .hashing import ABSENT, mix, unpack
+from .runtime import Array, loop
+from .simd import LANES
+
+# A family costs as much as about three blocks, and the smallest blocks are cheap anyway.
+_LEAST_BLOCKS, _LEAST_NEIGHBORS = 6, 8
+
+
+class Families(NamedTuple):
+    """``G`` families with ``U`` candidates each, and the ``F`` blocks that belong to them."""
+
+    points: Array  # [G, U + 1]: a point of the right kind for each candidate, or -1; and then for the row
+    lags: Array  # [G, U + 1]: their ticks after the row's
+    edges: Array  # [G + 1]: where each family's blocks begin
+    blocks: Array  # [F]
+    slots: Array  # [F, U]: the candidates that are a block's neighbours, in its order, and then the others
+
+
+class _Tally(NamedTuple):
+    """A hash table of one family's candidates."""
+
+    entries: Array  # [4 T]: a number below T, or -1
+    keys: Array  # [T]
+    counts: Array  # [T]
+    chosen: Array  # [T]: the slot of each, or -1
+    taken: Array  # [U]: the last block that had each slot
+
+
+@loop
+def _choose(shapes: Array, found: Families, tally: _Tally, candidates: Array, covered: Array) -> None:
+    """Take each family's most frequent neighbours as its candidates, and mark the blocks that they cover."""
+    entries, keys, counts, chosen, taken = tally
+    m, slots = shapes.shape[1] - 1, found.slots
+    for family in range(len(candidates)):
+        used, blocks = 0, range(found.edges[family], found.edges[family + 1])
+        for at in range(len(entries)):
+            entries[at] = -1
+        for i in blocks:
+            for j in range(m):
+                key = shapes[found.blocks[i], j]
+                at = mix(mix(0, key), 0) & (len(entries) - 1)
+                while entries[at] >= 0 and keys[entries[at]] != key:
+                    at = (at + 1) & (len(entries) - 1)
+                if entries[at] < 0 and used < len(keys) and key != ABSENT:
+                    entries[at], keys[used], counts[used], chosen[used] = used, key, 0, -1
+                    used += 1
+                slots[i, j] = entry = entries[at]
+                if entry >= 0:
+                    counts[entry] += 1
+        for slot in range(min(used, len(taken))):
+            best = 0
+            for entry in range(used):
+                best = entry if counts[entry] > counts[best] else best
+            candidates[family, slot], chosen[best], counts[best] = keys[best], slot, 0
+        for i in blocks:
+            for j in range(m):
+                slots[i, j] = slot = -1 if slots[i, j] < 0 else chosen[slots[i, j]]
+                # Two neighbours in one slot are rows with the same place and time.
+                covered[i] &= slot >= 0 and taken[slot] != i
+                taken[slot] = i
+            j = m
+            for slot in range(len(taken) if covered[i] else 0):
+                if taken[slot] != i:
+                    slots[i, j] = slot
+                    j += 1
+
+
+def find_families(shapes: Array, kinds: Array) -> Families | None:
+    """Those worth having, from the ``[P, m + 1]`` shapes of `distinct_blocks` and the points' kinds."""
+    m, own = shapes.shape[1] - 1, unpack(shapes[:, -1])[0]
+    sizes = np.bincount(own)
+    blocks = np.flatnonzero(sizes[own] >= _LEAST_BLOCKS)
+    if m < _LEAST_NEIGHBORS or not len(blocks):
+        return None
+    # A quarter more than the neighbours covers nearly all blocks when a tenth of the rows are missing.
+    width = -(-(m + m // 4 + 1) // LANES) * LANES - 1
+    heads, room = np.flatnonzero(sizes >= _LEAST_BLOCKS), 8 << width.bit_length()
+    edges, blocks = (
+        np.append(0, sizes[heads].cumsum()),
+        blocks[own[blocks].astype(np.min_scalar_type(len(sizes))).argsort(kind="stable")],
+    )
+    slots = np.empty((len(blocks), width), dtype=np.int16 if room < 2**15 else np.int32)
+    candidates, covered = np.full((len(heads), width + 1), ABSENT), np.ones(len(blocks), dtype=np.bool_)
+    tally = _Tally(*(np.full(size, -1) for size in (4 * room, room, room, room, width)))
+    _choose(shapes, Families(candidates, candidates, edges, blocks, slots), tally, candidates, covered)
+    counts = np.add.reduceat(covered, edges[:-1], dtype=np.int64)
+    kept = counts >= _LEAST_BLOCKS
+    if not kept.any():
+        return None
+    covered &= kept.repeat(sizes[heads])
+    candidates[:, -1] = shapes[blocks[edges[:-1]], -1]
+    examples, absent = np.empty(kinds.max() + 1, dtype=np.int32), candidates[kept] == ABSENT
+    examples[kinds] = np.arange(len(kinds))
+    which, lags = unpack(np.where(absent, 0, candidates[kept]))
+    points = np.where(absent, -1, examples[which])
+    return Families(points, lags, np.append(0, counts[kept].cumsum()), blocks[covered], slots[covered])

@@ -1,0 +1,145 @@
+"""Products of tall matrices that leave out the zeros of a triangle, for which torch has no routine.
+
+The work is done in tiles of eight rows by three vectors, whose sums take 24 of AVX-512's 32 registers.
+"""
+
+import functools
+
+import numpy as np
+from llvmlite import binding
+from numba import config
+
+from .._threads import spread
+from .runtime import Array, inline, loop, scratch, step
+from .simd import LANES, Vec, add_to, load, load_at, prefetch, splat, store, store_at
+
+ROWS, _WIDTH = 8, 3 * LANES
+# Rows that stay in the second-level cache while all panels pass over them.
+_CHUNK = 96
+
+_Three = tuple[Vec, Vec, Vec]
+
+
+@functools.cache
+def has_registers() -> bool:
+    """Whether the processor that is compiled for can hold a tile."""
+    return "+avx512f" in (config.CPU_FEATURES or binding.get_host_cpu_features().flatten())
+
+
+@inline
+def _plus(sums: _Three, a: Array, at: int, b: _Three) -> _Three:
+    scale = a[np.uint64(at)]
+    return sums[0] + scale * b[0], sums[1] + scale * b[1], sums[2] + scale * b[2]
+
+
+@step
+def _tile(left: tuple[Array, int, int, int], panel: Array, count: int, tile: Array, soon: tuple) -> None:
+    """``tile[i] = sum_k a[at + i across + k along] panel[k]``, for ``k < count``.
+
+    Meanwhile ``2 count`` numbers are fetched for later, from the array and position in ``soon``.
+    """
+    a, at, across, along = left
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0.0), splat(0.0), splat(0.0)
+    for k in range(count):
+        b = load(panel, 3 * k), load(panel, 3 * k + 1), load(panel, 3 * k + 2)
+        s0, s1 = _plus(s0, a, at, b), _plus(s1, a, at + across, b)
+        s2, s3 = _plus(s2, a, at + 2 * across, b), _plus(s3, a, at + 3 * across, b)
+        s4, s5 = _plus(s4, a, at + 4 * across, b), _plus(s5, a, at + 5 * across, b)
+        s6, s7 = _plus(s6, a, at + 6 * across, b), _plus(s7, a, at + 7 * across, b)
+        at += along
+        prefetch(soon[0], soon[1] + 2 * k)
+    for i, sums in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
+        for c in range(3):
+            store(tile, 3 * i + c, sums[c])
+
+
+@inline
+def _pack(matrix: Array, row: int, scale: float, panels: Array, k: int) -> None:
+    """Deal a scaled row out to row ``k`` of the ``[p, rows, _WIDTH]`` panels."""
+    size, depth = matrix.shape[1], panels.shape[1]
+    for v in range(size // LANES):
+        prefetch(matrix, (row + 1) * size + v * LANES)
+        store(panels, (v // 3 * depth + k) * 3 + v % 3, scale * load_at(matrix, row * size + v * LANES))
+    for j in range(size - size % LANES, size):
+        panels[j // _WIDTH, k, j % _WIDTH] = scale * matrix[row, j]
+
+
+@loop
+def _right(x: Array, panels: Array, upper: bool, start: int, stop: int, tile: Array, out: Array) -> None:
+    size = out.shape[1]
+    for chunk in range(start, stop, _CHUNK):
+        for p in range(len(panels)):
+            left, width = p * _WIDTH, min(_WIDTH, size - p * _WIDTH)
+            low, high = (0, left + width) if upper else (left, size)
+            following = ((p + 1) % len(panels) * size + low) * _WIDTH
+            for i in range(chunk, min(chunk + _CHUNK, stop), ROWS):
+                # The last tile overlaps the one before it.
+                top = min(i, len(out) - ROWS)
+                for r in range(ROWS):
+                    for c in range(4):
+                        prefetch(out, (top + r) * size + left + c * LANES)
+                soon = panels, following + (i - chunk) // ROWS * 2 * (high - low + _WIDTH)
+                _tile((x, top * size + low, size, 1), panels[p, low:], high - low, tile, soon)
+                for r in range(i - top, ROWS):
+                    for c in range(width // LANES):
+                        store_at(out, (top + r) * size + left + c * LANES, load(tile, 3 * r + c))
+                    for j in range(width - width % LANES, width):
+                        out[top + r, left + j] = tile[r, j]
+
+
+@loop
+def _lower(
+    sides: tuple[Array, Array],
+    scales: Array,
+    same: bool,
+    start: int,
+    stop: int,
+    buffers: tuple[Array, Array, Array],
+    out: Array,
+) -> None:
+    flat, panels, tile = buffers
+    size, depth = sides[0].shape[1], panels.shape[2]
+    for chunk in range(start, stop, depth):
+        count = min(depth, stop - chunk)
+        for side in range(2 - same):
+            for k in range(count):
+                _pack(sides[side], chunk + k, scales[chunk + k], panels[side], k)
+        for p in range(panels.shape[1]):
+            for i in range(p * _WIDTH, size, ROWS):
+                at = i // _WIDTH * depth * _WIDTH + i % _WIDTH
+                target = (p * out.shape[1] + i) * 3
+                _tile((flat, at, 1, _WIDTH), panels[1 - same, p], count, tile, (out, (target + 12) * LANES))
+                for v in range(3 * ROWS):
+                    add_to(out, target + v, load(tile, v))
+
+
+def triangular_product(x: Array, matrix: Array, upper: bool, threads: int) -> Array:
+    """``x matrix`` for at least `ROWS` rows and an upper or lower triangular matrix."""
+    size = len(matrix)
+    panels, out = scratch(-(-size // _WIDTH), size, _WIDTH), np.empty(x.shape)
+    for panel, left in zip(panels, range(0, size, _WIDTH), strict=True):
+        panel[:, : size - left] = matrix[:, left : left + _WIDTH]
+
+    def work(start: int, stop: int) -> None:
+        _right(x.reshape(-1), panels, upper, start, stop, scratch(ROWS, _WIDTH), out)
+
+    spread(work, len(x), _CHUNK, threads)
+    return out
+
+
+def lower_product(left: Array, right: Array | None, scales: Array, threads: int) -> Array:
+    """``left' S^2 right`` up to the diagonal only, for ``[n]`` scales and two ``[n, M]`` sides or one."""
+    size, count = left.shape[1], -(-left.shape[1] // _WIDTH)
+    sides = left, left if right is None else right
+
+    def work(start: int, stop: int) -> Array:
+        panels = scratch(1 if right is None else 2, count, 128, _WIDTH)
+        out = scratch(count, count * _WIDTH, _WIDTH)
+        buffers = panels.reshape(-1), panels, scratch(ROWS, _WIDTH)
+        _lower(sides, scales, right is None, start, stop, buffers, out)
+        return out
+
+    total, *others = spread(work, len(left), 128, threads, threads)
+    for other in others:
+        total += other
+    return total.transpose(1, 0, 2).reshape(count * _WIDTH, -1)[:size, :size]
