@@ -1,7 +1,14 @@
+import os
+import signal
+import subprocess
+import sys
+import threading
+
 import pytest
 import torch
 
 import gpytorch_st as gst
+from gpytorch_st import _threads
 from tests.laplace.models import Model, objective, rain
 from tests.support import assert_close, gneiting, network, predict, scattered
 
@@ -23,3 +30,46 @@ def test_the_number_of_threads_changes_nothing(wrap):
     finally:
         torch.set_num_threads(before)
     assert_close(*results, 1e-9)
+
+
+@pytest.fixture(params=["openmp", "pool"])
+def meeting(request, monkeypatch):
+    """A barrier that lets work pass only if two threads are at it."""
+    if request.param == "pool":
+        monkeypatch.setattr(_threads, "_openmp", lambda: None)
+    return threading.Barrier(2, timeout=60)
+
+
+def test_spans_run_at_once_and_return_in_order(meeting):
+    def work(start, stop):
+        meeting.wait()
+        return _threads.spread(lambda a, b: (start + a, start + b), stop - start, 3, 2)
+
+    assert _threads.spread(work, 11, 6, 2) == [[(0, 3), (3, 6)], [(6, 9), (9, 11)]]
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+def test_an_interrupt_here_or_an_error_on_another_thread_is_raised(meeting, error):
+    def work(start, stop):
+        meeting.wait()
+        main = threading.get_ident() == threading.main_thread().ident
+        if error is KeyboardInterrupt and main:
+            signal.raise_signal(signal.SIGINT)
+        return 1 / (main or error is KeyboardInterrupt)
+
+    with pytest.raises(error):
+        _threads.spread(work, 2, 1, 2)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_process_gets_threads_of_its_own():
+    script = (
+        "import os, signal\n"
+        "from gpytorch_st._threads import spread\n"
+        "assert spread(max, 4, 2, 2) == [2, 4]\n"
+        "child = os.fork()\n"
+        "signal.alarm(60)\n"
+        "assert spread(max, 4, 2, 2) == [2, 4]\n"
+        "os._exit(child and os.wait()[1] != 0)\n"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -16,8 +16,9 @@ from ..likelihoods import ZCPTNLikelihood
 _ODDS_RATIO = 3.0
 
 NOTE = (
-    " With so few wet rows the Laplace approximation forecast far too much rain. The mean, the variance "
-    "and the likelihood were therefore kept at their starting values, and only the correlations were fitted."
+    " The Laplace approximation forecast far too much rain, as it does with few wet rows or a very short "
+    "record. The mean, the variance and the likelihood were therefore kept at their starting values, and "
+    "only the correlations were fitted."
 )
 
 

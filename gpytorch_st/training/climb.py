@@ -66,15 +66,8 @@ class Climb:
         """Start or resume, and converge in each stage. ``resolution`` is as for `prepare`."""
         model, limit = self._model, self._options.max_iterations
         stages = plan_stages(model, self._objective) if limit else [Stage()]
+        optimizer, first = self._begin(stages, resolution, tolerance, saved)
         last = len(stages) - 1
-        entered = first = min(saved.stage, last) if saved else 0
-        if not saved and _mostly_set(model):
-            entered = last
-        self._enter(stages[entered])
-        optimizer = self._start(resolution, tolerance, saved)
-        if entered > first and optimizer.gradient_norm < _FLAT:
-            first = last
-        self._to_beat = optimizer.point if entered > first else None
         watch = Watch(model, saved.baseline if saved else None)
         outcome = Outcome(False, "", saved.history if saved else [])
         if outcome.history and outcome.history[-1].iteration >= limit:
@@ -99,10 +92,8 @@ class Climb:
                 checkpoint.save(self._name, progress)
 
         for number, stage in enumerate(stages[first:], first):
-            if number != entered:
-                self._enter(stage)
-                optimizer.restart_at(self.problem.with_new_neighbors(optimizer.point.x))
-                entered = number
+            if number > first:
+                self._move(stage, optimizer)
             if number == last and self._to_beat is not None:
                 if self._to_beat.value < optimizer.point.value:
                     optimizer.restart_at(self.problem.with_new_neighbors(self._to_beat.x))
@@ -127,6 +118,28 @@ class Climb:
     def _enter(self, stage: Stage) -> None:
         self._stage.close()
         self._stage.enter_context(stage.entered())
+
+    def _move(self, stage: Stage, optimizer: BoxLBFGS) -> None:
+        self._enter(stage)
+        optimizer.restart_at(self.problem.with_new_neighbors(optimizer.point.x))
+
+    def _begin(
+        self, stages: list[Stage], resolution: float, tolerance: float, saved: Progress | None
+    ) -> tuple[BoxLBFGS, int]:
+        """Enter the stage to go on from, and return an optimiser in it with the stage's number."""
+        last = len(stages) - 1
+        if saved or not last or not _mostly_set(self._model):
+            first = min(saved.stage, last) if saved else 0
+            self._enter(stages[first])
+            return self._start(resolution, tolerance, saved), first
+        # The model may be near its optimum, which only the real objective can tell.
+        self._enter(stages[last])
+        optimizer = self._start(resolution, tolerance, None)
+        if optimizer.gradient_norm < _FLAT:
+            return optimizer, last
+        self._to_beat = optimizer.point
+        self._move(stages[0], optimizer)
+        return optimizer, 0
 
     def _state_at(self, x: np.ndarray) -> dict[str, torch.Tensor]:
         self.problem.assign(x)

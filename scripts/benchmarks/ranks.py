@@ -19,8 +19,10 @@ from .isolation import Job, peak_gb
 from .models import Model, objective
 
 
-def launch(data: Data, size: int, parameters: Parameters, method: str, inducing: int, copies: int = 1) -> Job:
-    """Each rank's findings, from one job or from several that run at once."""
+def launch(
+    data: Data, size: int, parameters: Parameters, method: str, inducing: int, copies: int = 1, turn: int = 0
+) -> Job:
+    """Each rank's findings, from one job or from several that run at once. Each ``turn`` is a new run."""
 
     def job() -> list[dict[str, Any]]:
         with tempfile.TemporaryDirectory() as folder:

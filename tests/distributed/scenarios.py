@@ -3,6 +3,7 @@
 import os
 import sys
 from functools import partial
+from unittest import mock
 
 import gpytorch
 import torch
@@ -11,6 +12,7 @@ from linear_operator.utils.errors import NotPSDError
 
 import gpytorch_st as gst
 from gpytorch_st import distributed
+from gpytorch_st.approximations import sampling
 from gpytorch_st.operators import factors
 from gpytorch_st.training import stages
 from tests.support import Model, gneiting, network, predict, scattered
@@ -61,6 +63,7 @@ MODELS = {
     "scattered": lambda: vecchia(scattered(200), gneiting(velocity=[0.2, -0.1], nu=0.8)),
     "slow decay": lambda: vecchia(gappy(), gneiting(values={"a": 1e-3, "c": 30.0}), ordering="time_random"),
     "more neighbours than a rank has": lambda: Model(*network(3, 6), gst.VecchiaKernel(gneiting(), 14)),
+    "families": lambda: Model(*network(8, 60, missing=0.1), gst.VecchiaKernel(gneiting(), 9)),
     "euclidean": lambda: vecchia(scattered(150), neighbors="euclidean"),
     "a sum": lambda: vecchia(gappy(), gneiting() + ScaleKernel(MaternKernel(active_dims=[0, 1]))),
     "no bounds": lambda: vecchia(scattered(90), ScaleKernel(RQKernel())),
@@ -103,11 +106,8 @@ def fit(method, **options):
     kernel = {"vecchia": gst.VecchiaKernel(base, 6), "fitc": gst.FITCKernel(base, points)}.get(method)
     likelihood, mean = gpytorch.likelihoods.GaussianLikelihood(), gpytorch.means.LinearMean(3)
     model = Model(x, y, kernel or gst.VIFKernel(base, points, 4), likelihood, mean)
-    least, stages._LEAST_ROWS = stages._LEAST_ROWS, 60
-    try:
+    with mock.patch.object(stages, "_LEAST_ROWS", 60), mock.patch.object(sampling, "_MANY_PLACES", 20):
         result = gst.fit(distributed.distribute(model), **options)
-    finally:
-        stages._LEAST_ROWS = least
     summary = result.summary() if model.covar_module.ranks.size > 1 else ""
     errors = (
         result.intervals()["likelihood.noise_covar.noise"].standard_error if method == "vecchia" else None

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import gpytorch_st as gst
+from gpytorch_st.laplace import independent
 from gpytorch_st.neighbors import spans
 from gpytorch_st.operators import backend, streamed
 from tests import support
@@ -80,6 +81,14 @@ def test_gradients_across_blocks_and_spans(kind, monkeypatch):
     x, field = network(10, 45, missing=0.02)
     x[:, 2] /= 4
     assert_finite_differences(Model(x, field.clamp_min(0), rain(), SMALL[kind](gneiting())))
+
+
+def test_fitc_of_a_high_rank_iterates_to_the_same_result(monkeypatch):
+    results = []
+    for rank in (0, 100):
+        monkeypatch.setattr(independent, "_DIRECT_RANK", rank)
+        results.append(objective(Model(X, FIELD.clamp_min(0), rain(), SMALL["fitc"](gneiting()))))
+    assert_close(*results, 1e-9)
 
 
 @pytest.mark.parametrize("kind", FULL)

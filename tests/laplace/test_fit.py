@@ -72,7 +72,7 @@ def test_a_fit_is_at_least_as_good_as_the_truth(name, wrap):
     assert gst.fit(model).history[0].objective == pytest.approx(result.objective, abs=2e-3)
 
 
-@pytest.mark.filterwarnings("error:With so few wet rows")
+@pytest.mark.filterwarnings("error:The Laplace approximation forecast")
 def test_a_mean_that_cannot_move_is_no_breakdown():
     x, noisy, _ = simulated(15, 15, -1.0)
     result = gst.fit(

@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
+import gpytorch_st as gst
 from gpytorch_st.likelihoods import (
     BernoulliLogitLikelihood,
     PoissonLikelihood,
@@ -12,6 +13,7 @@ from gpytorch_st.likelihoods import (
     check_targets,
     log_density,
 )
+from gpytorch_st.likelihoods.density import closed_form
 from gpytorch_st.likelihoods.special import log_ndtr, log_sigmoid
 
 Probit = gpytorch.likelihoods.BernoulliLikelihood
@@ -114,3 +116,15 @@ def test_targets_are_checked(likelihood, good, bad, message):
     check_targets(likelihood, torch.tensor(good))
     with pytest.raises(ValueError, match=message):
         check_targets(likelihood, torch.tensor(bad))
+
+
+def test_the_closed_form_for_rain_equals_autograd():
+    likelihood = gst.ZCPTNLikelihood().double().initialize(sigma=0.3, power=1.7)
+    f = torch.linspace(-30, 30, 201, dtype=torch.float64).requires_grad_()
+    y = torch.randn(201, dtype=torch.float64).clamp_min(0)
+    total = log_density(likelihood, f, y).sum()
+    (slope,) = torch.autograd.grad(total, f, create_graph=True)
+    expected = total, slope, -torch.autograd.grad(slope.sum(), f)[0]
+    torch.testing.assert_close(
+        closed_form(likelihood, y).expand(f.detach()), expected, rtol=1e-11, atol=1e-300
+    )

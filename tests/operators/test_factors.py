@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 from gpytorch.kernels import RQKernel
@@ -43,6 +45,48 @@ def test_shared_patterns_change_nothing(name, path):
     x, kernel = network(5, 40, missing=0.02)[0], COMPILED[name]()
     x, noise = x[order(x, "time", 0, Covariance(kernel, x))], torch.tensor([0.2]).double().requires_grad_()
     assert len(compare(kernel, x, noise, 6, [noise]).block_rows) < len(x) / 2
+
+
+def gappy(kernel, stations=9, days=24, missing=0.15):
+    x = network(stations, days, missing)[0]
+    return x[order(x, "time", 0, Covariance(kernel, x))]
+
+
+@pytest.mark.parametrize("name", COMPILED)
+def test_families_change_nothing(name):
+    kernel, noise = COMPILED[name](), torch.tensor([0.2]).double().requires_grad_()
+    x = gappy(kernel)
+    x[:, 2] = 7 + x[:, 2] / 4
+    graph = compare(kernel, x, noise, 9, [noise])
+    # With the time first, the points have no grid of times.
+    assert graph.families is None if name == "time_first" else len(graph.families.blocks) > len(x) / 3
+
+
+@pytest.mark.parametrize(("stations", "m"), [(1, 8), (2, 12), (5, 30), (4, 37)])
+def test_family_sizes(stations, m):
+    graph = compare(
+        gneiting(), gappy(gneiting(), stations, 200 // stations), torch.tensor([0.1]).double(), m, []
+    )
+    assert len(graph.families.blocks) > 50
+
+
+def test_families_with_repeated_rows_and_a_noise_for_each_station():
+    x = gappy(gneiting())
+    x = x[torch.cat([torch.arange(len(x)), torch.arange(0, len(x), 17)]).sort().values]
+    assert compare(gneiting(), x, 0.1 + x[:, 0], 9, []).families is not None
+
+
+@pytest.mark.parametrize("noise", [1e-3, 3e-5, 1e-6, 1e-9])
+def test_families_keep_the_digits_of_nearly_singular_blocks(noise):
+    kernel, noise = gneiting(nu=2.5, values={"c": 0.1, "a": 0.01}), torch.tensor([noise]).double()
+    x, results = gappy(kernel), []
+    shared = make_graph(Covariance(kernel, x), x, noise, ordered_neighbors(x, kernel, 12))
+    assert shared.families is not None
+    for graph in (shared, replace(shared, families=None)):
+        weights, variances = vecchia_factors(Covariance(kernel, x), x, noise, graph)
+        value = (variances.log() + weights.square().sum(1)).mean()
+        results.append((weights, variances.log(), torch.autograd.grad(value, list(kernel.parameters()))))
+    assert_close(*results, 1e-9)
 
 
 @pytest.mark.parametrize("m", [1, 2, 3, 4, 5, 40])

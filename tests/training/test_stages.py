@@ -6,8 +6,11 @@ import pytest
 import torch
 
 import gpytorch_st as gst
+from gpytorch_st._ranks import ALONE
 from gpytorch_st.approximations import vif
-from gpytorch_st.approximations.sampling import spread_rows
+from gpytorch_st.approximations.sampling import spread_rows, station_rows
+from gpytorch_st.neighbors.halo import Timeline
+from gpytorch_st.neighbors.layout import Layout
 from gpytorch_st.training import climb, stages
 from gpytorch_st.training.lbfgs import BoxLBFGS, Point
 from gpytorch_st.training.problem import Problem
@@ -86,6 +89,29 @@ def test_a_sampled_start_ends_at_the_optimum_of_all_rows_with_fewer_passes(metho
         assert results[-1].converged and objective(model)[0].item() == pytest.approx(results[-1].objective)
     assert results[0].objective == pytest.approx(results[1].objective, abs=2e-6)
     assert passes.count(0) < passes.count(1)
+
+
+@pytest.mark.parametrize(
+    ("method", "rows", "shares"),
+    [("vecchia", 79_999, [1]), ("vecchia", 80_000, [1 / 8, 1]), ("fitc", 640_000, [1 / 64, 1 / 8, 1])],
+)
+def test_samples_start_a_fit_from_eighty_thousand_rows_on(method, rows, shares):
+    x, y = scattered(rows)
+    model = Model(x, y, wrapper(method, x[:50]))
+    planned = stages.plan_stages(model, gst.ExactMarginalLogLikelihood(model.likelihood, model))
+    assert [stage.share for stage in planned] == shares
+
+
+@pytest.mark.parametrize(("share", "stations"), [(1 / 8, 600), (1 / 64, 256)])
+def test_a_large_network_gives_one_stretch_a_station_and_covers_all_times(share, stations):
+    x = network(600, 320)[0]
+    x = x[x[:, 2].argsort()]
+    sample = x[station_rows(x, share, Timeline(ALONE, x[:, 2], torch.arange(len(x))), Layout(x.numpy()))]
+    places = sample[:, 0].unique()
+    assert len(places) == pytest.approx(stations, abs=3)
+    assert_close(sample[:, 2].histc(8, 0, 320) * 8 / (share * len(x)), torch.ones(8).double(), 0.05)
+    # A stretch may wrap round from the end to the start.
+    assert all((sample[sample[:, 0] == place, 2].diff() > 1).sum() <= 1 for place in places)
 
 
 def test_a_measured_hessian_solves_a_quadratic_in_one_step():

@@ -65,9 +65,12 @@ def rain_million(bench: Bench, methods: tuple[str, ...] = _METHODS) -> Iterator[
 
 @case
 def two_ranks(
-    bench: Bench, jobs: tuple[str, ...] = ("scattered", "network", "fitc", "vif"), days: int = 450
+    bench: Bench,
+    jobs: tuple[str, ...] = ("scattered", "network", "fitc", "vif"),
+    days: int = 450,
+    rounds: int = 3,
 ) -> Iterator[Figure]:
-    """Two ranks against one, with a thread each: a gradient, and for Vecchia a fit. `days` are the network's."""
+    """Two ranks against one, with a thread each: a gradient, and for Vecchia a fit; medians of rounds."""
     for job in jobs:
         method, parameters = job if job in _METHODS else "vecchia", data.WEATHER
         if job == "scattered":
@@ -77,16 +80,25 @@ def two_ranks(
         else:
             rows = million(bench).first_days(45)
         options = {"parameters": parameters, "method": method, "inducing": _inducing(bench)}
-        (one,), two = (bench.value(ranks.launch, rows, size=size, **options) for size in (1, 2))
         # Virtual cores may share a physical one, so that not even separate jobs run twice as fast.
-        apart = [] if bench.quick else bench.value(ranks.launch, rows, size=1, copies=2, **options)
-        for task, alone in one["seconds"].items():
-            together = max(rank["seconds"][task] for rank in two)
-            label = f"Speed-up of the {task} ({alone:.3g} s, {together:.3g} s): {method}, {rows}"
+        kinds = [{"size": 1}, {"size": 2}, *([] if bench.quick else [{"size": 1, "copies": 2}])]
+        runs = [
+            [bench.value(ranks.launch, rows, **kind, turn=turn, **options) for kind in kinds]
+            for turn in range(1 if bench.quick else rounds)
+        ]
+        (one,), two = runs[0][:2]
+        for task in one["seconds"]:
+            seconds = np.array(
+                [[max(rank["seconds"][task] for rank in found) for found in run] for run in runs]
+            )
+            alone, together, *apart = np.median(seconds, axis=0)
+            each = ", ".join(f"{ratio:.2f}" for ratio in seconds[:, 0] / seconds[:, 1])
+            label = (
+                f"Speed-up of the {task} ({alone:.3g} s, {together:.3g} s; by round {each}): {method}, {rows}"
+            )
             yield Figure(label, alone / together, "{:.2f}×", at_least=1.6)
-            if apart:
-                gain = sum(alone / copy["seconds"][task] for copy in apart)
-                yield Figure("The same from two separate jobs at once", gain, "{:.2f}×")
+            for both in apart:
+                yield Figure("The same from two separate jobs at once", 2 * alone / both, "{:.2f}×")
         yield from _agreement(one, two, method, len(rows.y))
 
 
