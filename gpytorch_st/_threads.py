@@ -9,24 +9,30 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _SOFT_PAUSE = 1
+# Linux's flag for a process that was forked and has started no new program.
+_FORKED = 0x40
 
 
 @functools.cache
 def _openmp() -> ctypes.CDLL | None:
     """The runtime, if it is loaded already and can give up its threads before a fork."""
     try:
+        # After a fork that came before this import, the runtime may count on threads that are gone.
+        if int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6]) & _FORKED:
+            return None
         library = ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD)
         library.GOMP_parallel_start.argtypes = _Task, ctypes.c_void_p, ctypes.c_uint
         library.GOMP_parallel_start.restype = library.GOMP_parallel_end.restype = None
         # A forked child has none of the threads, and would wait for them for ever.
         os.register_at_fork(before=functools.partial(library.omp_pause_resource_all, _SOFT_PAUSE))
-    except (OSError, AttributeError):
+    except (OSError, AttributeError, IndexError):
         return None
     return library
 

@@ -63,15 +63,14 @@ def predict(model, x):
 
 
 def dense_factors(covariance, neighbors):
-    """Vecchia's B and D from a dense covariance, one row at a time."""
-    rows, variances = [], []
-    for i, chosen in enumerate(neighbors.long(), len(covariance) - len(neighbors)):
-        chosen = chosen[chosen >= 0]
-        weights = torch.linalg.solve(covariance[chosen][:, chosen], covariance[chosen, i])
-        unit = torch.eye(len(covariance), dtype=covariance.dtype)[i]
-        rows.append(unit.index_add(0, chosen, -weights))
-        variances.append(covariance[i, i] - weights @ covariance[chosen, i])
-    return torch.stack(rows), torch.stack(variances)
+    """Vecchia's B and D from a dense covariance. Padding gets a row of the identity."""
+    own = torch.arange(len(covariance) - len(neighbors), len(covariance))
+    present, chosen = neighbors >= 0, neighbors.long().clamp_min(0)
+    blocks = covariance[chosen[:, :, None], chosen[:, None]] * (present[:, :, None] & present[:, None])
+    cross = covariance[chosen, own[:, None]] * present
+    weights = torch.linalg.solve(blocks + (~present).diag_embed(), cross[..., None])[..., 0]
+    b = torch.eye(len(covariance), dtype=covariance.dtype)[own].scatter_add(1, chosen, -weights)
+    return b, covariance[own, own] - (weights * cross).sum(1)
 
 
 def assert_close(actual, expected, tolerance=1e-8):

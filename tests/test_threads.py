@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import threading
+from functools import partial
 
 import pytest
 import torch
@@ -17,6 +18,7 @@ from tests.support import assert_close, gneiting, network, predict, scattered
     "wrap",
     [
         lambda base: gst.VecchiaKernel(base, 6, neighbors="conditional"),
+        lambda base: gst.VecchiaKernel(base, 9),
         lambda base: gst.VIFKernel(base, scattered(37)[0], 6),
     ],
 )
@@ -49,7 +51,12 @@ def test_spans_run_at_once_and_return_in_order(meeting):
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
-def test_an_interrupt_here_or_an_error_on_another_thread_is_raised(meeting, error):
+def test_an_interrupt_here_or_an_error_on_another_thread_is_raised(meeting, error, request):
+    # A job in the background starts with the signal ignored.
+    request.addfinalizer(
+        partial(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler))
+    )
+
     def work(start, stop):
         meeting.wait()
         main = threading.get_ident() == threading.main_thread().ident
@@ -62,14 +69,20 @@ def test_an_interrupt_here_or_an_error_on_another_thread_is_raised(meeting, erro
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_forked_process_gets_threads_of_its_own():
-    script = (
-        "import os, signal\n"
-        "from gpytorch_st._threads import spread\n"
-        "assert spread(max, 4, 2, 2) == [2, 4]\n"
-        "child = os.fork()\n"
-        "signal.alarm(60)\n"
-        "assert spread(max, 4, 2, 2) == [2, 4]\n"
-        "os._exit(child and os.wait()[1] != 0)\n"
-    )
+def test_forks_before_and_after_the_import_do_not_hang():
+    script = """
+import os, signal, torch
+torch.set_num_threads(2)
+torch.ones(10**6).exp()
+if not os.fork():
+    signal.alarm(120)
+    from gpytorch_st._threads import spread
+    os._exit(spread(max, 4, 2, 2) != [2, 4])
+from gpytorch_st._threads import spread
+assert spread(max, 4, 2, 2) == [2, 4]
+child = os.fork()
+signal.alarm(120)
+assert spread(max, 4, 2, 2) == [2, 4]
+os._exit(child and (os.wait()[1] != 0 or os.wait()[1] != 0))
+"""
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -184,8 +184,8 @@ def _visit(
 
 def _run(
     formula: Formula, problem: Problem, families: Families, time_step: float, arrays: tuple, threads: int
-) -> tuple[Problem, Array, Array, float]:
-    """Visit the families. Returns the blocks that are left over, their numbers, and the two gradients."""
+) -> tuple[Problem, Array | slice, Array, float]:
+    """Visit the families. Returns the blocks that are left over, where they are, and the two gradients."""
     (count, size), m = families.points.shape, problem.neighbors.shape[1]
     points = families.points.ravel()
     x, noise = problem.x[points], problem.noise[points] if len(problem.noise) > 1 else problem.noise
@@ -197,15 +197,17 @@ def _run(
 
     def work(start: int, stop: int) -> tuple[Array, float]:
         strips = make_strips(formula, size, size * (size + 1) // 2 if len(arrays[1]) else 0)
-        squares, rows = scratch(2, LANES, size, width), scratch(2, LANES, width)
-        buffers = _Work(make_buffers(size), make_buffers(size - m), *squares, *rows, np.arange(LANES))
+        (inverses, sums), (p, b) = scratch(2, LANES, size, width), scratch(2, LANES, width)
+        buffers = _Work(make_buffers(size), make_buffers(size - m), inverses, sums, p, b, np.arange(LANES))
         by_noise = _visit(formula, whole, families, (start, stop, variance), strips, buffers, arrays, usable)
         return values_gradient(strips), by_noise
 
-    by_values, by_noise = map(sum, zip(*spread(work, count, 8 * LANES, threads), strict=True))
+    by_values, by_noise = (
+        np.sum(parts, 0) for parts in zip(*spread(work, count, LANES, threads), strict=True)
+    )
     left = np.ones(len(problem.rows), dtype=np.bool_)
     left[families.blocks] = ~usable.repeat(np.diff(families.edges))
-    rest = np.flatnonzero(left)
+    rest = slice(None) if left.all() else np.flatnonzero(left)
     return (
         problem._replace(rows=problem.rows[rest], neighbors=problem.neighbors[rest]),
         rest,

@@ -79,7 +79,7 @@ def find_families(shapes: Array, kinds: Array) -> Families | None:
     m, own = shapes.shape[1] - 1, unpack(shapes[:, -1])[0]
     sizes = np.bincount(own)
     blocks = np.flatnonzero(sizes[own] >= _LEAST_BLOCKS)
-    if m < _LEAST_NEIGHBORS or not len(blocks):
+    if m < _LEAST_NEIGHBORS or 2 * len(blocks) <= len(shapes):
         return None
     # A quarter more than the neighbours covers nearly all blocks when a tenth of the rows are missing.
     width = -(-(m + m // 4 + 1) // LANES) * LANES - 1
@@ -89,12 +89,16 @@ def find_families(shapes: Array, kinds: Array) -> Families | None:
         blocks[own[blocks].astype(np.min_scalar_type(len(sizes))).argsort(kind="stable")],
     )
     slots = np.empty((len(blocks), width), dtype=np.int16 if room < 2**15 else np.int32)
-    candidates, covered = np.full((len(heads), width + 1), ABSENT), np.ones(len(blocks), dtype=np.bool_)
-    tally = _Tally(*(np.full(size, -1) for size in (4 * room, room, room, room, width)))
+    candidates, covered = (
+        np.full((len(heads), width + 1), ABSENT, np.int64),
+        np.ones(len(blocks), dtype=np.bool_),
+    )
+    tally = _Tally(*(np.full(size, -1, np.int64) for size in (4 * room, room, room, room, width)))
     _choose(shapes, Families(candidates, candidates, edges, blocks, slots), tally, candidates, covered)
     counts = np.add.reduceat(covered, edges[:-1], dtype=np.int64)
     kept = counts >= _LEAST_BLOCKS
-    if not kept.any():
+    # The other blocks are copied at each evaluation, which a few families would not repay.
+    if 2 * counts[kept].sum() < len(shapes):
         return None
     covered &= kept.repeat(sizes[heads])
     candidates[:, -1] = shapes[blocks[edges[:-1]], -1]

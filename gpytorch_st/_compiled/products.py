@@ -6,8 +6,8 @@ The work is done in tiles of eight rows by three vectors, whose sums take 24 of 
 import functools
 
 import numpy as np
-from llvmlite import binding
 from numba import config
+from numba.core.codegen import get_host_cpu_features
 
 from .._threads import spread
 from .runtime import Array, inline, loop, scratch, step
@@ -23,7 +23,7 @@ _Three = tuple[Vec, Vec, Vec]
 @functools.cache
 def has_registers() -> bool:
     """Whether the processor that is compiled for can hold a tile."""
-    return "+avx512f" in (config.CPU_FEATURES or binding.get_host_cpu_features().flatten())
+    return "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
 
 
 @inline

@@ -103,7 +103,8 @@ class NeighborApproximation(Approximation):
 
     def _sample(self, covariance: Covariance, plan: Plan) -> Tensor:
         """The rows that a sampled objective scores."""
-        return station_rows(plan.x, self._share, plan.timeline, plan.layout(covariance))
+        layout = plan.layout(covariance) if self.ordering == "time" else None
+        return station_rows(plan.x, self._share, plan.timeline, layout)
 
     def check_ranks(self) -> None:
         """Refuse options that cannot be spread over ranks."""

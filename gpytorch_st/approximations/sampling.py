@@ -19,7 +19,7 @@ def _golden(numbers: Tensor) -> Tensor:
 
 
 def _rows(phases: Tensor, share: float) -> Tensor:
-    rows = (phases < round(share * 2**32)).nonzero().squeeze(1)
+    rows = (phases < round(min(share, 1.0) * 2**32)).nonzero().squeeze(1)
     return rows if len(rows) else phases.new_tensor([len(phases) - 1])
 
 
@@ -33,7 +33,7 @@ def station_rows(like: Tensor, share: float, timeline: Timeline, layout: Layout 
     """`spread_rows`, but from a large network one stretch of the record at each of many stations.
 
     The stretches are staggered to cover all times. Blocks repeat within a stretch, and few are needed on
-    more than one rank.
+    more than one rank. A ``layout`` is given only if the rows are in the order of time.
     """
     ranks, most = timeline.ranks, timeline.total / _MANY_VISITS
     if layout is not None and not ranks.any(len(layout.coordinates) > most, "a sample"):

@@ -51,6 +51,9 @@ class Graph:
         kinds = layout.places
         if len(noise) > 1:
             kinds = distinct_rows(np.column_stack([kinds, noise.detach().cpu().numpy()]))[0]
+        if 2 * int(kinds.max(initial=0)) > len(kinds):
+            # Too few points come back for many blocks to repeat.
+            return graph
         rows, lists = graph.block_rows.cpu().numpy(), graph.neighbors.cpu().numpy()
         *labels, shapes = distinct_blocks(kinds, layout.ticks, rows, lists)
         if neighbors.device.type == "cpu":

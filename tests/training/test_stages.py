@@ -167,3 +167,12 @@ def test_a_covariate_that_the_sample_lacks_is_fitted(sampled):
     likelihood, mean = gpytorch.likelihoods.GaussianLikelihood(), gpytorch.means.LinearMean(4)
     model = Model(torch.cat([x, rare], 1), y + 50 * rare[:, 0], kernel, likelihood, mean)
     assert gst.fit(model).converged and mean.weights[3].item() == pytest.approx(50, abs=3)
+
+
+def test_rows_in_the_order_of_stations_are_sampled_at_all_stations():
+    x = network(300, 32)[0]
+    x = x[x[:, 0].argsort()]
+    model = Model(x, x[:, 0], kernel := gst.VecchiaKernel(gneiting(), 2, ordering="none"))
+    with kernel.sampled(1 / 8):
+        gst.ExactMarginalLogLikelihood(model.likelihood, model)(model(x), x[:, 0])
+        assert len(x[kernel._plans[()].conditioning.rows, 0].unique()) == 300
