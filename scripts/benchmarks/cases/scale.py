@@ -68,13 +68,13 @@ def two_ranks(
     bench: Bench,
     jobs: tuple[str, ...] = ("scattered", "network", "fitc", "vif"),
     days: int = 450,
-    rounds: int = 3,
+    rounds: int = 2,
 ) -> Iterator[Figure]:
-    """Two ranks against one, with a thread each: a gradient, and for Vecchia a fit; medians of rounds."""
+    """Two ranks against one, with a thread each: a gradient, and for Vecchia a fit; means over rounds."""
     for job in jobs:
         method, parameters = job if job in _METHODS else "vecchia", data.WEATHER
         if job == "scattered":
-            rows, parameters = field(5000 if bench.quick else 200_000, job, "gaussian")[0], FIELDS["gaussian"]
+            rows, parameters = field(5000 if bench.quick else 150_000, job, "gaussian")[0], FIELDS["gaussian"]
         elif job == "network":
             rows = million(bench) if bench.quick else data.weather(2300, days)
         else:
@@ -91,7 +91,7 @@ def two_ranks(
             seconds = np.array(
                 [[max(rank["seconds"][task] for rank in found) for found in run] for run in runs]
             )
-            alone, together, *apart = np.median(seconds, axis=0)
+            alone, together, *apart = seconds.mean(axis=0)
             each = ", ".join(f"{ratio:.2f}" for ratio in seconds[:, 0] / seconds[:, 1])
             label = (
                 f"Speed-up of the {task} ({alone:.3g} s, {together:.3g} s; by round {each}): {method}, {rows}"
