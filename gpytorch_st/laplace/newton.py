@@ -75,7 +75,6 @@ class _Point(NamedTuple):
 @torch.no_grad()
 def find_mode(prior: Prior, data: Observations, start: Tensor | None) -> Mode:
     """Maximise ``log p(y | b) - b' K^-1 b / 2``, from an earlier state if that is better than zero."""
-
     likelihood = data.at_present_parameters()
 
     def point(state: Tensor) -> _Point:

@@ -99,8 +99,8 @@ def make_score(terms: Terms, ticks: int) -> Score:
 
 def listed_log_covariances(terms: Terms, queries: Tensor, x: Tensor, lists: Tensor) -> Tensor:
     """Those of ``[q, D]`` queries with their ``[q, k]`` rows of ``x``, from the CPU; -inf for padding."""
-    sides = (terms.pack(points).detach().cpu().double().numpy() for points in (queries, x))
+    own, others = (terms.pack(points).detach().cpu().double().numpy() for points in (queries, x))
     rows, threads = lists.cpu().int().contiguous().numpy(), torch.get_num_threads()
-    values = log_covariances(make_score(terms, 0), next(sides), next(sides), rows, threads)
+    values = log_covariances(make_score(terms, 0), own, others, rows, threads)
     values[rows < 0] = -math.inf
     return torch.from_numpy(values).to(terms.values)

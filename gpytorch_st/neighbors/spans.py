@@ -10,6 +10,7 @@ from .patterns import Graph
 
 # Entries of a span's features: the least that keeps products efficient, and the most that a span may grow to.
 _LEAST, _MOST = 2**21, 2**25
+# For a few thousand stations, a strip is about as wide as a neighbourhood.
 _STRIPS = 12
 
 

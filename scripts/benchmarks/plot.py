@@ -24,6 +24,8 @@ def scaling(figures: list[Figure], path: Path, setting: dict[str, object]) -> No
     for axis, label in zip(axes, ("Seconds", "Peak memory in GB"), strict=True):
         axis.set(xlabel="Rows", ylabel=label)
         axis.grid(alpha=0.3)
+    axes[1].yaxis.set_major_formatter("{x:g}")
+    axes[1].yaxis.set_minor_formatter("{x:g}")
     canvas.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", fontsize=8, frameon=False)
     where = f"{setting['threads']} threads" if setting["device"] == "cpu" else "ours on a GPU"
     canvas.suptitle(f"Search and one likelihood on simulated data, {where}")

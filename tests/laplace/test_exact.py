@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import gpytorch_st as gst
-from gpytorch_st.laplace import independent
+from gpytorch_st.laplace import independent, sparse
 from gpytorch_st.neighbors import spans
 from gpytorch_st.operators import backend, streamed
 from tests import support
@@ -83,11 +83,18 @@ def test_gradients_across_blocks_and_spans(kind, monkeypatch):
     assert_finite_differences(Model(x, field.clamp_min(0), rain(), SMALL[kind](gneiting())))
 
 
-def test_fitc_of_a_high_rank_iterates_to_the_same_result(monkeypatch):
+@pytest.mark.parametrize("direct_rank", [0, 100])
+@pytest.mark.parametrize("prediction_neighbors", [0, 3])
+def test_the_posterior_without_neighbours_equals_the_general_one(
+    direct_rank, prediction_neighbors, monkeypatch
+):
+    monkeypatch.setattr(independent, "_DIRECT_RANK", direct_rank)
     results = []
-    for rank in (0, 100):
-        monkeypatch.setattr(independent, "_DIRECT_RANK", rank)
-        results.append(objective(Model(X, FIELD.clamp_min(0), rain(), SMALL["fitc"](gneiting()))))
+    for kind in (independent.IndependentPosterior, sparse.SparsePosterior):
+        monkeypatch.setattr(sparse, "IndependentPosterior", kind)
+        kernel = gst.VIFKernel(gneiting(), INDUCING, 0, prediction_neighbors)
+        model = Model(X, FIELD.clamp_min(0), rain(), kernel)
+        results.append((objective(model), predict(model, X_NEW)))
     assert_close(*results, 1e-9)
 
 
