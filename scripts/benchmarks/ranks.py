@@ -1,5 +1,6 @@
 """A job for torchrun, and the workload that launches it."""
 
+import gc
 import json
 import os
 import subprocess
@@ -72,7 +73,9 @@ def _work(folder: Path, method: str, inducing: int, parameters: Parameters) -> N
     found = {"numbers": [value, *(p.grad.item() for p in model.parameters())], "seconds": seconds}
     held = model.covar_module._plans[()].conditioning
     found["points"], found["blocks"] = len(held.x), len(held.graph(held.x, held.x[0, :1], False).block_rows)
-    del held
+    # A model refers to itself, so it would stay in memory beside the next.
+    del held, model
+    gc.collect()
     if method == "vecchia":
         model = gst.distributed.distribute(Model(rows))
         found["objective"] = timed("fit", lambda: gst.fit(model, progress=False).objective)
