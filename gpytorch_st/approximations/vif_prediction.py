@@ -14,7 +14,7 @@ from ..kernels import Covariance
 from ..neighbors.spans import Span, split
 from ..operators.factors import check_factors
 from ..operators.local import Neighborhood
-from ..operators.lowrank import Basis
+from ..operators.lowrank import Basis, inverse_root
 from ..operators.recompute import sum_of_rows, sums_of_rows
 from ..operators.sparse import multiply
 from ..operators.streamed import Sums, span_factors
@@ -31,9 +31,7 @@ class Weights(NamedTuple):
     @classmethod
     def given(cls, sums: Sums) -> "Weights":
         """From the sums over the data, whose one right-hand side is the targets less their mean."""
-        factor = sums.factor()
-        eye = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
-        root = torch.linalg.solve_triangular(factor.mT, eye, upper=True)
+        root = inverse_root(sums.factor())
         return cls((root @ (root.mT @ sums.mixed)).squeeze(1), root)
 
 

@@ -19,12 +19,6 @@ def factor_precision(information: Tensor) -> Tensor:
     return factor
 
 
-def inverse_root(factor: Tensor) -> Tensor:
-    """``C^-T``."""
-    eye = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
-    return torch.linalg.solve_triangular(factor.mT, eye, upper=True)
-
-
 def solve_guided(
     product: Map, guide: Tensor | None, rhs: Tensor, tolerance: float, limit: int = _STALE
 ) -> Tensor | None:

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from ..operators.backend import chunks
+from ..operators.lowrank import inverse_root
 from ..operators.precision import DiagonalSolver, Precision
 from ..operators.products import gram
-from .coupling import factor_precision, inverse_root, solve_guided
+from .coupling import factor_precision, solve_guided
 
 if TYPE_CHECKING:
     from .sparse import SparsePrior

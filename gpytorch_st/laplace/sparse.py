@@ -13,11 +13,12 @@ from torch import Tensor
 
 from ..neighbors.patterns import Graph
 from ..operators.backend import chunks
+from ..operators.lowrank import inverse_root
 from ..operators.precision import NotConvergedError, Precision, Selected
 from ..operators.products import gram, triangular_product
 from ..operators.solvers import SolverChoice
 from ..operators.sparse import multiply, outer
-from .coupling import factor_precision, inverse_root, solve_guided
+from .coupling import factor_precision, solve_guided
 from .independent import IndependentPosterior
 
 _COLUMNS = 64

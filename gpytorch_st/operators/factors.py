@@ -41,7 +41,7 @@ class _CompiledFactors(torch.autograd.Function):
             results = families.factor(formula, problem, graph.families, graph.time_step, threads)
         weights, variances = map(torch.from_numpy, results)
         ctx.save_for_backward(weights, features, x, noise, torch.from_numpy(low_rank))
-        ctx.formula, ctx.blocks, ctx.kin = formula, blocks, (graph.families, graph.time_step)
+        ctx.formula, ctx.blocks, ctx.graph = formula, blocks, graph
         return weights, variances
 
     @staticmethod
@@ -51,10 +51,13 @@ class _CompiledFactors(torch.autograd.Function):
         problem = loops.Problem(x, noise, ctx.blocks[0], ctx.blocks[1], low_rank)
         given = weights, array(by_weights), array(by_variances)
         to_points, threads, by_features = ctx.needs_input_grad[1], torch.get_num_threads(), None
-        if ctx.kin[0] is None:
+        graph = ctx.graph
+        if graph.families is None:
             *grads, p = loops.factor_adjoint(ctx.formula, problem, given, to_points, threads)
         else:
-            *grads, p = families.factor_adjoint(ctx.formula, problem, ctx.kin[0], ctx.kin[1], given, threads)
+            *grads, p = families.factor_adjoint(
+                ctx.formula, problem, graph.families, graph.time_step, given, threads
+            )
         if ctx.needs_input_grad[3] and features.size:
             b = np.column_stack([-weights, np.ones(len(weights))])
             by_features = torch.from_numpy(

@@ -16,6 +16,12 @@ from .products import gram, lower_product, triangular_product
 _JITTERS = {torch.float64: (1e-11, 1e-9, 1e-7), torch.float32: (1e-5, 1e-4, 1e-3)}
 
 
+def inverse_root(factor: Tensor) -> Tensor:
+    """``C^-T``, a root of the covariance whose precision is ``C C'``."""
+    eye = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
+    return torch.linalg.solve_triangular(factor.mT, eye, upper=True)
+
+
 class _Whiten(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, cross: Tensor, inverse: Tensor, change: Tensor) -> Tensor:
