@@ -1,29 +1,21 @@
 """Products of tall matrices that leave out the zeros of a triangle, for which torch has no routine.
 
-The work is done in tiles of eight rows by three vectors, whose sums take 24 of AVX-512's 32 registers.
+The work is done in tiles three vectors wide. With AVX-512 a tile has eight rows, whose sums take 24 of the 32
+registers. With AVX2 it has six, and takes one vector at a time, in 12 of the 16 registers.
 """
 
-import functools
-
 import numpy as np
-from numba import config
-from numba.core.codegen import get_host_cpu_features
 
 from .._threads import spread
 from .runtime import Array, inline, loop, scratch, step
 from .simd import LANES, Vec, add_to, load, load_at, prefetch, splat, store, store_at
 
-ROWS, _WIDTH = 8, 3 * LANES
+_WIDTH = 3 * LANES
 # Rows that stay in the second-level cache while all panels pass over them.
 _CHUNK = 96
 
 _Three = tuple[Vec, Vec, Vec]
-
-
-@functools.cache
-def has_registers() -> bool:
-    """Whether the processor that is compiled for can hold a tile."""
-    return "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
+_Left = tuple[Array, int, int, int]
 
 
 @inline
@@ -32,12 +24,8 @@ def _plus(sums: _Three, a: Array, at: int, b: _Three) -> _Three:
     return sums[0] + scale * b[0], sums[1] + scale * b[1], sums[2] + scale * b[2]
 
 
-@step
-def _tile(left: tuple[Array, int, int, int], panel: Array, count: int, tile: Array, soon: tuple) -> None:
-    """``tile[i] = sum_k a[at + i across + k along] panel[k]``, for ``k < count``.
-
-    Meanwhile ``2 count`` numbers are fetched for later, from the array and position in ``soon``.
-    """
+@inline
+def _eight_rows(left: _Left, panel: Array, count: int, tile: Array, soon: tuple) -> None:
     a, at, across, along = left
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0.0), splat(0.0), splat(0.0)
     for k in range(count):
@@ -54,6 +42,35 @@ def _tile(left: tuple[Array, int, int, int], panel: Array, count: int, tile: Arr
 
 
 @inline
+def _six_rows(left: _Left, panel: Array, count: int, tile: Array, soon: tuple) -> None:
+    a, first, across, along = left
+    for c in range(3):
+        s0 = s1 = s2 = s3 = s4 = s5 = splat(0.0)
+        at = first
+        for k in range(count):
+            b = load(panel, 3 * k + c)
+            s0, s1 = s0 + a[np.uint64(at)] * b, s1 + a[np.uint64(at + across)] * b
+            s2, s3 = s2 + a[np.uint64(at + 2 * across)] * b, s3 + a[np.uint64(at + 3 * across)] * b
+            s4, s5 = s4 + a[np.uint64(at + 4 * across)] * b, s5 + a[np.uint64(at + 5 * across)] * b
+            at += along
+            prefetch(soon[0], soon[1] + c * count + k)
+        for i, sums in enumerate((s0, s1, s2, s3, s4, s5)):
+            store(tile, 3 * i + c, sums)
+
+
+@step
+def _tile(left: _Left, panel: Array, count: int, tile: Array, soon: tuple) -> None:
+    """``tile[i] = sum_k a[at + i across + k along] panel[k]``, for ``k < count``.
+
+    Meanwhile at least ``2 count`` numbers are fetched for later, from the array and position in ``soon``.
+    """
+    if len(tile) == 8:
+        _eight_rows(left, panel, count, tile, soon)
+    else:
+        _six_rows(left, panel, count, tile, soon)
+
+
+@inline
 def _pack(matrix: Array, row: int, scale: float, panels: Array, k: int) -> None:
     """Deal a scaled row out to row ``k`` of the ``[p, rows, _WIDTH]`` panels."""
     size, depth = matrix.shape[1], panels.shape[1]
@@ -65,22 +82,22 @@ def _pack(matrix: Array, row: int, scale: float, panels: Array, k: int) -> None:
 
 
 @loop
-def _right(x: Array, panels: Array, upper: bool, start: int, stop: int, tile: Array, out: Array) -> None:
-    size = out.shape[1]
+def _right(x: Array, panels: Array, depths: Array, start: int, stop: int, tile: Array, out: Array) -> None:
+    size, height = out.shape[1], len(tile)
     for chunk in range(start, stop, _CHUNK):
         for p in range(len(panels)):
             left, width = p * _WIDTH, min(_WIDTH, size - p * _WIDTH)
-            low, high = (0, left + width) if upper else (left, size)
+            low, high = depths[p, 0], depths[p, 1]
             following = ((p + 1) % len(panels) * size + low) * _WIDTH
-            for i in range(chunk, min(chunk + _CHUNK, stop), ROWS):
+            for i in range(chunk, min(chunk + _CHUNK, stop), height):
                 # The last tile overlaps the one before it.
-                top = min(i, len(out) - ROWS)
-                for r in range(ROWS):
+                top = min(i, len(out) - height)
+                for r in range(height):
                     for c in range(4):
                         prefetch(out, (top + r) * size + left + c * LANES)
-                soon = panels, following + (i - chunk) // ROWS * 2 * (high - low + _WIDTH)
+                soon = panels, following + (i - chunk) // height * 2 * (high - low + _WIDTH)
                 _tile((x, top * size + low, size, 1), panels[p, low:], high - low, tile, soon)
-                for r in range(i - top, ROWS):
+                for r in range(i - top, height):
                     for c in range(width // LANES):
                         store_at(out, (top + r) * size + left + c * LANES, load(tile, 3 * r + c))
                     for j in range(width - width % LANES, width):
@@ -105,29 +122,33 @@ def _lower(
             for k in range(count):
                 _pack(sides[side], chunk + k, scales[chunk + k], panels[side], k)
         for p in range(panels.shape[1]):
-            for i in range(p * _WIDTH, size, ROWS):
+            for i in range(p * _WIDTH, size, len(tile)):
                 at = i // _WIDTH * depth * _WIDTH + i % _WIDTH
                 target = (p * out.shape[1] + i) * 3
                 _tile((flat, at, 1, _WIDTH), panels[1 - same, p], count, tile, (out, (target + 12) * LANES))
-                for v in range(3 * ROWS):
+                for v in range(3 * len(tile)):
                     add_to(out, target + v, load(tile, v))
 
 
-def triangular_product(x: Array, matrix: Array, upper: bool, threads: int) -> Array:
-    """``x matrix`` for at least `ROWS` rows and an upper or lower triangular matrix."""
+def product(x: Array, matrix: Array, upper: bool | None, height: int, threads: int) -> Array:
+    """``x matrix`` for ``height`` rows or more. The matrix is square, and triangular if ``upper`` is given."""
     size = len(matrix)
-    panels, out = scratch(-(-size // _WIDTH), size, _WIDTH), np.empty(x.shape)
-    for panel, left in zip(panels, range(0, size, _WIDTH), strict=True):
+    lefts = np.arange(0, size, _WIDTH)
+    panels, out = scratch(len(lefts), size, _WIDTH), np.empty(x.shape)
+    for panel, left in zip(panels, lefts, strict=True):
         panel[:, : size - left] = matrix[:, left : left + _WIDTH]
+    depths = np.tile([0, size], (len(lefts), 1))
+    if upper is not None:
+        depths[:, int(upper)] = np.minimum(lefts + upper * _WIDTH, size)
 
     def work(start: int, stop: int) -> None:
-        _right(x.reshape(-1), panels, upper, start, stop, scratch(ROWS, _WIDTH), out)
+        _right(x.reshape(-1), panels, depths, start, stop, scratch(height, _WIDTH), out)
 
     spread(work, len(x), _CHUNK, threads)
     return out
 
 
-def lower_product(left: Array, right: Array | None, scales: Array, threads: int) -> Array:
+def lower_product(left: Array, right: Array | None, scales: Array, height: int, threads: int) -> Array:
     """``left' S^2 right`` up to the diagonal only, for ``[n]`` scales and two ``[n, M]`` sides or one."""
     size, count = left.shape[1], -(-left.shape[1] // _WIDTH)
     sides = left, left if right is None else right
@@ -135,7 +156,7 @@ def lower_product(left: Array, right: Array | None, scales: Array, threads: int)
     def work(start: int, stop: int) -> Array:
         panels = scratch(1 if right is None else 2, count, 128, _WIDTH)
         out = scratch(count, count * _WIDTH, _WIDTH)
-        buffers = panels.reshape(-1), panels, scratch(ROWS, _WIDTH)
+        buffers = panels.reshape(-1), panels, scratch(height, _WIDTH)
         _lower(sides, scales, right is None, start, stop, buffers, out)
         return out
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..operators.backend import chunks
 from ..operators.lowrank import inverse_root
 from ..operators.precision import DiagonalSolver, Precision
-from ..operators.products import gram
+from ..operators.products import gram, square_product
 from .coupling import factor_precision, solve_guided
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class IndependentPosterior:
     def _spread(self) -> tuple[Tensor, Tensor]:
         """``U Var[z]``, and the variances of ``U z``."""
         u = self.prior.features
-        spread = u @ (self.root @ self.root.mT)
+        spread = square_product(u, self.root @ self.root.mT)
         spans = chunks(len(u), u.size(1), u.device)
         return spread, torch.cat([torch.linalg.vecdot(spread[rows], u[rows]) for rows in spans])
 

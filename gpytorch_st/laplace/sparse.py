@@ -15,7 +15,7 @@ from ..neighbors.patterns import Graph
 from ..operators.backend import chunks
 from ..operators.lowrank import inverse_root
 from ..operators.precision import NotConvergedError, Precision, Selected
-from ..operators.products import gram, triangular_product
+from ..operators.products import gram, square_product, triangular_product
 from ..operators.solvers import SolverChoice
 from ..operators.sparse import multiply, outer
 from .coupling import factor_precision, solve_guided
@@ -190,13 +190,13 @@ class SparsePosterior:
         for rows in reversed(self._spans()):
             weights, graph = self._rows(rows)
             whitened = multiply(weights, graph, responses[: rows.stop])
-            spread = whitened @ covariance
+            spread = square_product(whitened, covariance)
             squares[rows] += torch.linalg.vecdot(spread, whitened)
             by_weights[rows] += outer(
                 weights, graph, spread / prior.variances[rows, None], responses[: rows.stop]
             )
-            direct = (responses[rows] - prior.features[rows]).mul_(self.curvature[rows]) @ covariance
-            responses[rows] = direct.addmm_(factors[0][rows], factors[1])
+            direct = (responses[rows] - prior.features[rows]).mul_(self.curvature[rows])
+            responses[rows] = square_product(direct, covariance).addmm_(factors[0][rows], factors[1])
         per_row = 0.5 * (squares / prior.variances - 1) / prior.variances
         by_variances = torch.zeros_like(prior.tensors[1]).index_add_(0, prior.graph.pattern, per_row)
         return moved, [by_weights, by_variances, responses]

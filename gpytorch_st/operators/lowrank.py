@@ -9,7 +9,7 @@ from torch.autograd.function import once_differentiable
 
 from ..kernels import Covariance
 from .cross import cross_covariance
-from .products import gram, lower_product, triangular_product
+from .products import gram, lower_product, square_product, triangular_product
 
 # Shares of the variance added to the diagonal of K_mm, tried in turn. The first is too small to show in a
 # likelihood, and is enough for coinciding inducing points and for the smoothest kernels.
@@ -93,10 +93,9 @@ class _Moments(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         left, right, variances = ctx.saved_tensors
         symmetric, split, precisions = grad + grad.mT, left.size(1), variances.reciprocal().unsqueeze(1)
-        by_left, by_right = (
-            (left @ columns[:split]).addmm_(right, columns[split:]).mul_(precisions)
-            for columns in (symmetric[:, :split], symmetric[:, split:])
-        )
+        by_left = square_product(left, symmetric[:split, :split]).addmm_(right, symmetric[split:, :split])
+        by_right = (left @ symmetric[:split, split:]).addmm_(right, symmetric[split:, split:])
+        by_left, by_right = by_left.mul_(precisions), by_right.mul_(precisions)
         along = (by_left.unsqueeze(1) @ left.unsqueeze(2)).flatten() + (by_right * right).sum(1)
         return by_left, by_right, -0.5 * along / variances, None
 

@@ -1,18 +1,37 @@
 import pytest
 import torch
 
-from gpytorch_st._compiled import products as loops
+from gpytorch_st._compiled import processor
 from gpytorch_st.operators import products
 from tests.support import assert_close
 
 
 @pytest.mark.parametrize(("n", "size"), [(3, 5), (8, 1), (13, 24), (97, 25), (130, 47), (421, 137)])
-def test_products_equal_dense_ones(n, size, path, monkeypatch):
+@pytest.mark.parametrize("height", [0, 6, 8])
+def test_products_equal_dense_ones(n, size, height, monkeypatch):
     monkeypatch.setattr(products, "_LEAST", 0)
-    monkeypatch.setattr(loops, "has_registers", lambda: True)
+    monkeypatch.setattr(processor, "tile_height", lambda: height)
+    monkeypatch.setattr(processor, "is_amd", lambda: True)
     left, right = torch.randn(2, n, size, dtype=torch.float64)
     lower, scales = torch.randn(size, size, dtype=torch.float64).tril(), torch.rand(n, dtype=torch.float64)
     assert_close(products.triangular_product(left, lower, upper=False), left @ lower, 1e-12)
     assert_close(products.triangular_product(left, lower.mT, upper=True), left @ lower.mT, 1e-12)
+    assert_close(products.square_product(left, lower + lower.flip(0)), left @ (lower + lower.flip(0)), 1e-12)
     assert_close(products.lower_product(left, right), (left.mT @ right).tril(), 1e-12)
     assert_close(products.gram(left, scales), left.mT @ scales.square().diag() @ left, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("features", "height"),
+    [("+avx2,+avx512f,+fma", 8), ("+avx2,-avx512f,+fma", 6), ("+avx,-avx2,-fma", 0), ("+neon", 0), ("", 0)],
+)
+def test_the_tile_suits_the_processor(features, height, monkeypatch):
+    monkeypatch.setattr(processor.config, "CPU_FEATURES", features)
+    assert processor.tile_height.__wrapped__() == height
+
+
+def test_the_tile_agrees_with_what_torch_finds():
+    heights = {"AVX512": {8}, "AVX2": {6, 8}}.get(torch.backends.cpu.get_cpu_capability())
+    if heights is None:
+        pytest.skip("torch finds neither AVX2 nor AVX-512")
+    assert processor.tile_height() in heights
