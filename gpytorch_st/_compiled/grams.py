@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._threads import spread
+from . import processor
 from .lanes import totals
 from .runtime import Array, inline, loop, scratch
 from .simd import LANES, Vec, load, load_at, prefetch, splat, store, store_at
@@ -24,14 +25,55 @@ def _plus(sums: tuple, row: Vec, others: tuple) -> tuple:
     )
 
 
+@inline
+def _four_by_four(panel: Array, i: int, j: int) -> tuple:
+    width = panel.shape[1] // LANES
+    s0 = s1 = s2 = s3 = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    for c in range(width):
+        at = j * width + c
+        near, far = (load(panel, at), load(panel, at + width)), at + 2 * width
+        others = near + (load(panel, far), load(panel, far + width))
+        at = i * width + c
+        s0 = _plus(s0, load(panel, at), others)
+        s1 = _plus(s1, load(panel, at + width), others)
+        s2 = _plus(s2, load(panel, at + 2 * width), others)
+        s3 = _plus(s3, load(panel, at + 3 * width), others)
+    return s0 + s1, s2 + s3
+
+
+@inline
+def _two_by_two(panel: Array, i: int, j: int) -> tuple:
+    width = panel.shape[1] // LANES
+    s0 = s1 = s2 = s3 = splat(0.0)
+    for c in range(width):
+        upper, lower = load(panel, i * width + c), load(panel, (i + 1) * width + c)
+        left, right = load(panel, j * width + c), load(panel, (j + 1) * width + c)
+        s0, s1, s2, s3 = s0 + upper * left, s1 + upper * right, s2 + lower * left, s3 + lower * right
+    return s0, s1, s2, s3
+
+
+@inline
+def _two_by_four(panel: Array, i: int, j: int) -> tuple:
+    """In two passes, as AVX2 has too few registers for one. The second is left out above the diagonal."""
+    left = _two_by_two(panel, i, j)
+    right = _two_by_two(panel, i, j + 2) if j < i else left
+    return left[:2] + right[:2] + left[2:] + right[2:]
+
+
 @loop
 def _grams(
-    features: Array, rows: Array, neighbors: Array, start: int, stop: int, buffers: tuple, out: Array
+    features: Array,
+    rows: Array,
+    neighbors: Array,
+    span: tuple[int, int],
+    roomy: bool,
+    buffers: tuple,
+    out: Array,
 ) -> None:
     """Dot products in tiles of four rows by four, so that most operands come from registers."""
     panel, tiles, positions = buffers
     size, rank, width = neighbors.shape[1] + 1, features.shape[1], panel.shape[1] // LANES
-    for p in range(start, stop):
+    for p in range(*span):
         # The copy aligns the rows and pads them with zeros.
         for slot in range(size):
             member, following = _member(rows, neighbors, p, slot), _member(rows, neighbors, p, slot + 1)
@@ -43,18 +85,12 @@ def _grams(
         done = 0
         for i in range(0, size, 4):
             for j in range(0, i + 1, 4):
-                s0 = s1 = s2 = s3 = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
-                for c in range(width):
-                    at = j * width + c
-                    near, far = (load(panel, at), load(panel, at + width)), at + 2 * width
-                    others = near + (load(panel, far), load(panel, far + width))
-                    at = i * width + c
-                    s0 = _plus(s0, load(panel, at), others)
-                    s1 = _plus(s1, load(panel, at + width), others)
-                    s2 = _plus(s2, load(panel, at + 2 * width), others)
-                    s3 = _plus(s3, load(panel, at + 3 * width), others)
-                store(tiles, done, totals(s0 + s1))
-                store(tiles, done + 1, totals(s2 + s3))
+                if roomy:
+                    upper, lower = _four_by_four(panel, i, j)
+                else:
+                    upper, lower = _two_by_four(panel, i, j), _two_by_four(panel, i + 2, j)
+                store(tiles, done, totals(upper))
+                store(tiles, done + 1, totals(lower))
                 done += 2
         block, lane = out[p // LANES], np.uint64(p % LANES)
         for entry in range(len(positions)):
@@ -73,6 +109,9 @@ def _adjoint(
             for slot in range(size):
                 at = _member(rows, neighbors, i, slot) * rank + c
                 first, second = load_at(features, at), load_at(features, at + LANES)
+                for ahead in (at + 4 * LANES, at + 5 * LANES):
+                    prefetch(features, ahead)
+                    prefetch(out, ahead)
                 v0, v1 = v0 + p[i, slot] * first, v1 + p[i, slot] * second
                 w0, w1 = w0 + b[i, slot] * first, w1 + b[i, slot] * second
             for slot in range(size):
@@ -98,7 +137,8 @@ def grams(features: Array, rows: Array, neighbors: Array, threads: int) -> Array
 
     def work(start: int, stop: int) -> None:
         panel = scratch(size + 3, -(-features.shape[1] // LANES) * LANES)
-        _grams(features, rows, neighbors, start, stop, (panel, scratch((size + 7) ** 2), positions), out)
+        buffers = panel, scratch((size + 7) ** 2), positions
+        _grams(features, rows, neighbors, (start, stop), processor.tile_height() == 8, buffers, out)
 
     spread(work, len(rows), 8 * LANES, threads)
     return out

@@ -9,7 +9,7 @@ from numba.core.codegen import get_host_cpu_features
 
 @functools.cache
 def tile_height() -> int:
-    """The rows of a tile in `products` that fill its registers, or zero if it has neither AVX-512 nor AVX2."""
+    """The rows of a tile in `products` that fill its registers; zero without AVX-512 or AVX2."""
     features = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
     return 8 if "+avx512f" in features else 6 if {"+avx2", "+fma"} <= set(features) else 0
 

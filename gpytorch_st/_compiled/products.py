@@ -131,7 +131,7 @@ def _lower(
 
 
 def product(x: Array, matrix: Array, upper: bool | None, height: int, threads: int) -> Array:
-    """``x matrix`` for ``height`` rows or more. The matrix is square, and triangular if ``upper`` is given."""
+    """``x matrix`` for ``height`` rows or more. The matrix is square; triangular if ``upper`` is given."""
     size = len(matrix)
     lefts = np.arange(0, size, _WIDTH)
     panels, out = scratch(len(lefts), size, _WIDTH), np.empty(x.shape)

@@ -1,7 +1,8 @@
+import numpy as np
 import pytest
 import torch
 
-from gpytorch_st._compiled import processor
+from gpytorch_st._compiled import grams, processor
 from gpytorch_st.operators import products
 from tests.support import assert_close
 
@@ -19,6 +20,18 @@ def test_products_equal_dense_ones(n, size, height, monkeypatch):
     assert_close(products.square_product(left, lower + lower.flip(0)), left @ (lower + lower.flip(0)), 1e-12)
     assert_close(products.lower_product(left, right), (left.mT @ right).tril(), 1e-12)
     assert_close(products.gram(left, scales), left.mT @ scales.square().diag() @ left, 1e-12)
+
+
+@pytest.mark.parametrize(("m", "rank"), [(1, 3), (2, 8), (5, 21), (12, 40), (30, 67)])
+@pytest.mark.parametrize("height", [6, 8])
+def test_the_blocks_grams_equal_dense_ones(m, rank, height, monkeypatch):
+    monkeypatch.setattr(processor, "tile_height", lambda: height)
+    rng, rows = np.random.default_rng(0), np.arange(40, 51, dtype=np.int32)
+    features, neighbors = rng.normal(size=(51, rank)), rng.integers(0, 40, (11, m), dtype=np.int32)
+    local = features[np.column_stack([neighbors, rows])]
+    expected = np.einsum("pik,pjk->pij", local, local)[:, *np.tril_indices(m + 1)]
+    found = grams.grams(features, rows, neighbors, 1).transpose(0, 2, 1).reshape(16, -1)[:11]
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(
