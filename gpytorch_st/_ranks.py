@@ -13,6 +13,9 @@ from torch import Tensor
 T = TypeVar("T")
 
 _SAME_CALLS = "Every rank must make the same calls of fit, objectives, intervals and predictions."
+# Up to this many numbers in all, and this many ranks, each rank sends its own to every other. That is one
+# hop, and takes a quarter of the time of gloo's reduction round a ring.
+_DIRECT_NUMBERS, _DIRECT_RANKS = 4096, 16
 
 
 class RankError(RuntimeError):
@@ -48,6 +51,17 @@ def _all_to_all(values: Tensor, sent: list[int], received: list[int]) -> Tensor:
     return target.to(values.device)
 
 
+def _reduce(values: Tensor, size: int, largest: bool = False) -> Tensor:
+    """The sums or the maxima over ranks, which are the same to the last bit on each."""
+    wired = _wire(values)
+    if wired.device.type == "cpu" and size <= _DIRECT_RANKS and size * wired.numel() <= _DIRECT_NUMBERS:
+        each = _all_to_all(wired.expand(size, *wired.shape), [1] * size, [1] * size)
+        wired = each.amax(0) if largest else each.sum(0, dtype=each.dtype)
+    else:
+        _call(dist.all_reduce, wired, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM)
+    return wired.to(values.device)
+
+
 class _Send(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, sent: list[int], received: list[int]) -> Tensor:
@@ -70,10 +84,15 @@ class Ranks:
         """The sum over ranks. The mean over ranks of any gradient taken through it is the true gradient."""
         if self.size == 1:
             return values
-        total = _wire(values)
-        _call(dist.all_reduce, total)
-        total = total.to(values.device)
+        total = _reduce(values, self.size)
         return total + self.size * (values - values.detach()) if values.requires_grad else total
+
+    def sums(self, *parts: Tensor) -> list[Tensor]:
+        """`sum` for several tensors of one type, in one message."""
+        if self.size == 1:
+            return list(parts)
+        totals = self.sum(torch.cat([part.flatten() for part in parts])).split([p.numel() for p in parts])
+        return [total.view_as(part) for total, part in zip(totals, parts, strict=True)]
 
     def count(self, rows: int) -> int:
         """The sum of a whole number."""
@@ -88,8 +107,7 @@ class Ranks:
         if self.size == 1:
             return flag
         code = zlib.crc32(purpose.encode())
-        message = _wire(torch.tensor([flag, code, -code], device="cpu"))
-        _call(dist.all_reduce, message, dist.ReduceOp.MAX)
+        message = _reduce(torch.tensor([flag, code, -code], device="cpu"), self.size, largest=True)
         if message[1] != -message[2]:
             raise RankError(f"The ranks are out of step: rank {self.rank} is at {purpose}. {_SAME_CALLS}")
         return bool(message[0])

@@ -195,7 +195,7 @@ class NeighborApproximation(Approximation):
         with self.ranks.failing_together(NotPSDError):
             errors, variances = data.errors(covariance, values)
         gram = errors.mT @ (errors / variances.unsqueeze(1))
-        return Totals(self.ranks.sum(gram), self.ranks.sum(variances.log().sum()))
+        return Totals(*self.ranks.sums(gram, variances.log().sum()))
 
     @torch.no_grad()
     def prediction_neighbors(

@@ -109,7 +109,7 @@ class Stream:
                     piece, self.spans, [(size, size), (1,)], self.covariance, *tensors
                 )
             check_factors((logs / len(self.x)).exp())
-        matrix, logs = self.ranks.sum(matrix), self.ranks.sum(logs)
+        matrix, logs = self.ranks.sums(matrix, logs)
         eye = torch.eye(rank, dtype=matrix.dtype, device=matrix.device)
         return Sums(matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix[rank:, rank:], logs[0])
 

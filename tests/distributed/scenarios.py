@@ -123,6 +123,15 @@ def fit(method, **options):
     )
 
 
+def sums(rank):
+    """Short messages go straight to each rank, and long ones through the backend's reduction."""
+    ranks, found = distributed.join(), {}
+    for length in (0, 3, 5000):
+        values = torch.arange(float(length)) + rank
+        found[length] = ranks.sums(values, values.sum())
+    return found, ranks.count(rank + 1), ranks.any(rank == 1, "a test"), ranks.any(False, "a test")
+
+
 def _error(action):
     try:
         action()
@@ -174,6 +183,7 @@ if __name__ == "__main__":
     results = {name: evaluate(name, [rank]) for name in MODELS}
     results["fits"] = {method: fit(method) for method in ("fitc", "vif")}
     results["fits"]["vecchia"] = fit("vecchia", checkpoint=f"{folder}/fit.pt")
+    results["sums"] = sums(rank)
     results["mistakes"] = mistakes(rank)
     torch.save(results, f"{folder}/{rank}.pt")
     torch.save(death(rank), f"{folder}/death-{rank}.pt")

@@ -70,6 +70,15 @@ def test_ranks_give_the_fit_of_one_process(results, method):
         assert_close(own["fits"][method][1:3], first[1:3], 0)
 
 
+def test_sums_of_any_length_reach_every_rank(results):
+    for own in results:
+        found, *rest = own["sums"]
+        assert rest == [6, True, False]
+        for length in (0, 3, 5000):
+            expected = 3 * torch.arange(float(length)) + 3
+            torch.testing.assert_close(found[length], [expected, expected.sum()])
+
+
 def test_one_process_resumes_from_the_checkpoint_of_three(results, folder):
     converged, objective, *_, history = scenarios.fit("vecchia", checkpoint=folder / "fit.pt")
     before = results[0]["fits"]["vecchia"][-1]
