@@ -68,6 +68,20 @@ def test_an_interrupt_here_or_an_error_on_another_thread_is_raised(meeting, erro
         _threads.spread(work, 2, 1, 2)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="torch uses GNU OpenMP only on Linux")
+def test_the_work_runs_on_the_threads_that_torch_already_has():
+    script = """
+import os, threading, torch
+from gpytorch_st._threads import spread
+torch.set_num_threads(2)
+torch.ones(10**6).exp()
+before, meeting = set(map(int, os.listdir("/proc/self/task"))), threading.Barrier(2, timeout=60)
+used = {thread for _, thread in spread(lambda *_: (meeting.wait(), threading.get_native_id()), 2, 1, 2)}
+assert len(used) == 2 and used <= before
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_forks_before_and_after_the_import_do_not_hang():
     script = """

@@ -145,17 +145,17 @@ def _visit(
     formula: Formula,
     problem: Problem,
     families: Families,
-    span: tuple[int, int, float],
+    task: tuple[int, int, float, bool],
     strips: Strips,
     work: _Work,
     arrays: tuple[Array, Array, Array],
     usable: Array,
 ) -> float:
-    """Fill in the weights and variances, or if ``arrays`` has the weights' gradient, pull back.
+    """Fill in the weights and variances, or pull their gradients back and return that of a common noise.
 
-    Returns the gradient of a common noise.
+    ``arrays`` holds the weights, their gradient (unused going forward), and the variances or their gradient.
     """
-    (start, stop, variance), backward, size = span, len(arrays[1]) > 0, work.sums.shape[1]
+    (start, stop, variance, backward), size = task, work.sums.shape[1]
     by_noise = 0.0
     for first in range(start, stop, LANES):
         factor_blocks(formula, problem, first, stop, strips, work.whole)
@@ -183,7 +183,14 @@ def _visit(
 
 
 def _run(
-    formula: Formula, problem: Problem, families: Families, time_step: float, arrays: tuple, threads: int
+    formula: Formula,
+    problem: Problem,
+    families: Families,
+    time_step: float,
+    arrays: tuple,
+    threads: int,
+    *,
+    backward: bool,
 ) -> tuple[Problem, Array | slice, Array, float]:
     """Visit the families. Returns the blocks that are left over, where they are, and the two gradients."""
     (count, size), m = families.points.shape, problem.neighbors.shape[1]
@@ -196,10 +203,11 @@ def _run(
     width = -(-size // (_RUN * LANES)) * _RUN * LANES
 
     def work(start: int, stop: int) -> tuple[Array, float]:
-        strips = make_strips(formula, size, size * (size + 1) // 2 if len(arrays[1]) else 0)
+        strips = make_strips(formula, size, size * (size + 1) // 2 if backward else 0)
         (inverses, sums), (p, b) = scratch(2, LANES, size, width), scratch(2, LANES, width)
         buffers = _Work(make_buffers(size), make_buffers(size - m), inverses, sums, p, b, np.arange(LANES))
-        by_noise = _visit(formula, whole, families, (start, stop, variance), strips, buffers, arrays, usable)
+        task = start, stop, variance, backward
+        by_noise = _visit(formula, whole, families, task, strips, buffers, arrays, usable)
         return values_gradient(strips), by_noise
 
     by_values, by_noise = (
@@ -221,7 +229,8 @@ def factor(
 ) -> tuple[Array, Array]:
     """As `factors.factor`, for blocks without grams."""
     weights, variances = np.empty(problem.neighbors.shape), np.empty(len(problem.rows))
-    others, rest, *_ = _run(formula, problem, families, time_step, (weights, weights[:0], variances), threads)
+    arrays = weights, weights[:0], variances
+    others, rest, *_ = _run(formula, problem, families, time_step, arrays, threads, backward=False)
     weights[rest], variances[rest] = factors.factor(formula, others, threads)
     return weights, variances
 
@@ -230,7 +239,9 @@ def factor_adjoint(
     formula: Formula, problem: Problem, families: Families, time_step: float, given: tuple, threads: int
 ) -> list[Array]:
     """As `factors.factor_adjoint`, without the gradients that shared blocks cannot give."""
-    others, rest, by_values, by_noise = _run(formula, problem, families, time_step, given, threads)
+    others, rest, by_values, by_noise = _run(
+        formula, problem, families, time_step, given, threads, backward=True
+    )
     grads = factors.factor_adjoint(formula, others, tuple(part[rest] for part in given), False, threads)
     grads[0] += by_values
     grads[1][0] += by_noise

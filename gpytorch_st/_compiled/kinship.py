@@ -36,17 +36,17 @@ class _Tally(NamedTuple):
 
 
 @loop
-def _choose(shapes: Array, found: Families, tally: _Tally, candidates: Array, covered: Array) -> None:
+def _choose(shapes: Array, edges: Array, members: Array, tally: _Tally, out: tuple) -> None:
     """Take each family's most frequent neighbours as its candidates, and mark the blocks that they cover."""
     entries, keys, counts, chosen, taken = tally
-    m, slots = shapes.shape[1] - 1, found.slots
+    m, (candidates, slots, covered) = shapes.shape[1] - 1, out
     for family in range(len(candidates)):
-        used, blocks = 0, range(found.edges[family], found.edges[family + 1])
+        used, blocks = 0, range(edges[family], edges[family + 1])
         for at in range(len(entries)):
             entries[at] = -1
         for i in blocks:
             for j in range(m):
-                key = shapes[found.blocks[i], j]
+                key = shapes[members[i], j]
                 at = mix(mix(0, key), 0) & (len(entries) - 1)
                 while entries[at] >= 0 and keys[entries[at]] != key:
                     at = (at + 1) & (len(entries) - 1)
@@ -94,7 +94,7 @@ def find_families(shapes: Array, kinds: Array) -> Families | None:
         np.ones(len(blocks), dtype=np.bool_),
     )
     tally = _Tally(*(np.full(size, -1, np.int64) for size in (4 * room, room, room, room, width)))
-    _choose(shapes, Families(candidates, candidates, edges, blocks, slots), tally, candidates, covered)
+    _choose(shapes, edges, blocks, tally, (candidates, slots, covered))
     counts = np.add.reduceat(covered, edges[:-1], dtype=np.int64)
     kept = counts >= _LEAST_BLOCKS
     # The other blocks are copied at each evaluation, which a few families would not repay.

@@ -66,7 +66,9 @@ class Layout:
         """``[n]``: each row's time in steps since the origin, if there is a grid."""
         if not self.time_step:
             return None
-        return np.rint((self.points[:, -1] - self.time_origin) / self.time_step).astype(np.int64)
+        steps = self.points[:, -1] - self.time_origin
+        steps /= self.time_step
+        return np.rint(steps, out=steps).astype(np.int64)
 
     @cached_property
     def num_ticks(self) -> int:
