@@ -74,7 +74,7 @@ def distribute(model: Model, time_dim: int = -1) -> Model:
 def average_gradients(model: gpytorch.Module) -> None:
     """After ``backward`` in a loop of your own, give every rank the gradient of the whole objective."""
     ranks, grads = ranks_of(model), [p.grad for p in model.parameters() if p.grad is not None]
-    if ranks.size > 1 and grads:
+    if ranks.size > 1 and ranks.any(bool(grads), "average_gradients"):
         total = ranks.sum(torch.cat([grad.flatten() for grad in grads])) / ranks.size
         for grad, part in zip(grads, total.split([grad.numel() for grad in grads]), strict=True):
             grad.copy_(part.view_as(grad))

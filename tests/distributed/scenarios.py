@@ -166,6 +166,9 @@ def mistakes(rank):
         "forecast objective": _error(lambda: gst.fit(model, "forecast")),
         "simulate": _error(lambda: gst.simulate(model, x)),
         "one fails": _error(fail_on_one),
+        "one averages": _error(
+            lambda: (score().backward(), score() if rank else distributed.average_gradients(model))
+        ),
         "out of step": _error(lambda: (model.eval()(x), score() if rank else model(x))),
     }
 

@@ -97,6 +97,7 @@ def test_one_process_resumes_from_the_checkpoint_of_three(results, folder):
         ("forecast objective", ValueError, 'objective="likelihood"'),
         ("simulate", ValueError, "on one rank"),
         ("one fails", NotPSDError, ""),
+        ("one averages", distributed.RankError, "out of step"),
         ("out of step", distributed.RankError, "out of step"),
     ],
 )

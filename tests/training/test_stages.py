@@ -114,6 +114,35 @@ def test_a_large_network_gives_one_stretch_a_station_and_covers_all_times(share,
     assert all((sample[sample[:, 0] == place, 2].diff() > 1).sum() <= 1 for place in places)
 
 
+def few_long_records():
+    visits = torch.rand(600, 3, dtype=torch.float64) * torch.tensor([1, 1, 8000])
+    return torch.cat([network(5, 8000)[0], torch.column_stack([visits[:, :2], visits[:, 2].floor()])])
+
+
+def short_records():
+    places = torch.rand(1000, 2, dtype=torch.float64).repeat_interleave(64, 0)
+    return torch.column_stack([places, torch.arange(64_000)])
+
+
+def growing_network():
+    x = network(600, 200)[0]
+    return x[x[:, 2] > 200 * x[:, 0]]
+
+
+@pytest.mark.parametrize("share", [1 / 8, 1 / 64])
+@pytest.mark.parametrize("make", [few_long_records, short_records, growing_network])
+def test_a_sample_of_an_uneven_network_has_its_size_and_its_stations(make, share):
+    def worth(rows):
+        visits = rows[:, 0].unique(return_counts=True)[1]
+        return visits.sum().square() / visits.square().sum()
+
+    x = make()
+    x = x[x[:, 2].argsort()]
+    sample = x[station_rows(x, share, Timeline(ALONE, x[:, 2], torch.arange(len(x))), Layout(x.numpy()))]
+    assert len(sample) == pytest.approx(share * len(x), rel=0.25)
+    assert worth(sample) >= 0.8 * min(worth(x), 256)
+
+
 def test_a_measured_hessian_solves_a_quadratic_in_one_step():
     root, free = np.random.default_rng(0).normal(size=(6, 6)), np.full(6, np.inf)
     hessian = root @ root.T + 0.01 * np.eye(6)
