@@ -40,6 +40,7 @@ class Valley:
         optimizer = BoxLBFGS(self, self(np.array([-1.2, 1.0])), -free, free, np.zeros(2, int), 1e-10)
         converged, _, history = iterate(self, optimizer, 200, lambda state: None)
         assert converged
+        assert {type(state.neighbors_updated) for state in history} == {bool}
         assert [state.iteration for state in history] == list(range(len(history)))
         np.testing.assert_allclose(optimizer.point.x, 1 + self.move(self.searches), atol=1e-4)
         return [state.iteration for state in history if state.neighbors_updated], len(history) - 1
