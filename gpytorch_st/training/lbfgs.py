@@ -103,7 +103,7 @@ class BoxLBFGS:
             return True
         if self._last_gain > self.tolerance or self.gradient_norm > 10 * self.tolerance**0.5:
             return False
-        return -0.5 * self.point.gradient @ self._direction() <= self.tolerance
+        return bool(-0.5 * self.point.gradient @ self._direction() <= self.tolerance)
 
     def step(self) -> bool:
         """Move to a lower point, and say whether there was one."""

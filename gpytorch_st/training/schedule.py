@@ -82,7 +82,7 @@ def iterate(
         if history and history[-1].iteration == iteration:
             update |= history.pop().neighbors_updated
         value, slope = -optimizer.point.value, optimizer.gradient_norm
-        history.append(Iteration(iteration, value, slope, problem.evaluations, bool(update)))
+        history.append(Iteration(iteration, value, slope, problem.evaluations, update))
         report(history)
         if converged:
             return Outcome(True, "The fit converged.", history)
