@@ -1,4 +1,5 @@
 import copy
+from unittest.mock import Mock
 
 import gpytorch
 import numpy as np
@@ -9,6 +10,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 
 import gpytorch_st as gst
 from gpytorch_st._compiled import factors as loops
+from gpytorch_st._compiled import families
 from gpytorch_st.neighbors import ORDERINGS
 from tests.support import Model, assert_close, dense_factors, gneiting, network, objective, predict, scattered
 
@@ -149,6 +151,15 @@ def test_the_default_path_is_compiled_and_factors_each_pattern_once(monkeypatch)
     )
     objective(Model(*network(40, 200), gst.VecchiaKernel(gneiting())))
     assert len(counts) == 1 and counts[0] < 8000 / 10
+
+
+def test_the_default_path_derives_most_blocks_of_a_gappy_network_from_families(monkeypatch):
+    for module, name in ((families, "factor"), (families, "factor_adjoint"), (loops, "factor")):
+        monkeypatch.setattr(module, name, Mock(wraps=getattr(module, name)))
+    objective(Model(*network(40, 100, missing=0.05), gst.VecchiaKernel(gneiting())))
+    assert families.factor.call_count == families.factor_adjoint.call_count == 1
+    distinct, left_over = (len(module.factor.call_args.args[1].rows) for module in (families, loops))
+    assert left_over < distinct / 4
 
 
 def test_an_adam_loop_gets_good_neighbors():

@@ -1,4 +1,5 @@
 import copy
+from unittest.mock import Mock
 
 import gpytorch
 import pytest
@@ -7,7 +8,7 @@ from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 
 import gpytorch_st as gst
-from gpytorch_st._compiled import cross, grams
+from gpytorch_st._compiled import cross, grams, processor, products
 from gpytorch_st.neighbors import spans
 from gpytorch_st.operators import streamed
 from gpytorch_st.training import mean, stages
@@ -139,6 +140,14 @@ def test_the_default_path_is_compiled_and_streamed(monkeypatch):
         )
     objective(Model(*network(50, 400), gst.VIFKernel(gneiting(), scattered(400)[0], 3)))
     assert {name for name, _ in shapes} == {"_forward", "_grams"} and max(rows for _, rows in shapes) < 8000
+
+
+@pytest.mark.skipif(not processor.tile_height(), reason="needs AVX2 or AVX-512")
+def test_the_default_path_of_fitc_takes_the_tiled_products(monkeypatch):
+    for name in ("product", "lower_product"):
+        monkeypatch.setattr(products, name, Mock(wraps=getattr(products, name)))
+    objective(Model(*network(50, 60), gst.FITCKernel(gneiting(), scattered(200)[0])))
+    assert products.product.called and products.lower_product.called
 
 
 def test_inducing_points_of_another_count_load():
