@@ -13,12 +13,16 @@ import numpy as np
 import scipy
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from .._autograd import Function, first_order_only
 from .._compiled import formula
 from .._compiled.formula import TABLE_PIECES, TABLE_START, TABLE_TERMS, TABLE_WIDTH
 
 CLOSED_FORMS = (0.5, 1.5, 2.5)
+# The slope in r^2 at zero is -1 / (4 (nu - 1)). Only second derivatives in the inputs see it. Up to nu = 1
+# it is infinite, and zero is taken, as GPyTorch does.
+_SLOPES_AT_ZERO = {0.5: 0.0, 1.5: -1 / 2, 2.5: -1 / 6}
+_NU_STEP = 1e-5
 _NODES = np.cos(np.pi * (np.arange(TABLE_TERMS) + 0.5) / TABLE_TERMS)
 
 
@@ -89,7 +93,25 @@ def _interpolate(r2: Tensor, nu: Tensor, tables: Tensor, part: int) -> Tensor:
     return result if part == formula.LOG_SLOPE else result.masked_fill(r2 == 0, 0.0)
 
 
-class _TabulatedLog(torch.autograd.Function):
+@first_order_only("the Matérn correlation's slope in nu")
+class _Tables(Function):
+    """The tables as a function of ``nu``, with a derivative from central differences."""
+
+    @staticmethod
+    def forward(ctx: Any, nu: Tensor, tables: Tensor) -> Tensor:
+        ctx.save_for_backward(nu)
+        return tables.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        nu = ctx.saved_tensors[0]
+        exact, like = nu.cpu().double(), torch.empty(0, dtype=torch.float64, device="cpu")
+        change = tables_for(exact * (1 + _NU_STEP), like) - tables_for(exact * (1 - _NU_STEP), like)
+        total = (grad * change.to(grad)).sum((0, 1)).view(*nu.shape, TABLE_PIECES).sum(-1)
+        return total / (2 * _NU_STEP * nu), None
+
+
+class _TabulatedLog(Function):
     @staticmethod
     def forward(ctx: Any, r2: Tensor, nu: Tensor, tables: Tensor) -> Tensor:
         scaled = _interpolate(r2, nu, tables, formula.LOG_VALUE)
@@ -97,36 +119,44 @@ class _TabulatedLog(torch.autograd.Function):
         return scaled - r2.sqrt()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         r2, nu, tables, scaled = ctx.saved_tensors
-        by_r2 = by_nu = None
+        zero, at_zero, by_r2, by_nu = r2 == 0, r2.new_zeros(()), None, None
+        if torch.is_grad_enabled():
+            r2, tables = r2.masked_fill(zero, 1.0), _Tables.apply(nu, tables)
+            scaled = _interpolate(r2, nu, tables, formula.LOG_VALUE)
+            at_zero = 0.25 / (nu - 1).masked_fill(nu <= 1, torch.inf)
         if ctx.needs_input_grad[0]:
-            slope = (_interpolate(r2, nu, tables, formula.LOG_SLOPE) - scaled).exp().masked_fill(r2 == 0, 0.0)
-            by_r2 = -(grad * slope).sum_to_size(r2.shape)
+            slope = (_interpolate(r2, nu, tables, formula.LOG_SLOPE) - scaled).exp()
+            by_r2 = -(grad * torch.where(zero, at_zero, slope)).sum_to_size(r2.shape)
         if ctx.needs_input_grad[1]:
-            by_nu = (grad * _interpolate(r2, nu, tables, formula.NU_SLOPE)).sum_to_size(nu.shape)
+            slope = _interpolate(r2, nu, tables, formula.NU_SLOPE).masked_fill(zero, 0.0)
+            by_nu = (grad * slope).sum_to_size(nu.shape)
         return by_r2, by_nu, None
 
 
-def _root(r2: Tensor) -> Tensor:
-    """A square root whose slope at zero is zero: there it only ever multiplies zero."""
+def _root(r2: Tensor) -> tuple[Tensor, Tensor]:
+    """Where ``r2`` is zero, and its square root elsewhere, which keeps the root's infinite slope out."""
     zero = r2 == 0
-    return r2.masked_fill(zero, 1.0).sqrt().masked_fill(zero, 0.0)
+    return zero, r2.masked_fill(zero, 1.0).sqrt()
 
 
 def log_matern(r2: Tensor, nu: Tensor | float, tables: Tensor | None = None) -> Tensor:
     """``log M_nu``. A float ``nu`` is one of `CLOSED_FORMS`; a tensor broadcasts against ``r2``."""
     if isinstance(nu, Tensor):
         return _TabulatedLog.apply(r2, nu, tables_for(nu, r2) if tables is None else tables)
-    r = _root(r2)
-    return -r if nu == 0.5 else torch.log1p(r if nu == 1.5 else r + r2 / 3) - r
+    zero, r = _root(r2)
+    value = -r if nu == 0.5 else torch.log1p(r if nu == 1.5 else r + r2 / 3) - r
+    return torch.where(zero, _SLOPES_AT_ZERO[nu] * r2, value)
 
 
 def matern(r2: Tensor, nu: Tensor | float, tables: Tensor | None = None) -> Tensor:
     """``M_nu``, with arguments as for `log_matern`."""
     if isinstance(nu, Tensor):
         return log_matern(r2, nu, tables).exp()
-    r = _root(r2)
+    zero, r = _root(r2)
     tail = torch.exp(-r)
-    return tail if nu == 0.5 else torch.addcmul(tail, tail, r if nu == 1.5 else r + r2 / 3)
+    if nu == 0.5:
+        return tail.masked_fill(zero, 1.0)
+    value = torch.addcmul(tail, tail, r if nu == 1.5 else r + r2 / 3)
+    return torch.where(zero, torch.rsub(r2, 1.0, alpha=-_SLOPES_AT_ZERO[nu]), value)

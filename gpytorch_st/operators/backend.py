@@ -29,7 +29,10 @@ def chunks(count: int, entries_each: int, device: torch.device) -> Iterator[slic
 def gradients(
     outputs: list[Tensor], inputs: list[Tensor], grads: list[Tensor], totals: list[Tensor | None]
 ) -> None:
-    """Add the gradients of one recomputed chunk to ``totals``, for the inputs that need them."""
+    """Add the gradients of one recomputed chunk to ``totals``, for the inputs that need them.
+
+    They are differentiable in turn if gradients are enabled.
+    """
     needed = [i for i, tensor in enumerate(inputs) if tensor.requires_grad]
     live = [i for i, tensor in enumerate(outputs) if tensor.requires_grad]
     if not (needed and live):
@@ -40,6 +43,7 @@ def gradients(
         [inputs[i] for i in needed],
         [grads[i] for i in live],
         retain_graph=True,
+        create_graph=torch.is_grad_enabled(),
         allow_unused=True,
     )
     for i, part in zip(needed, parts, strict=True):

@@ -4,14 +4,16 @@ Blocks are built in chunks and built again in the backward pass, so they never e
 ``b = (-A_i, 1)`` and ``p = Dbar_i b + (K_NN^-1 Abar_i, 0)``, the gradient of a block is ``sym(p b')``.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from .._autograd import Function, twin_gradients
 from .._compiled import factors as loops
 from .._compiled import families
 from .._compiled.grams import grams, grams_adjoint
@@ -19,12 +21,14 @@ from ..kernels import Covariance, Terms
 from ..neighbors.patterns import Graph
 from . import backend
 from .backend import array, chunks, gradients
+from .cross import torch_cross
+from .recompute import attached_copy
 
 # The least noise, as a share of the variance. It keeps duplicate points and smooth kernels factorable.
 NOISE_FLOOR = {torch.float64: 1e-10, torch.float32: 1e-5}
 
 
-class _CompiledFactors(torch.autograd.Function):
+class _CompiledFactors(Function):
     @staticmethod
     def forward(
         ctx: Any, values: Tensor, x: Tensor, noise: Tensor, features: Tensor, terms: Terms, graph: Graph
@@ -40,14 +44,19 @@ class _CompiledFactors(torch.autograd.Function):
         else:
             results = families.factor(formula, problem, graph.families, graph.time_step, threads)
         weights, variances = map(torch.from_numpy, results)
-        ctx.save_for_backward(weights, features, x, noise, torch.from_numpy(low_rank))
-        ctx.formula, ctx.blocks, ctx.graph = formula, blocks, graph
+        ctx.save_for_backward(values, x, noise, features, weights, torch.from_numpy(low_rank))
+        ctx.formula, ctx.blocks, ctx.graph, ctx.terms = formula, blocks, graph, terms
         return weights, variances
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, by_weights: Tensor, by_variances: Tensor) -> tuple[Tensor | None, ...]:
-        weights, features, x, noise, low_rank = map(array, ctx.saved_tensors)
+        if torch.is_grad_enabled():
+
+            def twin(values: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
+                return _plain_factors(partial(torch_cross, ctx.terms, values), ctx.graph, *data)
+
+            return *twin_gradients(twin, ctx.saved_tensors[:4], by_weights, by_variances), None, None
+        x, noise, features, weights, low_rank = map(array, ctx.saved_tensors[1:])
         problem = loops.Problem(x, noise, ctx.blocks[0], ctx.blocks[1], low_rank)
         given = weights, array(by_weights), array(by_variances)
         to_points, threads, by_features = ctx.needs_input_grad[1], torch.get_num_threads(), None
@@ -79,6 +88,8 @@ def factor_blocks(block: Tensor, noise: Tensor, present: Tensor) -> Tensor:
     block = block * (present.unsqueeze(2) & present.unsqueeze(1))
     block.diagonal(dim1=1, dim2=2).add_(torch.where(present, noise, 1.0))
     factor, failed = torch.linalg.cholesky_ex(block)
+    # Autograd needs the factor as it was.
+    factor = factor.clone() if factor.requires_grad else factor
     factor[:, -1, -1].masked_fill_(failed > 0, torch.nan)
     return factor
 
@@ -104,7 +115,22 @@ def _residual(block: Tensor, features: Tensor) -> Tensor:
     return torch.baddbmm(block, features, features.mT, alpha=-1) if features.size(2) else block
 
 
-class _TorchFactors(torch.autograd.Function):
+def _plain_factors(
+    kernel: Callable[[Tensor, Tensor], Tensor],
+    graph: Graph,
+    x: Tensor,
+    noise: Tensor,
+    features: Tensor,
+    blocks: slice = slice(None),
+) -> tuple[Tensor, Tensor]:
+    """The weights and variances of some blocks, by operations that autograd differentiates to any order."""
+    members, present = block_members(graph, blocks)
+    points = x[members]
+    block = _residual(kernel(points, points), features[members])
+    return read_factors(factor_blocks(block, noise.expand(len(x))[members], present))
+
+
+class _TorchFactors(Function):
     @staticmethod
     def forward(
         ctx: Any, covariance: Covariance, graph: Graph, x: Tensor, noise: Tensor, features: Tensor, *_: Tensor
@@ -113,17 +139,19 @@ class _TorchFactors(torch.autograd.Function):
         weights, variances = x.new_empty(count, m), x.new_empty(count)
         ctx.chunks = list(chunks(count, (m + 1) * max(m + 1, features.size(1) // 4), x.device))
         for blocks in ctx.chunks:
-            members, present = block_members(graph, blocks)
-            points = x[members]
-            block = _residual(covariance(points, points), features[members])
-            weights[blocks], variances[blocks] = read_factors(factor_blocks(block, noise[members], present))
+            weights[blocks], variances[blocks] = _plain_factors(covariance, graph, x, noise, features, blocks)
         ctx.save_for_backward(weights, x, noise, features)
         ctx.covariance, ctx.graph = covariance, graph
         return weights, variances
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, by_weights: Tensor, by_variances: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            covariance, data = attached_copy(ctx.covariance), [t.view_as(t) for t in ctx.saved_tensors[1:]]
+            found: list[Tensor | None] = [None] * (len(data) + len(covariance.tensors))
+            factors = _plain_factors(covariance, ctx.graph, data[0], data[1], data[2])
+            gradients(list(factors), [*data, *covariance.tensors], [by_weights, by_variances], found)
+            return None, None, *found
         (weights, x, noise, features), covariance = ctx.saved_tensors, ctx.covariance.detached()
         by_x, by_noise, by_features = torch.zeros_like(x), x.new_zeros(len(x)), torch.zeros_like(features)
         totals: list[Tensor | None] = [None] * (len(covariance.tensors) + 1)
@@ -146,7 +174,7 @@ class _TorchFactors(torch.autograd.Function):
         return None, None, by_x, by_noise, by_features, *totals[:-1]
 
 
-class _RowSquares(torch.autograd.Function):
+class _RowSquares(Function):
     """Each row's sum of squares, in one pass each way."""
 
     @staticmethod

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from .._autograd import Function, twin_gradients
 from ..kernels import Covariance
 from .cross import cross_covariance
 from .products import gram, lower_product, square_product, triangular_product
@@ -22,17 +22,40 @@ def inverse_root(factor: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, eye, upper=True)
 
 
-class _Whiten(torch.autograd.Function):
+class _FactorChange(Function):
+    """``chol(I + S) - I`` for a symmetric ``S`` whose value is zero."""
+
+    @staticmethod
+    def forward(ctx: Any, shift: Tensor) -> Tensor:
+        ctx.save_for_backward(shift)
+        return torch.zeros_like(shift)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor | None:
+        eye = torch.eye(len(grad), dtype=grad.dtype, device=grad.device)
+        if torch.is_grad_enabled():
+            return twin_gradients(lambda shift: torch.linalg.cholesky(eye + shift), ctx.saved_tensors, grad)[
+                0
+            ]
+        return grad.tril() * (1 - eye / 2)
+
+
+class _Whiten(Function):
+    """``cross inverse' (I + change)^-T`` for a lower triangular ``change`` whose value is zero."""
+
     @staticmethod
     def forward(ctx: Any, cross: Tensor, inverse: Tensor, change: Tensor) -> Tensor:
         features = triangular_product(cross, inverse.mT, upper=True)
-        ctx.save_for_backward(features, inverse)
+        ctx.save_for_backward(features, inverse, change)
         return features
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, Tensor | None]:
-        features, inverse = ctx.saved_tensors
+        features, inverse, change = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            factor = change + torch.eye(len(change), dtype=change.dtype, device=change.device)
+            solved = torch.linalg.solve_triangular(factor, grad, upper=False, left=False)
+            return solved @ inverse, None, -(solved.mT @ features).tril()
         by_cross = triangular_product(grad, inverse, upper=False)
         return by_cross, None, -lower_product(grad, features) if ctx.needs_input_grad[2] else None
 
@@ -42,7 +65,7 @@ class Basis(NamedTuple):
 
     points: Tensor  # [M, D]
     inverse: Tensor  # [M, M]: L^-1, without a gradient
-    change: Tensor  # [M, M]: zero, but with the derivative of L^-1 dL, so that chunks need no M^3 work
+    change: Tensor  # [M, M]: zero, but with the derivatives of L^-1 dL, so that chunks need no M^3 work
 
     @classmethod
     def at(cls, covariance: Covariance, points: Tensor) -> "Basis":
@@ -61,9 +84,8 @@ class Basis(NamedTuple):
             )
         inverse, change = torch.linalg.solve_triangular(factor, eye, upper=False), torch.zeros_like(eye)
         if matrix.requires_grad:
-            change = (inverse @ ((matrix - matrix.detach()) * (1 + jitter * eye)) @ inverse.mT).tril() * (
-                1 - eye / 2
-            )
+            shift = inverse @ ((matrix - matrix.detach()) * (1 + jitter * eye)) @ inverse.mT
+            change = _FactorChange.apply(shift)
         return cls(points, inverse, change)
 
     def frozen(self) -> "Basis":
@@ -75,7 +97,12 @@ class Basis(NamedTuple):
         return _Whiten.apply(cross_covariance(covariance, x, self.points), self.inverse, self.change)
 
 
-class _Moments(torch.autograd.Function):
+def _plain_moments(left: Tensor, right: Tensor, variances: Tensor) -> Tensor:
+    both = torch.cat([left, right], 1)
+    return both.mT @ (both / variances.unsqueeze(1))
+
+
+class _Moments(Function):
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor, variances: Tensor, hollow: bool) -> Tensor:
         ctx.save_for_backward(left, right, variances)
@@ -89,8 +116,9 @@ class _Moments(torch.autograd.Function):
         )
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            return *twin_gradients(_plain_moments, ctx.saved_tensors, grad), None
         left, right, variances = ctx.saved_tensors
         symmetric, split, precisions = grad + grad.mT, left.size(1), variances.reciprocal().unsqueeze(1)
         by_left = square_product(left, symmetric[:split, :split]).addmm_(right, symmetric[split:, :split])

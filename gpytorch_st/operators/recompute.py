@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from .._autograd import Function
 from ..kernels import Covariance
 from .backend import gradients
 
@@ -14,7 +14,12 @@ from .backend import gradients
 Piece = Callable[..., tuple[Any, ...]]
 
 
-class _SumsOfRows(torch.autograd.Function):
+def attached_copy(covariance: Covariance) -> Covariance:
+    """A copy whose `tensors` are new nodes that pass their gradients on, for higher derivatives."""
+    return Covariance(covariance._kernel, covariance._like)
+
+
+class _SumsOfRows(Function):
     @staticmethod
     def forward(ctx: Any, job: tuple[Any, ...], *tensors: Tensor) -> tuple[Tensor, ...]:
         piece, spans, shapes, covariance = ctx.job = job
@@ -31,12 +36,14 @@ class _SumsOfRows(torch.autograd.Function):
         return tuple(results)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         piece, spans, _, covariance = ctx.job
-        covariance = covariance.detached()
-        needed = ctx.needs_input_grad[1 + len(covariance.tensors) :]
-        own = [t.detach().requires_grad_(need) for t, need in zip(ctx.saved_tensors, needed, strict=True)]
+        if torch.is_grad_enabled():
+            covariance, own = attached_copy(covariance), [t.view_as(t) for t in ctx.saved_tensors]
+        else:
+            covariance = covariance.detached()
+            needed = ctx.needs_input_grad[1 + len(covariance.tensors) :]
+            own = [t.detach().requires_grad_(need) for t, need in zip(ctx.saved_tensors, needed, strict=True)]
         totals: list[Tensor | None] = [None] * (len(covariance.tensors) + len(own))
         for span in spans:
             with torch.enable_grad():

@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from .._autograd import Function
 from .._compiled import sparse as loops
 from ..neighbors.patterns import Graph
 from . import backend
@@ -63,8 +63,10 @@ def _multiply(weights: Tensor, graph: Graph, x: Tensor, inverse: bool, transpose
 
 
 def outer(weights: Tensor, graph: Graph, left: Tensor, right: Tensor) -> Tensor:
-    """``left right'`` on the entries of ``A``, shaped like ``weights``. Not differentiable."""
-    if backend.compiled(left):
+    """``left right'`` on the entries of ``A``, shaped like ``weights``."""
+    if backend.compiled(left) and not (
+        torch.is_grad_enabled() and (left.requires_grad or right.requires_grad)
+    ):
         threads = torch.get_num_threads()
         return torch.from_numpy(
             loops.outer(sparse_arrays(weights, graph), array(left), array(right), threads)
@@ -77,7 +79,7 @@ def outer(weights: Tensor, graph: Graph, left: Tensor, right: Tensor) -> Tensor:
     return out
 
 
-class _Multiply(torch.autograd.Function):
+class _Multiply(Function):
     @staticmethod
     def forward(
         ctx: Any, weights: Tensor, x: Tensor, graph: Graph, inverse: bool, transposed: bool
@@ -88,12 +90,11 @@ class _Multiply(torch.autograd.Function):
         return out
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (weights, operand), (graph, inverse, transposed) = ctx.saved_tensors, ctx.options
         by_weights = by_x = None
         if inverse or ctx.needs_input_grad[1]:
-            by_x = _multiply(weights, graph, grad, inverse, not transposed)
+            by_x = _Multiply.apply(weights, grad, graph, inverse, not transposed)
         if ctx.needs_input_grad[0]:
             adjoint = by_x if inverse else grad
             by_weights = outer(weights, graph, *((operand, adjoint) if transposed else (adjoint, operand)))
