@@ -3,7 +3,7 @@
 import gpytorch
 import pytest
 import torch
-from gpytorch.kernels import MaternKernel, RQKernel, ScaleKernel
+from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from torch.autograd import forward_ad, functional
 
 import gpytorch_st as gst
@@ -18,7 +18,7 @@ Y = torch.randn(len(X), generator=GENERATOR, dtype=torch.float64)
 KERNELS = {
     "gneiting": lambda: gst.GneitingKernel(advection=True),
     "learned nu": lambda: gst.GneitingKernel(1.8, learn_nu=True),
-    "matern": lambda: MaternKernel(ard_num_dims=3),
+    "rbf": lambda: RBFKernel(ard_num_dims=3),
     "rational": RQKernel,
 }
 WRAPPERS = {
