@@ -60,6 +60,11 @@ class Approximation(Kernel):
         for plan in self._plans.values():
             plan.expire()
 
+    def forget_neighbors(self) -> None:
+        """Drop the orderings and search structures too, unless the neighbours are being held."""
+        if not self._held:
+            self._plans = {}
+
     @contextmanager
     def hold_neighbors(self) -> Iterator[None]:
         """Within this context only `update_neighbors` changes the neighbours, so the objective is smooth."""

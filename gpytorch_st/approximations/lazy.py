@@ -136,6 +136,12 @@ class Block(Deferring, LinearOperator):
         self.kernel = whole.kernel
         self._source, self._is_grad_enabled = (whole, rows, columns), whole._is_grad_enabled
 
+    @property
+    def noise(self) -> Tensor | None:
+        """The ``[..., 1]`` or ``[..., q]`` diagonal that has been added at the block's rows, if any."""
+        whole, rows, _ = self._source
+        return whole.noise if whole.noise is None or whole.noise.size(-1) == 1 else whole.noise[..., rows]
+
     def _size(self) -> torch.Size:
         return torch.Size([*self._source[0].batch_shape, self.x1.size(-2), self.x2.size(-2)])
 

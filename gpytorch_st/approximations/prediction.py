@@ -1,5 +1,6 @@
 """The prediction strategy that ``ExactGP`` uses with a wrapper kernel."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from ..kernels import Covariance
 from ..kernels.covariance import batch_entry
 from ..operators.batches import belonging_to, combine, entries, unexpand
 from ..operators.posterior import PosteriorLinearOperator
+from .lazy import Block
+from .state import Snapshot, data_need_gradients
 
 
 class Prediction(NamedTuple):
@@ -58,19 +61,91 @@ def assemble(
 
 
 def predict_entries(
-    kernel: Any, batch: torch.Size, predictors: list[Predictor], prior_mean: Tensor, x: Tensor
+    kernel: Any,
+    batch: torch.Size,
+    predictors: list[Predictor],
+    prior_mean: Tensor,
+    x: Tensor,
+    diagonal: Tensor | None = None,
 ) -> tuple[Tensor, LinearOperator]:
-    """The posterior mean and covariance at ``[..., q, D]`` inputs, from a predictor for each batch entry."""
+    """The posterior mean and covariance at ``[..., q, D]`` inputs, from a predictor for each batch entry.
+
+    ``diagonal`` is what the model's ``forward`` has added to the variances there, as `Block.noise` gives it.
+    """
     results = []
     for index, predictor in zip(entries(batch), predictors, strict=True):
         points = belonging_to(x, batch, index, 2)
         check_inputs(points.flatten(0, -2), "The test inputs")
         results.append((points.shape[:-1], predictor(kernel.covariance(x, index), points.flatten(0, -2))))
-    return assemble(batch, results, prior_mean)
+    mean, covariance = assemble(batch, results, prior_mean)
+    if diagonal is None or isinstance(covariance, ZeroLinearOperator):
+        return mean, covariance
+    return mean, covariance.add_diagonal(diagonal.to(mean.dtype))
+
+
+class Training(NamedTuple):
+    """What a prediction is conditioned on."""
+
+    inputs: list[Tensor]
+    prior: MultivariateNormal
+    targets: Tensor
+    likelihood: Any
+
+    def check(self) -> None:
+        """Refuse targets that do not fit the inputs."""
+        if self.targets.shape[-1:] != self.prior.event_shape:
+            raise ValueError(
+                f"The targets have shape {list(self.targets.shape)}, but there are "
+                f"{self.prior.event_shape.numel()} inputs. Give one target for each, as [n] and not [n, 1]."
+            )
+        check_finite(self.targets, "The targets")
+
+    def data(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The kernel's inputs, the noise and the targets less their mean."""
+        self.check()
+        noisy = self.likelihood(self.prior, self.inputs).lazy_covariance_matrix
+        if noisy.noise is self.prior.lazy_covariance_matrix.noise:
+            raise ValueError(
+                f"The likelihood has no noise for {noisy.size(-1)} rows. Give it one value for each."
+            )
+        residual = self.targets - self.prior.mean
+        check_finite(residual, "The targets less their mean")
+        return noisy.x1, noisy.noise, unexpand(residual, residual.dim() - 1)
+
+    def predictors(self, kernel: Any, device: torch.device) -> tuple[torch.Size, list[Predictor]]:
+        """The batch, and a predictor for each of its entries."""
+        x, noise, residual = ((t if torch.is_grad_enabled() else t.detach()).to(device) for t in self.data())
+        x = unexpand(x, x.dim() - 2)
+        batch = torch.broadcast_shapes(
+            x.shape[:-2], noise.shape[:-1], residual.shape[:-1], kernel.batch_shape
+        )
+        predictors = []
+        for index in entries(batch):
+            points = batch_entry(x, index, x.dim() - 2)
+            check_inputs(points, "The training inputs")
+            vectors = (batch_entry(vector, index, vector.dim() - 1) for vector in (noise, residual))
+            predictors.append(kernel.predictor(points, *vectors, index))
+        return batch, predictors
+
+
+def _calling_model(strategy: object) -> tuple[Any, dict[str, Any]]:
+    """The model that is asking ``strategy`` for a prediction, if any, and the keywords of that call.
+
+    GPyTorch hands a strategy no reference to its model, so it is read from the frame of ``ExactGP.__call__``.
+    """
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        model = frame.f_locals.get("self")
+        if isinstance(model, gpytorch.models.ExactGP) and model.prediction_strategy is strategy:
+            return model, frame.f_locals.get("kwargs", {})
+    return None, {}
 
 
 class PredictionStrategy:
-    """Predicts each batch entry with the kernel's `Predictor`. GPyTorch supplies the arguments."""
+    """Predicts each batch entry with the kernel's `Predictor`. GPyTorch supplies the arguments.
+
+    The predictors are cached until anything in the model changes.
+    """
 
     def __init__(
         self,
@@ -83,15 +158,9 @@ class PredictionStrategy:
         self.train_labels, self.likelihood = train_labels, likelihood
         self.train_shape = train_prior_dist.event_shape
         self.num_train = self.train_shape.numel()
-        self.kernel: Any = None
-        if train_labels.shape[-1:] != self.train_shape:
-            raise ValueError(
-                f"The targets have shape {list(train_labels.shape)}, but there are {self.num_train} inputs. "
-                "Give one target for each, as [n] and not [n, 1]."
-            )
-        check_finite(train_labels, "The targets")
+        self._training(None, {}).check()
         self._predictors: dict[Any, tuple[torch.Size, list[Predictor]]] = {}
-        self._prepared_at: list[Tensor] = []
+        self._snapshots: tuple[Snapshot, Snapshot] | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> None:
         """As in GPyTorch, a copied model starts without a strategy."""
@@ -100,47 +169,49 @@ class PredictionStrategy:
         """So does a saved one."""
         return type(None), ()
 
-    def _prepare(self, device: torch.device) -> tuple[torch.Size, list[Predictor]]:
-        detach = gpytorch.settings.detach_test_caches.on() or not torch.is_grad_enabled()
-        now = [*self.kernel.parameters(), *self.kernel.buffers(), *self.likelihood.parameters()]
-        if not same_tensors(self._prepared_at, now):
-            self._predictors, self._prepared_at = {}, [tensor.detach().clone() for tensor in now]
-        key = detach, device, torch.is_inference_mode_enabled()
-        if key not in self._predictors:
-            with torch.set_grad_enabled(not detach):
-                x, noise, residual = (t.detach().to(device) if detach else t.to(device) for t in self._data())
-                x = unexpand(x, x.dim() - 2)
-                batch = torch.broadcast_shapes(
-                    x.shape[:-2], noise.shape[:-1], residual.shape[:-1], self.kernel.batch_shape
-                )
-                predictors = []
-                for index in entries(batch):
-                    points = batch_entry(x, index, x.dim() - 2)
-                    check_inputs(points, "The training inputs")
-                    vectors = (batch_entry(vector, index, vector.dim() - 1) for vector in (noise, residual))
-                    predictors.append(self.kernel.predictor(points, *vectors, index))
-            self._predictors[key] = batch, predictors
-        return self._predictors[key]
+    def _training(self, model: Any, keywords: dict[str, Any]) -> Training:
+        """The model's present training data and prior, or without a model those that were handed over."""
+        if model is None:
+            return Training(self.train_inputs, self.train_prior_dist, self.train_labels, self.likelihood)
+        inputs = list(model.train_inputs)
+        prior = model._get_train_prior_distribution(inputs, **keywords)
+        if prior.event_shape != self.train_shape:
+            raise RuntimeError("The number of training rows has changed. Use model.set_train_data for that.")
+        return Training(inputs, prior, model.train_targets, model.likelihood)
 
-    def _data(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The kernel's inputs, the noise and the targets less their mean."""
-        prior = self.train_prior_dist
-        noisy = self.likelihood(prior, self.train_inputs).lazy_covariance_matrix
-        if noisy.noise is None:
-            raise ValueError(
-                f"The likelihood has no noise for {self.num_train} rows. Give it one value for each."
-            )
-        residual = self.train_labels - prior.mean
-        check_finite(residual, "The targets less their mean")
-        return noisy.x1, noisy.noise, unexpand(residual, residual.dim() - 1)
+    def _prepare(self, kernel: Any, device: torch.device) -> tuple[torch.Size, list[Predictor]]:
+        model, keywords = _calling_model(self)
+        data = self._training(None, {}) if model is None else (model.train_inputs, model.train_targets)
+        likelihood = self.likelihood if model is None else model.likelihood
+        watched = model, keywords, kernel, likelihood, data if model is None else None
+        changed = self._snapshots is None or not self._snapshots[0].matches(*watched)
+        if kernel.ranks.any(changed, "a prediction"):
+            if self._snapshots is not None and not self._snapshots[1].matches(kernel):
+                kernel.forget_neighbors()
+            self._predictors, self._snapshots = {}, (Snapshot(*watched), Snapshot(kernel))
+        if torch.is_grad_enabled() and (
+            gpytorch.settings.detach_test_caches.off() or data_need_gradients(data, likelihood)
+        ):
+            # Not cached, as a backward pass frees the graph.
+            return self._training(model, keywords).predictors(kernel, device)
+        key = device, torch.is_inference_mode_enabled()
+        if key not in self._predictors:
+            with torch.no_grad():
+                self._predictors[key] = self._training(model, keywords).predictors(kernel, device)
+        return self._predictors[key]
 
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any
     ) -> tuple[Tensor, LinearOperator]:
         """The ``[..., q]`` posterior mean and its covariance."""
+        if not isinstance(test_test_covar, Block):
+            raise RuntimeError(
+                "The model's kernel was replaced by one without a wrapper. Call model.train() and then "
+                "model.eval(), so that GPyTorch chooses how to predict again."
+            )
         # Not the training prior's kernel, which in a fantasy model is that of its parent.
-        x, self.kernel = test_test_covar.x1, test_test_covar.kernel
-        return predict_entries(self.kernel, *self._prepare(x.device), test_mean, x)
+        x, kernel = test_test_covar.x1, test_test_covar.kernel
+        return predict_entries(kernel, *self._prepare(kernel, x.device), test_mean, x, test_test_covar.noise)
 
     def get_fantasy_strategy(
         self,

@@ -93,7 +93,7 @@ def find_terms(parts: list[Leaf], columns: list[int], like: Tensor) -> Terms | N
     """Describe unbatched leaves on packed ``columns``, if all are known. A subclass is not known."""
     rows, forms = [], []
     for kernel, own, scales in parts:
-        if len(set(own)) < len(own):
+        if len(set(own)) < len(own) or not set(own) <= set(columns):
             return None
         one, (weights, velocity) = like.new_ones(()), (like.new_zeros(len(columns)) for _ in range(2))
         variance, slots = (
