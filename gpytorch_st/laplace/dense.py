@@ -33,6 +33,8 @@ class DensePosterior:
 
     def __init__(self, covariance: Tensor, curvature: Tensor) -> None:
         self.covariance, self._root = covariance, curvature.sqrt().unsqueeze(1)
+        # Where the data outweigh the prior, the usual formulas subtract nearly equal numbers.
+        self._informed = curvature * covariance.diagonal() > 1
         inner = self._root * covariance * self._root.mT
         inner.diagonal().add_(1)
         self._factor, failed = torch.linalg.cholesky_ex(inner)
@@ -45,10 +47,10 @@ class DensePosterior:
 
     def _state_of_solve(self, vector: Tensor) -> Tensor:
         """``K^-1 (K^-1 + W)^-1 vector``."""
-        half = self.whiten((self.covariance @ vector).unsqueeze(1))
-        return vector - (
-            self._root * torch.linalg.solve_triangular(self._factor.mT, half, upper=True)
-        ).squeeze(1)
+        root, weak = self._root.squeeze(1), vector.masked_fill(self._informed, 0)
+        rhs = torch.where(self._informed, vector / root, 0.0) - root * (self.covariance @ weak)
+        half = torch.linalg.solve_triangular(self._factor, rhs.unsqueeze(1), upper=False)
+        return weak + root * torch.linalg.solve_triangular(self._factor.mT, half, upper=True).squeeze(1)
 
     def step(self, state: Tensor, slope: Tensor) -> tuple[Tensor, float]:
         direction = self._state_of_solve(slope - state)
@@ -58,13 +60,17 @@ class DensePosterior:
         return 2 * self._factor.diagonal().log().sum()
 
     @cached_property
-    def _variances(self) -> Tensor:
-        return self.covariance.diagonal() - self.whiten(self.covariance).square().sum(0)
+    def _inverse(self) -> Tensor:
+        return torch.cholesky_inverse(self._factor)
 
     def variances(self) -> Tensor:
-        return self._variances
+        result, weak = (1 - self._inverse.diagonal()) / self._root.squeeze(1).square(), ~self._informed
+        result[weak] = self.covariance.diagonal()[weak] - self.whiten(self.covariance[:, weak]).square().sum(
+            0
+        )
+        return result
 
     def gradients(self, state: Tensor, slope: Tensor, pull: Tensor) -> tuple[Tensor, list[Tensor]]:
         adjoint = self._state_of_solve(pull)
-        trace = self._root * torch.cholesky_inverse(self._factor) * self._root.mT
+        trace = self._root * self._inverse * self._root.mT
         return self.covariance @ adjoint, [torch.addr(trace, 0.5 * state + adjoint, state, beta=-0.5)]

@@ -12,11 +12,13 @@ from .._checks import check_finite, check_inputs
 from .._compiled.hashing import distinct_rows
 from ..approximations import VIFKernel
 from ..approximations.arranged import Arranged
+from ..approximations.base import check_noise
 from ..approximations.lazy import ApproximateCovariance
 from ..approximations.neighboring import NeighborApproximation
 from ..kernels import Covariance, working_dtype
 from ..kernels.covariance import batch_entry
 from ..likelihoods import check_targets
+from ..likelihoods.arguments import Arguments, batch_dims, map_tensors
 from ..operators.batches import Index, entries, unexpand
 from ..operators.direct import check_dense
 from ..operators.factors import vecchia_factors
@@ -48,9 +50,17 @@ class Latent(NamedTuple):
     arranged: Arranged | None
 
 
-def _distinct(x: Tensor, covariance: Covariance, memory: Memory) -> tuple[Tensor, Tensor]:
-    """Rows at the same point share one latent value, which keeps the prior precision finite."""
-    seen = x.detach()[:, covariance.active_columns]
+def _distinct(
+    x: Tensor, noise: Tensor | None, covariance: Covariance, memory: Memory
+) -> tuple[Tensor, Tensor]:
+    """Rows at the same point share one latent value, which keeps the prior precision finite.
+
+    A row with ``noise``, the diagonal that the model adds to its kernel, has a value of its own.
+    """
+    seen = x.detach()[:, covariance.active_columns].to(covariance.dtype)
+    if noise is not None:
+        own = torch.arange(1, len(x) + 1, device=x.device) * (noise > 0)
+        seen = torch.cat([seen, own.to(seen).unsqueeze(1)], 1)
     known = memory.distinct
     if (
         known is None
@@ -66,12 +76,19 @@ def _distinct(x: Tensor, covariance: Covariance, memory: Memory) -> tuple[Tensor
 
 
 def _sparse_prior(
-    kernel: NeighborApproximation, x: Tensor, index: Index, options: SolverOptions, memory: Memory
+    kernel: NeighborApproximation,
+    x: Tensor,
+    noise: Tensor | None,
+    index: Index,
+    options: SolverOptions,
+    memory: Memory,
 ) -> tuple[SparsePrior, Tensor, Arranged]:
     check_inputs(x)
     covariance = kernel.covariance(x, index)
-    labels, firsts = _distinct(x, covariance, memory)
-    data = kernel.arrange(covariance, x[firsts], x.new_zeros(1), index)
+    noise = None if noise is None else batch_entry(noise, index, noise.dim() - 1)
+    labels, firsts = _distinct(x, noise, covariance, memory)
+    noise = x.new_zeros(1) if noise is None else noise
+    data = kernel.arrange(covariance, x[firsts], noise[firsts] if len(noise) > 1 else noise, index)
     if isinstance(kernel, VIFKernel) and kernel.rank:
         stream = kernel.stream(covariance, data)
         graph, (features, weights, variances) = stream.graph, stream.factors()
@@ -85,9 +102,18 @@ def _sparse_prior(
     return prior, data.plan.ordering.positions[labels], data
 
 
+def entry_of(arguments: Arguments, index: Index, n: int) -> Arguments:
+    """Copies of one batch entry's arguments, for ``n`` rows."""
+    return map_tensors(lambda value: batch_entry(value, index, batch_dims(value, n)).clone(), arguments)
+
+
 @outside_inference_mode()
 def solve_latents(
-    model: Any, likelihood: gpytorch.Module, distribution: MultivariateNormal, targets: Tensor
+    model: Any,
+    likelihood: gpytorch.Module,
+    distribution: MultivariateNormal,
+    targets: Tensor,
+    arguments: Arguments,
 ) -> tuple[torch.Size, list[Latent]]:
     """The batch shape, and the mode of each entry."""
     mean, covariance = distribution.mean, distribution.lazy_covariance_matrix
@@ -100,13 +126,15 @@ def solve_latents(
     check_targets(likelihood, targets)
     dtype, n = working_dtype(mean.device), mean.size(-1)
     batch = torch.broadcast_shapes(
-        mean.shape[:-1], covariance.batch_shape, targets.shape[:-1], likelihood_batch(likelihood)
+        mean.shape[:-1],
+        covariance.batch_shape,
+        targets.shape[:-1],
+        likelihood_batch(likelihood),
+        *(v.shape[: batch_dims(v, n)] for v in arguments.values() if isinstance(v, Tensor)),
     )
     if isinstance(covariance, ApproximateCovariance):
         if covariance.noise is not None:
-            raise ValueError(
-                "A LaplaceGP's prior takes no added diagonal. Give the base kernel a term for it."
-            )
+            check_noise(covariance.noise)
         source = unexpand(covariance.x1, covariance.x1.dim() - 2)
     else:
         check_dense(n, "Laplace inference with a plain kernel", "Wrap the kernel in VecchiaKernel.")
@@ -117,13 +145,17 @@ def solve_latents(
     for index in entries(batch):
         memory, entry = model.memory(index), batch_entry(source, index, source.dim() - 2)
         if isinstance(covariance, ApproximateCovariance):
-            prior, points, arranged = _sparse_prior(covariance.kernel, entry, index, model.options, memory)
+            prior, points, arranged = _sparse_prior(
+                covariance.kernel, entry, covariance.noise, index, model.options, memory
+            )
         else:
             prior, points, arranged = DensePrior(entry), torch.arange(n, device=mean.device), None
         vectors = (
             batch_entry(vector, index, vector.dim() - 1).to(dtype, copy=True) for vector in (targets, mean)
         )
-        data = Observations(likelihood, next(vectors), next(vectors), points, index)
+        data = Observations(
+            likelihood, next(vectors), next(vectors), points, index, entry_of(arguments, index, n)
+        )
         mode = find_mode(prior, data, memory.state)
         memory.state, memory.exact = mode.state, mode.posterior.exact
         latents.append(Latent(prior, data, mode, arranged))

@@ -1,5 +1,6 @@
 """The non-Gaussian twin of ``ExactGP``."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gpytorch
@@ -7,8 +8,10 @@ import torch
 from torch import Tensor
 
 from ..approximations.prediction import same_tensors
+from ..likelihoods.arguments import Arguments, map_tensors, names_of
 from ..operators.batches import Index
 from ..operators.iterative import SolverOptions
+from .arguments import declared, extended, from_call, from_inputs
 from .latent import Memory
 from .observations import outside_inference_mode
 from .prediction import LaplaceStrategy
@@ -24,6 +27,9 @@ class LaplaceGP(gpytorch.models.ExactGP):
         train_inputs: ``[n, d]``.
         train_targets: ``[n]``.
         likelihood: A GPyTorch likelihood, whose ``forward`` gives the distribution of ``y`` given ``f``.
+        likelihood_arguments: What the likelihood takes for the training rows besides ``f``, by name as in
+            ``{"exposure": exposure}``, or as a tuple by position. Like the targets they are data, and no part
+            of the state dict.
         solver: ``"direct"`` factors the posterior precision, ``"iterative"`` uses conjugate gradients and
             random probes, and ``"auto"`` factors where that is cheap.
         preconditioner: ``"incomplete_cholesky"`` or ``"vadu"``.
@@ -32,12 +38,18 @@ class LaplaceGP(gpytorch.models.ExactGP):
         seed: Fixes the probes.
     """
 
+    _arguments: Arguments = {}
+    # Arguments that only an objective was given, and whether they are known to belong to the training rows.
+    _passed: Arguments = {}
+    _passed_hold = True
+
     def __init__(
         self,
         train_inputs: Tensor | tuple[Tensor, ...] | None,
         train_targets: Tensor | None,
         likelihood: gpytorch.likelihoods.Likelihood,
         *,
+        likelihood_arguments: Any = None,
         solver: str = "auto",
         preconditioner: str = "incomplete_cholesky",
         num_probes: int = 32,
@@ -49,10 +61,56 @@ class LaplaceGP(gpytorch.models.ExactGP):
         # ExactGP's handling of data is all wanted, but its constructor accepts only a Gaussian likelihood.
         super().__init__(train_inputs, train_targets, gpytorch.likelihoods.GaussianLikelihood())
         self.likelihood = likelihood
+        self.likelihood_arguments = likelihood_arguments
         self.options = SolverOptions(solver, preconditioner, num_probes, max_cg_iterations, seed)
         self._memories: dict[Index, Memory] = {}
         self._predicted_at: list[Tensor] = []
         self.prediction_strategy: LaplaceStrategy | None = None
+
+    @property
+    def likelihood_arguments(self) -> Arguments:
+        """The likelihood's arguments for the training rows, by name. They can be set."""
+        return self._arguments
+
+    @likelihood_arguments.setter
+    def likelihood_arguments(self, given: Any) -> None:
+        self._arguments = {} if given is None else declared(self.likelihood, given)
+        self._passed, self._passed_hold, self.prediction_strategy = {}, True, None
+
+    def own_arguments(self) -> Arguments:
+        """`likelihood_arguments`, with any others that the objective was last given."""
+        if not self._passed_hold:
+            raise ValueError(
+                f"The objective was given the likelihood's arguments {list(self._passed)}, but has since "
+                "been called without them, or the data have changed. Say which hold for the training rows: "
+                "set model.likelihood_arguments, to {} if there are none."
+            )
+        return {**self._passed, **self._arguments}
+
+    def training_arguments(self) -> Arguments:
+        """All that the likelihood gets for the training rows."""
+        return {**from_inputs(self), **self.own_arguments()}
+
+    def arguments_of_call(
+        self, likelihood: gpytorch.Module, targets: Tensor, params: tuple[Any, ...], kwargs: Arguments
+    ) -> Arguments:
+        """All that the likelihood gets in a call of an objective. Predictions will need the new ones too."""
+        given = from_call(self, likelihood, params, kwargs)
+        if new := {key: value for key, value in given.items() if key not in self._arguments}:
+            own = self.train_targets
+            self._passed = map_tensors(lambda value: value if value.is_leaf else value.detach(), new)
+            self._passed_hold = targets is own or (own is not None and torch.equal(targets.to(own), own))
+        elif self._passed:
+            self._passed_hold = False
+        return {**from_inputs(self), **self._arguments, **given}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor]) -> "LaplaceGP":
+        # The dtype is left, as float32 would round large numbers of trials. They are cast on use.
+        self._arguments, self._passed = (
+            map_tensors(lambda value: value.to(fn(value).device), held)
+            for held in (self._arguments, self._passed)
+        )
+        return super()._apply(fn)
 
     def memory(self, index: Index) -> Memory:
         """What the last evaluation of a batch entry left behind, its mode above all."""
@@ -63,14 +121,38 @@ class LaplaceGP(gpytorch.models.ExactGP):
         """Whether the last evaluation did without random probes."""
         return all(memory.exact for memory in self._memories.values())
 
-    def set_train_data(self, *args: Any, **kwargs: Any) -> None:
+    def set_train_data(self, *args: Any, likelihood_arguments: Any = None, **kwargs: Any) -> None:
+        """As for ``ExactGP``. The ``likelihood_arguments`` stay unless new ones are given."""
+        arguments = None if likelihood_arguments is None else declared(self.likelihood, likelihood_arguments)
         super().set_train_data(*args, **kwargs)
-        self._memories = {}
+        self._memories, self._passed_hold = {}, not self._passed
+        if arguments is not None:
+            self.likelihood_arguments = arguments
 
-    def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> "LaplaceGP":
-        model = super().get_fantasy_model(inputs, targets, **kwargs)
-        model.set_train_data(tuple(model.train_inputs), model.train_targets, strict=False)
+    def get_fantasy_model(
+        self, inputs: Any, targets: Tensor, *, likelihood_arguments: Any = None, **kwargs: Any
+    ) -> "LaplaceGP":
+        """As for ``ExactGP``. The new rows' arguments come in ``likelihood_arguments``, or as keywords."""
+        old, held = self.own_arguments(), (self._arguments, self._passed)
+        new = {} if likelihood_arguments is None else declared(self.likelihood, likelihood_arguments)
+        names = {*old, *names_of(self.likelihood)} - ({"noise"} - set(old))
+        new |= {name: kwargs.pop(name) for name in names & set(kwargs)}
+        arguments = extended(old, self.train_targets.size(-1), new, targets.size(-1))
+        # GPyTorch copies the model, which fails on arguments that carry a graph.
+        self._arguments = self._passed = {}
+        try:
+            model = super().get_fantasy_model(inputs, targets, **kwargs)
+        finally:
+            self._arguments, self._passed = held
+        data = tuple(model.train_inputs), model.train_targets
+        model.set_train_data(*data, strict=False, likelihood_arguments=arguments)
         return model
+
+    def _get_test_prior_mean_and_covariances(self, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        *moments, batch, shape, kind = super()._get_test_prior_mean_and_covariances(*args, **kwargs)
+        # The targets, the likelihood or its arguments may have a batch that the prior lacks.
+        strategy: Any = self.prediction_strategy
+        return *moments, torch.broadcast_shapes(batch, strategy.batch), shape, kind
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_memories": {}, "_predicted_at": [], "prediction_strategy": None}
@@ -83,6 +165,7 @@ class LaplaceGP(gpytorch.models.ExactGP):
             or self.train_targets is None
         ):
             now = [*self.train_inputs, self.train_targets, *self.parameters(), *self.buffers()]
+            now += [v for v in self.training_arguments().values() if isinstance(v, Tensor)]
             if self.prediction_strategy is None or not same_tensors(self._predicted_at, now):
                 with outside_inference_mode(), torch.no_grad():
                     prior = self._get_train_prior_distribution(list(self.train_inputs), **kwargs)

@@ -1,6 +1,7 @@
 """The mode of the latent process, by damped Newton steps."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple, Protocol
 
 import torch
@@ -9,9 +10,13 @@ from torch import Tensor
 from ..operators.precision import NotConvergedError
 from .observations import Observations
 
-_STEPS, _HALVINGS = 100, 40
+_STEPS, _HALVINGS, _DOUBLINGS = 200, 100, 10
 # The squared Newton decrement, per row, from which one more step ends at the mode to about 1e-9 or 1e-6.
 _EXACT, _ENOUGH = 1e-11, 1e-7
+# Below this decrement per row, a step that does not lower it has met the rounding of the gradient.
+_STALLED = 1e-6
+# An error in the mode enters the gradient multiplied by W, so above this curvature the tolerance shrinks.
+_STIFF = 1e3
 
 
 class Posterior(Protocol):
@@ -54,7 +59,12 @@ class Prior(Protocol):
 
 
 class Mode(NamedTuple):
-    """The mode, and the Gaussian approximation there."""
+    """The mode, and the Gaussian approximation there.
+
+    Attributes:
+        remainder: What one more step would add to the values. With a huge ``W`` it changes the likelihood's
+            gradient even when it is below their rounding. ``slope`` includes that change.
+    """
 
     state: Tensor
     values: Tensor
@@ -62,6 +72,7 @@ class Mode(NamedTuple):
     log_joint: Tensor
     posterior: Posterior
     steps: int
+    remainder: Tensor | float = 0.0
 
 
 class _Point(NamedTuple):
@@ -70,6 +81,35 @@ class _Point(NamedTuple):
     state: Tensor
     values: Tensor
     derivatives: Callable[[], tuple[Tensor, ...]]
+
+
+def _search(
+    prior: Prior, point: Callable[[Tensor], _Point], here: _Point, direction: Tensor, decrement: float
+) -> _Point | None:
+    """A better point along Newton's direction, whose slope at the start is ``decrement``."""
+    rows, rounding = len(here.values), 100 * torch.finfo(direction.dtype).eps * abs(here.height)
+    for halvings in range(_HALVINGS):
+        length = 0.5**halvings
+        trial = point(here.state + length * direction)
+        gain = trial.height - here.height
+        if gain >= 1e-4 * length * decrement - rounding:
+            break
+        # The terms of a log density can be far larger than their sum, whose rounding then hides a gain.
+        # The slope along the line stays accurate, and on a concave function it tells of an overshoot.
+        if gain > -100 * rows:
+            change = (trial.derivatives()[0] - here.derivatives()[0]) @ prior.values(direction)
+            if float(change - 2 * length * prior.penalty(direction)) >= -1.1 * decrement:
+                return trial
+    else:
+        return None
+    # Far up an exponential, a full step moves by one only, and gains 0.63 of the decrement in place of 0.5.
+    if not halvings and gain > 0.6 * decrement > 100 * rows:
+        for doublings in range(1, _DOUBLINGS):
+            further = point(here.state + 2.0**doublings * direction)
+            if further.height <= trial.height:
+                break
+            trial = further
+    return trial
 
 
 @torch.no_grad()
@@ -81,7 +121,7 @@ def find_mode(prior: Prior, data: Observations, start: Tensor | None) -> Mode:
         values = prior.values(state)
         total, derivatives = likelihood(values)
         height = (total - prior.penalty(state)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        return _Point(float(height), height, state, values, derivatives)
+        return _Point(float(height), height, state, values, cache(derivatives))
 
     origin = prior.origin()
     starts = [origin] if start is None or start.shape != origin.shape else [start.to(origin), origin]
@@ -90,23 +130,25 @@ def find_mode(prior: Prior, data: Observations, start: Tensor | None) -> Mode:
         raise NotConvergedError(
             "The likelihood is zero or undefined at the prior mean. Start the mean near the data."
         )
-    rounding, finished = 100 * torch.finfo(origin.dtype).eps, False
+    rounding, finished, previous = 100 * torch.finfo(origin.dtype).eps, False, torch.inf
     for steps in range(_STEPS):
         slope, curvature = here.derivatives()
-        posterior = prior.given(curvature)
-        if finished:
+        posterior, stiffness = prior.given(curvature), max(float(curvature.max()) / _STIFF, 1.0)
+        if finished and stiffness == 1:
             return Mode(here.state, here.values, slope, here.log_joint, posterior, steps)
         direction, decrement = posterior.step(here.state, slope)
-        finished = decrement <= max(_EXACT if posterior.exact else _ENOUGH, rounding) * len(slope)
-        for halvings in range(_HALVINGS):
-            trial = point(here.state + 0.5**halvings * direction)
-            # So near the mode, a gain is lost in rounding.
-            enough = 1e-4 * 0.5**halvings * decrement - rounding * abs(here.height)
-            if finished or trial.height >= here.height + enough:
-                here = trial
-                break
-        else:
+        if finished:
+            rest = prior.values(direction)
+            state, slope = here.state + direction, slope - curvature * rest
+            return Mode(state, here.values, slope, here.log_joint + decrement / 2, posterior, steps, rest)
+        tolerance = max(_EXACT if posterior.exact else _ENOUGH, rounding) / stiffness
+        finished = decrement <= tolerance * len(slope) or previous <= decrement <= _STALLED * len(slope)
+        found = (
+            point(here.state + direction) if finished else _search(prior, point, here, direction, decrement)
+        )
+        if found is None:
             break
+        here, previous = found, decrement
     raise NotConvergedError(
         "Newton's method did not find the mode of the latent process. "
         "Check that the likelihood is log-concave and that the kernel's variance is not huge."

@@ -1,6 +1,5 @@
 """The Laplace approximation of the marginal likelihood, with its complete gradient."""
 
-from dataclasses import replace
 from typing import Any
 
 import gpytorch
@@ -20,7 +19,7 @@ _PROBE_NOISE = 0.5
 
 
 class _Objective(torch.autograd.Function):
-    """The inputs are the mean, the likelihood's parameters and the prior's tensors."""
+    """The inputs are the likelihood's parameters, the `Observations`' tensors and the prior's tensors."""
 
     @staticmethod
     def forward(ctx: Any, latent: Latent, parameters: list[Tensor], *inputs: Tensor) -> Tensor:
@@ -32,17 +31,18 @@ class _Objective(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         # Reading the saved tensors raises if a parameter has changed since the forward pass.
-        mode, mean, _ = ctx.latent.mode, ctx.latent.data.mean.detach().requires_grad_(), ctx.saved_tensors
+        mode, data, _ = ctx.latent.mode, ctx.latent.data.detached(), ctx.saved_tensors
         values, variances = mode.values.detach().requires_grad_(), mode.posterior.variances()
         with torch.enable_grad():
-            total, slope, curvature = replace(ctx.latent.data, mean=mean).expand(values, differentiable=True)
+            total, slope, curvature = data.expand(values, differentiable=True)
             explicit = total - 0.5 * variances @ curvature
-            pull = torch.autograd.grad(explicit, values, retain_graph=True)[0] - mode.slope
+            pull = torch.autograd.grad(explicit, values, retain_graph=True)[0] - slope.detach()
         moved, by_prior = mode.posterior.gradients(mode.state, mode.slope, pull)
-        with torch.enable_grad():
-            by_data = torch.autograd.grad(
-                explicit + moved @ slope, [mean, *ctx.parameters], materialize_grads=True
-            )
+        wanted, by_data = [*ctx.parameters, *data.variables], ()
+        if wanted:
+            with torch.enable_grad():
+                total = explicit + (moved + mode.remainder) @ slope
+                by_data = torch.autograd.grad(total, wanted, materialize_grads=True)
         return (
             None,
             None,
@@ -76,13 +76,28 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
             else _PROBE_NOISE / model.options.num_probes / model.train_targets.size(-1)
         )
 
-    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
-        """The ``[*batch]`` objective of ``[*batch, n]`` targets."""
-        batch, latents = solve_latents(self.model, self.likelihood, function_dist, target)
-        parameters, values = [p for p in self.likelihood.parameters() if p.requires_grad], []
+    def forward(
+        self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any
+    ) -> Tensor:
+        """The ``[*batch]`` objective of ``[*batch, n]`` targets.
+
+        Further arguments go to the likelihood, in place of the model's ``likelihood_arguments``. The training
+        inputs, which GPyTorch's convention puts first among them, are passed over.
+        """
+        arguments = self.model.arguments_of_call(self.likelihood, target, params, kwargs)
+        batch, latents = solve_latents(self.model, self.likelihood, function_dist, target, arguments)
+        attributes = (v for module in self.likelihood.modules() for v in vars(module).values())
+        parameters = [
+            p
+            for p in (*self.likelihood.parameters(), *attributes)
+            if isinstance(p, Tensor) and p.requires_grad
+        ]
+        values = []
         for index, latent in zip(entries(batch), latents, strict=True):
             values.append(
-                _Objective.apply(latent, parameters, latent.data.mean, *parameters, *latent.prior.tensors)
+                _Objective.apply(
+                    latent, parameters, *parameters, *latent.data.variables, *latent.prior.tensors
+                )
             )
             if isinstance(latent.prior, SparsePrior):
                 self.model.memory(index).guide = latent.prior.guide

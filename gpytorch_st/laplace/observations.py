@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import gpytorch
 import torch
 from torch import Tensor
 
 from ..kernels.covariance import batch_entry
-from ..likelihoods import log_density
-from ..likelihoods.density import closed_form
+from ..likelihoods.arguments import Arguments, map_tensors
+from ..likelihoods.density import checked_log_density, closed_form
 from ..operators.batches import Index
 
 
@@ -36,12 +36,34 @@ class Observations:
     mean: Tensor  # [n]
     points: Tensor  # [n]
     index: Index = ()  # the batch entry
+    arguments: Arguments = field(default_factory=dict)  # the likelihood's, for this entry
+
+    @property
+    def variables(self) -> list[Tensor]:
+        """Those of the mean, the targets and the arguments that need a gradient."""
+        given = self.mean, self.targets, *self.arguments.values()
+        return [value for value in given if isinstance(value, Tensor) and value.requires_grad]
+
+    def detached(self) -> "Observations":
+        """A copy whose `variables` are new leaves."""
+
+        def leaf(value: Tensor) -> Tensor:
+            return value.detach().requires_grad_(value.requires_grad)
+
+        arguments = map_tensors(leaf, self.arguments)
+        return replace(self, mean=leaf(self.mean), targets=leaf(self.targets), arguments=arguments)
 
     def log_likelihood(self, values: Tensor) -> Tensor:
         """``log p(y | mean + values)``."""
         batch = likelihood_batch(self.likelihood)
         f, y = (vector.expand(*batch, -1) for vector in (self.mean + values[self.points], self.targets))
-        return batch_entry(log_density(self.likelihood, f, y), self.index, len(batch)).sum()
+        terms = checked_log_density(self.likelihood, f, y, self.arguments)
+        if terms.shape != f.shape:
+            raise ValueError(
+                f"The likelihood's log density has the batch {list(terms.shape[:-1])}, but its parameters "
+                f"{list(batch)}. Give a batch of values for each row in the model's likelihood_arguments."
+            )
+        return batch_entry(terms, self.index, len(batch)).sum()
 
     @torch.enable_grad()
     def expand(self, values: Tensor, differentiable: bool = False) -> tuple[Tensor, Tensor, Tensor]:

@@ -87,7 +87,9 @@ class LaplaceStrategy:
     def __init__(self, model: Any, prior: MultivariateNormal) -> None:
         self.train_prior_dist, self.train_shape = prior, prior.event_shape
         self.num_train = self.train_shape.numel()
-        self.batch, self.latents = solve_latents(model, model.likelihood, prior, model.train_targets)
+        self.batch, self.latents = solve_latents(
+            model, model.likelihood, prior, model.train_targets, model.training_arguments()
+        )
         covariance = prior.lazy_covariance_matrix
         self.kernel = covariance.kernel if isinstance(covariance, ApproximateCovariance) else None
         self.predictors = [_sparse_predictor(self.kernel, latent) for latent in self.latents if self.kernel]

@@ -22,6 +22,8 @@ from .coupling import factor_precision, solve_guided
 from .independent import IndependentPosterior
 
 _COLUMNS = 64
+# From this value of W D on, a row's data all but fix its value.
+_INFORMED = 1e3
 
 
 class SparsePrior:
@@ -87,6 +89,19 @@ class SparsePosterior:
         self.solver = prior.choose_solver(self.precision)
         self.exact, self.rank = self.solver.exact, prior.features.size(1)
 
+    @cached_property
+    def _guess(self) -> Tensor | None:
+        """``1 / W`` at the rows that their data fix, and zero elsewhere. None without such rows."""
+        informed = self.curvature * self.prior.variances.unsqueeze(1) > _INFORMED
+        return torch.where(informed, 1 / self.curvature, 0.0) if informed.any() else None
+
+    def _solve_sparse(self, rhs: Tensor, tolerance: float) -> Tensor:
+        """``H^-1 rhs``. ``rhs - W H^-1 rhs`` keeps the tolerance too, however large ``W`` is."""
+        if self._guess is None:
+            return self.solver.solve(rhs, tolerance)
+        start = self._guess * rhs
+        return start + self.solver.solve(rhs * (self._guess == 0) - self.precision.prior(start), tolerance)
+
     def _spans(self) -> list[slice]:
         return list(chunks(len(self.curvature), self.rank // 8, self.curvature.device)) if self.rank else []
 
@@ -100,7 +115,7 @@ class SparsePosterior:
         responses, inner = torch.empty_like(u), u.new_zeros(self.rank, self.rank)
         width = max(_COLUMNS, 2**23 // len(u) // _COLUMNS * _COLUMNS)
         for start in range(0, self.rank, width):
-            responses[:, start : start + width] = self.solver.solve(
+            responses[:, start : start + width] = self._solve_sparse(
                 w * u[:, start : start + width], tolerance
             )
         for rows in self._spans():
@@ -129,13 +144,13 @@ class SparsePosterior:
         """The state that the joint precision of ``(e, z)`` takes to the two right-hand sides."""
         u, w, for_e = self.prior.features, self.curvature, for_e.unsqueeze(1)
         if not self.rank:
-            return self.solver.solve(for_e, tolerance).squeeze(1)
+            return self._solve_sparse(for_e, tolerance).squeeze(1)
         inner = min(1e-3 * tolerance, 1e-6)
-        rhs = for_z.unsqueeze(1) - u.mT @ (w * self.solver.solve(for_e, inner))
+        rhs = for_z.unsqueeze(1) - u.mT @ (w * self._solve_sparse(for_e, inner))
 
         def product(z: Tensor) -> Tensor:
             pushed = w * (u @ z)
-            return z + u.mT @ (pushed - w * self.solver.solve(pushed, inner))
+            return z + u.mT @ (pushed - w * self._solve_sparse(pushed, inner))
 
         result = solve_guided(product, self.prior.guide, rhs, tolerance)
         if result is None:
@@ -144,7 +159,7 @@ class SparsePosterior:
             raise NotConvergedError(
                 "Conjugate gradients did not converge at the inducing points. Use fewer of them."
             )
-        return torch.cat([self.solver.solve(for_e - w * (u @ result), tolerance), result]).squeeze(1)
+        return torch.cat([self._solve_sparse(for_e - w * (u @ result), tolerance), result]).squeeze(1)
 
     def step(self, state: Tensor, slope: Tensor) -> tuple[Tensor, float]:
         e, z = self.prior.parts(state)

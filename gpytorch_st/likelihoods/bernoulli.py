@@ -35,10 +35,19 @@ class BernoulliLogitLikelihood(LikelihoodWithMarginal):
     """P(Y = 1) = 1 / (1 + exp(-f)), for targets 0 and 1. GPyTorch's ``BernoulliLikelihood`` is the probit."""
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Bernoulli:
+        self._arguments(function_samples, args, kwargs)
         return _Bernoulli(logits=function_samples)
+
+    def expected_log_prob(
+        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        return self.quadrature(
+            lambda f: self.forward(f, *args, **kwargs).log_prob(observations), function_dist
+        )
 
     def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> Bernoulli:
         mean = function_dist.mean
+        self._arguments(mean, args, kwargs)
         # Integrate the rarer outcome, whose complement loses no digits.
         rare = mean < 0
         log_rare = log_expectation(

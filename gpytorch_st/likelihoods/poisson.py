@@ -1,6 +1,7 @@
 """Counts with the log link."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -9,17 +10,48 @@ from torch import Tensor
 from torch.distributions import Distribution, Poisson, constraints
 from torch.distributions.utils import broadcast_all
 
+from .arguments import call
 from .base import LikelihoodWithMarginal
 from .joint import JointSampling
 from .quadrature import log_expectation
-from .special import widened
-from .support import check_counts
+from .special import LOG_SQRT_2PI, widened
+from .support import check_counts, check_exposure
+
+# From this count on, three terms of Stirling's series are exact in float64.
+_STIRLING = 100
 
 
 def poisson_log_prob(f: Tensor, y: Tensor) -> Tensor:
-    """log P(Y = y) at the rate exp(f), unchecked."""
+    """log P(Y = y) at the rate exp(f), unchecked.
+
+    It is the value at the rate ``y`` less half the deviance. The terms of ``y f - exp(f) - log y!`` are each
+    about ``y log y``, and for huge counts their rounding would hide the sum.
+    """
     y = y.to(f.dtype)
-    return y * f - f.exp() - torch.lgamma(y + 1)
+    log_y, large = torch.where(y > 0, y, 1.0).log(), y.clamp_min(_STIRLING)
+    series = (1 / 12 - (1 / 360 - 1 / (1260 * large.square())) / large.square()) / large
+    peak = torch.where(
+        y < _STIRLING, y * (log_y - 1) - torch.lgamma(y + 1), -0.5 * log_y - LOG_SQRT_2PI - series
+    )
+    gap = f - log_y
+    near = gap.clamp(-1, 1)
+    return peak + torch.where((gap == near) & (y > 0), y * (near - near.expm1()), y * (gap + 1) - f.exp())
+
+
+def log_rate(f: Tensor, exposure: Any = None) -> Tensor:
+    """``f + log(exposure)``, for a number or an exposure for each row."""
+    if exposure is None:
+        return f
+    exposure = torch.as_tensor(exposure, dtype=f.dtype, device=f.device)
+    if exposure.dim() and f.dim():
+        column = exposure.shape[-2:] == (f.size(-1), 1) and exposure.dim() > f.dim() and f.size(-1) > 1
+        if column or exposure.size(-1) not in (1, f.size(-1)):
+            raise ValueError(
+                f"The likelihood's argument exposure has shape {list(exposure.shape)}, but there are "
+                f"{f.size(-1)} rows. Give one value for each, as [n] and not [n, 1]."
+            )
+    check_exposure(exposure)
+    return f + exposure.log()
 
 
 class PoissonLogNormal(JointSampling, Distribution):
@@ -55,18 +87,34 @@ class PoissonLogNormal(JointSampling, Distribution):
 
 
 class PoissonLikelihood(LikelihoodWithMarginal):
-    """Y ~ Poisson(exp(f)). Called on a ``MultivariateNormal``, it gives a `PoissonLogNormal`."""
+    """Y ~ Poisson(exposure exp(f)). Called on a ``MultivariateNormal``, it gives a `PoissonLogNormal`.
+
+    ``exposure`` is an argument of every call, ``[..., n]`` or a number, and is 1 by default. That of the
+    training rows belongs in the ``likelihood_arguments`` of a `LaplaceGP`.
+
+    Example:
+        >>> PoissonLikelihood()(torch.zeros(2), exposure=torch.tensor([1.0, 4.0])).mean
+        tensor([1., 4.])
+    """
+
+    argument_names = ("exposure",)
+
+    def _log_rate(self, f: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
+        return log_rate(f, self._arguments(f, args, kwargs).get("exposure"))
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Poisson:
-        return Poisson(function_samples.exp())
+        return Poisson(self._log_rate(function_samples, args, kwargs).exp())
 
     def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> PoissonLogNormal:
-        result = PoissonLogNormal(function_dist.mean, function_dist.variance.sqrt())
-        return result._drawn_from(function_dist, self.forward)
+        result = PoissonLogNormal(
+            self._log_rate(function_dist.mean, args, kwargs), function_dist.variance.sqrt()
+        )
+        arguments = self._arguments(function_dist.mean, args, kwargs)
+        return result._drawn_from(function_dist, partial(call, self.forward, arguments=arguments))
 
     def expected_log_prob(
         self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
     ) -> Tensor:
         check_counts(observations)
-        half = 0.5 * function_dist.variance
-        return poisson_log_prob(function_dist.mean + half, observations) - observations * half
+        mean, half = self._log_rate(function_dist.mean, args, kwargs), 0.5 * function_dist.variance
+        return poisson_log_prob(mean + half, observations) - observations * half

@@ -9,9 +9,10 @@ import torch
 from gpytorch.likelihoods import BernoulliLikelihood, Likelihood
 from torch import Tensor
 
+from .arguments import Arguments, batch_dims
 from .bernoulli import BernoulliLogitLikelihood
-from .density import behaves_as, check_targets, log_density
-from .poisson import PoissonLikelihood
+from .density import behaves_as, check_targets, checked_log_density
+from .poisson import PoissonLikelihood, log_rate
 from .special import LOG_SQRT_2PI, widened
 from .zcptn import ZCPTNLikelihood
 
@@ -28,10 +29,11 @@ class Start(NamedTuple):
     parameters: dict[str, float]
 
 
-def starting_values(likelihood: Likelihood, y: Tensor) -> Start:
+def starting_values(likelihood: Likelihood, y: Tensor, arguments: Arguments | None = None) -> Start:
     """Where to start a fit to ``y``, or a ``ValueError`` if no fit exists. Nothing is changed.
 
     A ZC-PTN ``power`` that was set or frozen is kept, because the latent scale depends on it.
+    ``arguments`` holds the likelihood's further arguments by name.
     """
     check_targets(likelihood, y)
     if y.numel() == 0:
@@ -45,8 +47,10 @@ def starting_values(likelihood: Likelihood, y: Tensor) -> Start:
     if behaves_as(likelihood, BernoulliLogitLikelihood):
         return Start(math.sqrt(1 + math.pi / 8) * float(scipy.special.logit(_frequency(values))), 1.0, {})
     if behaves_as(likelihood, PoissonLikelihood):
-        return _counts(values)
-    return Start(_best_constant(likelihood, widened(y.detach())), 1.0, {})
+        offsets = log_rate(torch.zeros_like(widened(y)), **(arguments or {}))
+        counts, exposure = torch.broadcast_tensors(y, offsets.exp())
+        return _counts(*(part.detach().cpu().double().numpy().ravel() for part in (counts, exposure)))
+    return Start(_best_constant(likelihood, widened(y.detach()), arguments or {}), 1.0, {})
 
 
 def _frequency(y: np.ndarray) -> float:
@@ -56,12 +60,13 @@ def _frequency(y: np.ndarray) -> float:
     return share
 
 
-def _counts(y: np.ndarray) -> Start:
-    mean = float(y.mean())
+def _counts(y: np.ndarray, exposure: np.ndarray) -> Start:
+    mean, rate = float(y.mean()), float(y.sum() / exposure.sum())
     if mean == 0:
         raise ValueError("All counts are zero, so the rate has no estimate. A fit needs a positive count.")
-    variance = max(math.log1p(max(y.var() - mean, 0) / mean**2), 0.1 / (1 + mean))
-    return Start(math.log(mean) - variance / 2, variance, {})
+    excess = max(np.square(y - rate * exposure).mean() - mean, 0) / np.square(rate * exposure).mean()
+    variance = max(math.log1p(excess), 0.1 / (1 + mean))
+    return Start(math.log(rate) - variance / 2, variance, {})
 
 
 def _censored_normal(wet: np.ndarray, dry: int) -> tuple[float, float, float]:
@@ -112,9 +117,13 @@ def _rain(y: np.ndarray, power: float | None) -> Start:
 
 
 @torch.no_grad()
-def _best_constant(likelihood: Likelihood, y: Tensor) -> float:
+def _best_constant(likelihood: Likelihood, y: Tensor, arguments: Arguments) -> float:
+    n = y.size(-1)
+    batches = (v.shape[: batch_dims(v, n)] for v in arguments.values() if isinstance(v, Tensor))
+    y = y.expand(*torch.broadcast_shapes(y.shape[:-1], *batches), n)
+
     def loss(level: float) -> float:
-        value = -log_density(likelihood, torch.full_like(y, level), y).mean().item()
+        value = -checked_log_density(likelihood, torch.full_like(y, level), y, arguments).mean().item()
         return math.inf if math.isnan(value) else value
 
     # Steps that double cannot leap far past the optimum into overflow, as a parabolic step can.

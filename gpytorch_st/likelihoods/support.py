@@ -32,6 +32,11 @@ def check_binary(y: Tensor, signed: bool = False) -> None:
         _refuse(y, (y != 0) & (y != 1), requirement, "Drop missing values and recode the rest, as in y > 0.")
 
 
+def check_exposure(exposure: Tensor) -> None:
+    bad = ~(exposure.isfinite() & (exposure > 0))
+    _refuse(exposure, bad, "Exposures must be positive and finite", "Drop the rows without an exposure.")
+
+
 def check_counts(y: Tensor) -> None:
     check_finite(y)
     remedy = "Drop missing values such as -9999. For continuous amounts use ZCPTNLikelihood."

@@ -43,19 +43,24 @@ class ZCPTNLikelihood(SettableModule, LikelihoodWithMarginal):
         self._register("power", shape, power_constraint or log_scale(), power_prior)
 
     def _like(self, f: Tensor) -> tuple[Tensor, Tensor]:
-        shape = self.raw_sigma.shape if self.batch_shape else ()
-        return self.sigma.to(f.dtype).reshape(shape), self.power.to(f.dtype).reshape(shape)
+        # Draws from Pyro give a parameter a batch that the likelihood was not made with.
+        sigma, power = (
+            p.to(f.dtype) if p.dim() > 1 else p.to(f.dtype).reshape(()) for p in (self.sigma, self.power)
+        )
+        return sigma, power
 
     def _log_density(self, f: Tensor, y: Tensor) -> Tensor:
         return censored_log_prob(f, *self._like(f), y.to(f.dtype))
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> ZeroCensoredPowerNormal:
+        self._arguments(function_samples, args, kwargs)
         return ZeroCensoredPowerNormal(function_samples, *self._like(function_samples))
 
     def marginal(
         self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
     ) -> ZeroCensoredPowerNormal:
         mean = function_dist.mean
+        self._arguments(mean, args, kwargs)
         sigma, power = self._like(mean)
         result = ZeroCensoredPowerNormal(mean, (sigma.square() + function_dist.variance).sqrt(), power)
         return result._drawn_from(function_dist, partial(ZeroCensoredPowerNormal, scale=sigma, power=power))
@@ -64,6 +69,7 @@ class ZCPTNLikelihood(SettableModule, LikelihoodWithMarginal):
         self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
     ) -> Tensor:
         check_amounts(observations)
+        self._arguments(function_dist.mean, args, kwargs)
         # The nodes take a new first axis, which must not meet a batch axis that the latent process lacks.
         mean, variance, *_ = torch.broadcast_tensors(
             function_dist.mean, function_dist.variance, observations, self.raw_sigma

@@ -11,6 +11,7 @@ import torch
 
 from ..laplace import LaplaceGP
 from ..likelihoods import ZCPTNLikelihood
+from ..likelihoods.arguments import call
 
 # The model's odds of rain over the data's, from which a shrinking sigma is taken to have collapsed.
 _ODDS_RATIO = 3.0
@@ -41,7 +42,8 @@ class Watch:
     @torch.no_grad()
     def _measure(self) -> tuple[float, float]:
         prior, likelihood = self._model(*self._model.train_inputs), self._model.likelihood
-        return (likelihood.sigma.mean() / prior.stddev.mean()).item(), likelihood(prior).p_wet.mean().item()
+        marginal = call(likelihood, prior, arguments=self._model.training_arguments())
+        return (likelihood.sigma.mean() / prior.stddev.mean()).item(), marginal.p_wet.mean().item()
 
     def check(self) -> None:
         """Raise `BreakdownError` if it has come to that."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._checks import check_finite
 from ..approximations import Approximation
+from ..likelihoods.arguments import row_dims
 
 _MOST_DENSE_ROWS = 20_000
 
@@ -26,6 +27,12 @@ def data_digest(model: gpytorch.Module) -> Tensor:
     given = (
         [x.mT for x in model.train_inputs] + [model.train_targets] + [m.noise for m in fixed_noises(model)]
     )
+    # The arguments of a LaplaceGP's likelihood are data too.
+    for _, value in sorted(getattr(model, "likelihood_arguments", {}).items(), key=lambda item: str(item[0])):
+        if isinstance(value, Tensor | int | float):
+            part = torch.as_tensor(value)
+            rows = row_dims(part, n)
+            given.append(part.movedim(-rows, -1) if rows else part.reshape(-1, 1).expand(-1, n))
     columns = [column for part in given if part.numel() % n == 0 for column in part.reshape(-1, n)]
     weights, sums = model.train_targets.reshape(-1)[:n].cpu().double().abs(), [float(n)]
     for column in columns:

@@ -9,6 +9,7 @@ import gpytorch
 import torch
 
 from ..approximations import ranks_of
+from ..laplace import LaplaceGP
 from .data import fixed_noises
 from .preparation import prepare
 from .state import at_work
@@ -18,11 +19,15 @@ from .uncertainty import MOST_PARAMETERS, Interval, Spread, interval, spread_of_
 class Estimates:
     """The parameters and data at the end of a fit. Later changes to the model do not reach them."""
 
+    _arguments: dict[str, Any] = {}
+
     def __init__(
         self, model: gpytorch.Module, make_objective: Callable[[Any], Any], dtype: torch.dtype
     ) -> None:
         self._model, self._make_objective, self._dtype = model, make_objective, dtype
         self._values, self._data = trainable_values(model), (model.train_inputs, model.train_targets)
+        if isinstance(model, LaplaceGP):
+            self._arguments = {"likelihood_arguments": dict(model.likelihood_arguments)}
         self.count = sum(value.numel() for value, _ in self._values.values())
         if self.count <= MOST_PARAMETERS:
             self._state = copy.deepcopy(model.state_dict())
@@ -38,7 +43,7 @@ class Estimates:
     def _spread(self) -> Spread:
         model = copy.deepcopy(self._model)
         model.load_state_dict(self._state)
-        model.set_train_data(*self._data, strict=False)
+        model.set_train_data(*self._data, strict=False, **self._arguments)
         for module, noise in zip(fixed_noises(model), self._fixed, strict=True):
             module.noise = noise
         for parameter, trained in zip(model.parameters(), self._trained, strict=True):

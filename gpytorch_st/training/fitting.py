@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import gpytorch
 import torch
@@ -33,6 +34,7 @@ def fit(
     tolerance: float = 1e-7,
     dtype: torch.dtype | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    likelihood_arguments: Any = None,
 ) -> FitResult:
     """Maximise the objective over the model's trainable parameters, in place.
 
@@ -52,11 +54,22 @@ def fit(
         tolerance: The gain in the objective, per row, that is no longer worth a step.
         dtype: The precision of the work. By default float64, if the device has it.
         checkpoint: A file that is replaced after every step. If it exists, the fit resumes from it.
+        likelihood_arguments: Such as `{"exposure": exposure}`, for a `LaplaceGP`, which keeps them for its
+            predictions. By default those that it has.
     """
     make_objective = partial(build_objective, name=objective, leads=leads, max_rows=max_rows)
     options = Options(progress, max_iterations, tolerance, dtype)
     make_objective(model)
     check_training_data(model)
+    if isinstance(model, LaplaceGP):
+        model.likelihood_arguments = (
+            model.own_arguments() if likelihood_arguments is None else likelihood_arguments
+        )
+    elif likelihood_arguments is not None:
+        raise ValueError(
+            "likelihood_arguments need a LaplaceGP. An ExactGP takes each row's noise from its likelihood: "
+            "use FixedNoiseGaussianLikelihood(noise)."
+        )
     if checkpoint is not None and max_iterations:
         described = repr((objective, None if leads is None else torch.as_tensor(leads).tolist(), max_rows))
         options = replace(options, checkpoint=Checkpoint(checkpoint, model, described))

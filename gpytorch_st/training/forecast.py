@@ -9,17 +9,21 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from linear_operator.operators import DiagLinearOperator
+from linear_operator.operators import AddedDiagLinearOperator
 from torch import Tensor
 
 from .._checks import check_count, check_finite, check_inputs
 from ..approximations.forecasts import Forecasts, exact_forecasts, local_forecasts
+from ..approximations.lazy import ApproximateCovariance
 from ..approximations.neighboring import NeighborApproximation
+from ..approximations.prediction import same_tensors
 from ..approximations.priors import add_priors
 from ..kernels import Covariance
 from ..kernels.covariance import batch_entry
 from ..laplace import LaplaceGP
-from ..laplace.sites import gaussian_data
+from ..laplace.latent import entry_of
+from ..laplace.sites import gaussian_data, log_predictive
+from ..likelihoods.arguments import Arguments, bind, is_stock
 from ..operators.batches import combine, entries
 from .data import check_targets_match
 
@@ -71,58 +75,92 @@ class ForecastLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         self.leads: list[float | None] = [*sorted(given)] or [None]
         self.max_rows = None if max_rows is None else check_count(max_rows, "max_rows")
         self.terms: tuple[Tensor, Tensor] | None = None
-        self._sites: tuple[Tensor, Tensor, Tensor] | None = None
+        self._sites: tuple[list[Tensor], Tensor, Tensor] | None = None
 
-    def log_scores(self, forecasts: Forecasts, values: Tensor, noise: Tensor, target: Tensor) -> Tensor:
-        """The ``[r]`` scores, given the rows' Gaussian values, their noise and the actual targets."""
-        errors, variances = forecasts.errors, forecasts.variances
+    def log_scores(
+        self,
+        forecasts: Forecasts,
+        values: Tensor,
+        noise: Tensor,
+        target: Tensor,
+        arguments: Arguments | None = None,
+    ) -> Tensor:
+        """The ``[r]`` scores, given all ``[n]`` rows' Gaussian values, their noise and the actual targets."""
+        rows, errors, variances = forecasts.rows, forecasts.errors, forecasts.variances
         if not isinstance(self.model, LaplaceGP):
             return -0.5 * (errors.square() / variances + variances.log() + math.log(2 * math.pi))
-        latent = MultivariateNormal(
-            values - errors, DiagLinearOperator((variances - noise).clamp_min(1e-12 * variances))
+        mean, variance = values[rows] - errors, (variances - noise[rows]).clamp_min(1e-12 * variances)
+        if is_stock(self.likelihood) and not arguments:
+            return log_predictive(
+                self.likelihood, target[rows], mean, variance, values[rows], noise[rows], {}
+            )
+        # The likelihood may hold values for each row, so it has to see all rows in the user's order.
+        mean, variance = (
+            values.to(mean).index_put((rows,), mean),
+            torch.ones_like(values).to(mean).index_put((rows,), variance),
         )
-        return self.likelihood.log_marginal(target.to(errors), latent)
+        return log_predictive(self.likelihood, target, mean, variance, values, noise, arguments or {})[rows]
 
     def _gaussian(
-        self, prior: MultivariateNormal, target: Tensor, params: tuple[Any, ...]
+        self, prior: MultivariateNormal, target: Tensor, params: tuple[Any, ...], arguments: Arguments
     ) -> tuple[Tensor, Tensor]:
         if not isinstance(self.model, LaplaceGP):
-            return gaussian_data(self.model, prior, target, params)
-        if self._sites is None or not torch.equal(self._sites[0], target):
-            self._sites = target.clone(), *gaussian_data(self.model, prior, target, params)
+            return gaussian_data(self.model, prior, target, params, arguments)
+        data = [
+            target,
+            *(torch.as_tensor(v) for v in arguments.values() if isinstance(v, Tensor | int | float)),
+        ]
+        if self._sites is None or not same_tensors(self._sites[0], data):
+            sites = gaussian_data(self.model, prior, target, params, arguments)
+            self._sites = [part.detach().clone() for part in data], *sites
         return self._sites[1:]
 
-    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
-        """The ``[*batch]`` objective of ``[*batch, n]`` targets."""
+    def forward(
+        self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any
+    ) -> Tensor:
+        """The ``[*batch]`` objective of ``[*batch, n]`` targets. Further arguments go to the likelihood."""
         lazy, mean = function_dist.lazy_covariance_matrix, function_dist.mean
+        added = lazy.noise if isinstance(lazy, ApproximateCovariance) else None
+        if isinstance(lazy, AddedDiagLinearOperator):
+            lazy, added = lazy._linear_op, lazy._diag_tensor._diagonal()
         if not isinstance(lazy, LazyEvaluatedKernelTensor):
             raise ValueError(
                 "The forecast objective needs the model's covariance as its kernel returned it, unevaluated."
             )
         check_targets_match(mean, target, 1)
         check_finite(target, "The targets")
-        values, noise = self._gaussian(function_dist, target, params)
-        batch = torch.broadcast_shapes(lazy.batch_shape, mean.shape[:-1], values.shape[:-1], noise.shape[:-1])
+        if isinstance(self.model, LaplaceGP):
+            arguments = self.model.arguments_of_call(self.likelihood, target, params, kwargs)
+        else:
+            arguments = bind(self.likelihood, (), kwargs)
+        values, noise = self._gaussian(function_dist, target, params, arguments)
+        # A diagonal that the model adds to its kernel is noise to the forecasts, but part of the process.
+        total = noise if added is None else noise + added
+        batch = torch.broadcast_shapes(lazy.batch_shape, mean.shape[:-1], values.shape[:-1], total.shape[:-1])
         totals, times, scores = [], [], []
         for index in entries(batch):
             x = batch_entry(lazy.x1, index, lazy.x1.dim() - 2)
             check_inputs(x)
-            y, own_values, own_noise, own_mean = (
-                batch_entry(v, index, v.dim() - 1) for v in (target, values, noise, mean)
+            y, own_values, own_noise, own_total, own_mean = (
+                batch_entry(v, index, v.dim() - 1) for v in (target, values, noise, total, mean)
             )
+            own_arguments = entry_of(arguments, index, len(x))
             for lead in self.leads:
-                arguments = x, own_noise, own_values - own_mean
+                data = x, own_total, own_values - own_mean
                 if isinstance(lazy.kernel, NeighborApproximation):
-                    forecasts = local_forecasts(lazy.kernel, *arguments, index, lead, self.max_rows)
+                    forecasts = local_forecasts(lazy.kernel, *data, index, lead, self.max_rows)
                 else:
                     covariance = Covariance(lazy.kernel, x, index, selected=True)
-                    forecasts = exact_forecasts(covariance, *arguments, lead, self.max_rows)
+                    forecasts = exact_forecasts(covariance, *data, lead, self.max_rows)
                 if forecasts.times[0] == forecasts.times[-1] and len(forecasts.times) == len(x):
                     raise ValueError(
                         'All rows have one time, so there is nothing to forecast. Use objective="likelihood".'
                     )
-                given = (vector.expand(len(x))[forecasts.rows] for vector in (own_values, own_noise, y))
-                scores.append(self.log_scores(forecasts, *given) / (len(forecasts.rows) * len(self.leads)))
+                given = (vector.expand(len(x)) for vector in (own_values, own_noise, y))
+                scores.append(
+                    self.log_scores(forecasts, *given, own_arguments)
+                    / (len(forecasts.rows) * len(self.leads))
+                )
                 times.append(forecasts.times)
             totals.append(torch.cat(scores[-len(self.leads) :]).sum())
         self.terms = torch.cat(times), torch.cat(scores).detach() / batch.numel()

@@ -8,6 +8,7 @@ from gpytorch.likelihoods import _GaussianLikelihoodBase
 from torch import Tensor
 
 from ..approximations import Approximation, ranks_of
+from ..laplace import LaplaceGP
 from ..likelihoods import starting_values
 from .coordinates import Coordinates
 from .data import check_targets_match
@@ -38,7 +39,8 @@ def prepare(
     marginal = None
     if not isinstance(model.likelihood, _GaussianLikelihoodBase):
         # The targets are not on the latent scale, so the mean is aimed at their level there.
-        marginal = starting_values(model.likelihood, y)
+        arguments = model.training_arguments() if isinstance(model, LaplaceGP) else {}
+        marginal = starting_values(model.likelihood, y, arguments)
         y = torch.full_like(y, marginal.mean, dtype=prior.mean.dtype)
     terms = survey(prior.lazy_covariance_matrix)
     parameters = mean_parameters(model, prior.mean)
