@@ -29,9 +29,12 @@ def from_inputs(model: Any) -> dict[str, Tensor]:
     return {name: x for name, x in inputs if name in names_of(model.likelihood)}
 
 
-def _is_input(value: Any, x: Tensor) -> bool:
+def _is_input(value: Any, x: Tensor, likelihood: Any) -> bool:
     if value is x or not isinstance(value, Tensor):
         return value is x
+    # BoTorch passes transformed inputs. A stock likelihood has no argument of their shape.
+    if is_stock(likelihood) and value.shape == x.shape and x.size(-1) > 1:
+        return True
     value = value.unsqueeze(-1) if value.dim() == 1 else value
     return value.shape == x.shape[-value.dim() :] and bool((value.to(x) == x).all())
 
@@ -42,7 +45,7 @@ def from_call(model: Any, likelihood: Any, params: Sequence[Any], kwargs: Argume
     if params and isinstance(params[0], list | tuple) and any(isinstance(x, Tensor) for x in params[0]):
         params = (*params[0], *params[1:])
     count = 0
-    while count < min(len(params), len(inputs)) and _is_input(params[count], inputs[count]):
+    while count < min(len(params), len(inputs)) and _is_input(params[count], inputs[count], likelihood):
         count += 1
     if count < len(params) and not (is_stock(likelihood) or names_of(likelihood)):
         count = 0  # A forward(f, *args) counts its arguments from the first, as it does in GPyTorch.

@@ -52,6 +52,12 @@ class DensePosterior:
         half = torch.linalg.solve_triangular(self._factor, rhs.unsqueeze(1), upper=False)
         return weak + root * torch.linalg.solve_triangular(self._factor.mT, half, upper=True).squeeze(1)
 
+    def solve_transposed(self, vector: Tensor) -> Tensor:
+        """``(I + K W)^-1 vector``."""
+        root, weak = self._root.squeeze(1), ~self._informed
+        solved = torch.cholesky_solve((root * vector).unsqueeze(1), self._factor).squeeze(1)
+        return torch.where(weak, vector - self.covariance @ (root * solved), solved / root)
+
     def step(self, state: Tensor, slope: Tensor) -> tuple[Tensor, float]:
         direction = self._state_of_solve(slope - state)
         return direction, float((slope - state) @ self.covariance @ direction)

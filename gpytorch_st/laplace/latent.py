@@ -25,6 +25,7 @@ from ..operators.factors import vecchia_factors
 from ..operators.iterative import Recent, SolverOptions
 from ..operators.solvers import SolverChoice
 from .dense import DensePrior
+from .derivatives import refusing_zero
 from .newton import Mode, Prior, find_mode
 from .observations import Observations, likelihood_batch, outside_inference_mode
 from .sparse import SparsePrior
@@ -102,6 +103,19 @@ def _sparse_prior(
     return prior, data.plan.ordering.positions[labels], data
 
 
+def _without_gradient_at_repeats(model: Any, mean: Tensor, points: Tensor) -> Tensor:
+    """The mean, made to refuse a derivative in inputs that share their latent value with other rows."""
+    inputs = [x for x in model.train_inputs or () if x.requires_grad]
+    if not inputs or not (points.bincount()[points[model.constant_rows :]] > 1).any():
+        return mean
+    zero = refusing_zero(
+        inputs,
+        "Rows at the same point share one latent value, so there is no derivative in their inputs. Move "
+        "them apart, or give each its own value with covar_module(x).add_jitter(1e-6) in forward.",
+    )
+    return mean if zero is None else mean + zero.to(mean)
+
+
 def entry_of(arguments: Arguments, index: Index, n: int) -> Arguments:
     """Copies of one batch entry's arguments, for ``n`` rows."""
     return map_tensors(lambda value: batch_entry(value, index, batch_dims(value, n)).clone(), arguments)
@@ -150,6 +164,8 @@ def solve_latents(
             )
         else:
             prior, points, arranged = DensePrior(entry), torch.arange(n, device=mean.device), None
+        if arranged is not None and len(arranged.x) < n:
+            mean = _without_gradient_at_repeats(model, mean, points)
         vectors = (
             batch_entry(vector, index, vector.dim() - 1).to(dtype, copy=True) for vector in (targets, mean)
         )

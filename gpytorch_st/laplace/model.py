@@ -7,7 +7,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from ..approximations.prediction import same_tensors
+from ..approximations.state import Snapshot, data_need_gradients
 from ..likelihoods.arguments import Arguments, map_tensors, names_of
 from ..operators.batches import Index
 from ..operators.iterative import SolverOptions
@@ -42,6 +42,8 @@ class LaplaceGP(gpytorch.models.ExactGP):
     # Arguments that only an objective was given, and whether they are known to belong to the training rows.
     _passed: Arguments = {}
     _passed_hold = True
+    # So many leading rows are known to need no gradient, as those before a fantasy's do.
+    constant_rows = 0
 
     def __init__(
         self,
@@ -64,7 +66,7 @@ class LaplaceGP(gpytorch.models.ExactGP):
         self.likelihood_arguments = likelihood_arguments
         self.options = SolverOptions(solver, preconditioner, num_probes, max_cg_iterations, seed)
         self._memories: dict[Index, Memory] = {}
-        self._predicted_at: list[Tensor] = []
+        self._predicted_at: tuple[Snapshot, Snapshot] | None = None
         self.prediction_strategy: LaplaceStrategy | None = None
 
     @property
@@ -125,7 +127,7 @@ class LaplaceGP(gpytorch.models.ExactGP):
         """As for ``ExactGP``. The ``likelihood_arguments`` stay unless new ones are given."""
         arguments = None if likelihood_arguments is None else declared(self.likelihood, likelihood_arguments)
         super().set_train_data(*args, **kwargs)
-        self._memories, self._passed_hold = {}, not self._passed
+        self._memories, self._passed_hold, self.constant_rows = {}, not self._passed, 0
         if arguments is not None:
             self.likelihood_arguments = arguments
 
@@ -144,8 +146,10 @@ class LaplaceGP(gpytorch.models.ExactGP):
             model = super().get_fantasy_model(inputs, targets, **kwargs)
         finally:
             self._arguments, self._passed = held
-        data = tuple(model.train_inputs), model.train_targets
-        model.set_train_data(*data, strict=False, likelihood_arguments=arguments)
+        model.set_train_data(tuple(model.train_inputs), model.train_targets, strict=False)
+        model.likelihood_arguments = arguments
+        moving = any(x.requires_grad for x in self.train_inputs)
+        model.constant_rows = self.constant_rows if moving else self.train_targets.size(-1)
         return model
 
     def _get_test_prior_mean_and_covariances(self, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
@@ -155,7 +159,7 @@ class LaplaceGP(gpytorch.models.ExactGP):
         return *moments, torch.broadcast_shapes(batch, strategy.batch), shape, kind
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_memories": {}, "_predicted_at": [], "prediction_strategy": None}
+        return {**super().__getstate__(), "_memories": {}, "_predicted_at": None, "prediction_strategy": None}
 
     def __call__(self, *args: Tensor, **kwargs: Any) -> gpytorch.distributions.MultivariateNormal:
         if not (
@@ -164,11 +168,24 @@ class LaplaceGP(gpytorch.models.ExactGP):
             or self.train_inputs is None
             or self.train_targets is None
         ):
-            now = [*self.train_inputs, self.train_targets, *self.parameters(), *self.buffers()]
-            now += [v for v in self.training_arguments().values() if isinstance(v, Tensor)]
-            if self.prediction_strategy is None or not same_tensors(self._predicted_at, now):
-                with outside_inference_mode(), torch.no_grad():
-                    prior = self._get_train_prior_distribution(list(self.train_inputs), **kwargs)
-                    self.prediction_strategy = LaplaceStrategy(self, prior)
-                self._predicted_at = [tensor.detach().clone() for tensor in now]
+            self._strategy(kwargs).moving_inputs = any(x.requires_grad for x in args)
         return super().__call__(*args, **kwargs)
+
+    def _strategy(self, kwargs: dict[str, Any]) -> LaplaceStrategy:
+        """The prediction strategy, made again if anything has changed or a graph is wanted."""
+        tracked = torch.is_grad_enabled() and (
+            gpytorch.settings.detach_test_caches.off() or data_need_gradients(self, kwargs)
+        )
+        strategy, before = self.prediction_strategy, self._predicted_at
+        if strategy is not None and before is not None:
+            if before[0].matches(self, kwargs):
+                # A graph serves once, as a backward pass frees it.
+                if not (tracked or strategy.tracked):
+                    return strategy
+            elif strategy.kernel is not None and not before[1].matches(strategy.kernel):
+                strategy.kernel.forget_neighbors()
+        with outside_inference_mode(), torch.set_grad_enabled(tracked):
+            prior = self._get_train_prior_distribution(list(self.train_inputs), **kwargs)
+            strategy = self.prediction_strategy = LaplaceStrategy(self, prior, tracked)
+        self._predicted_at = Snapshot(self, kwargs), Snapshot(strategy.kernel)
+        return strategy

@@ -6,8 +6,8 @@ import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from .._autograd import first_order_only
 from ..approximations.priors import add_priors
 from ..operators.batches import combine, entries
 from .latent import Latent, solve_latents
@@ -18,6 +18,7 @@ from .sparse import SparsePrior
 _PROBE_NOISE = 0.5
 
 
+@first_order_only("the Laplace objective")
 class _Objective(torch.autograd.Function):
     """The inputs are the likelihood's parameters, the `Observations`' tensors and the prior's tensors."""
 
@@ -28,7 +29,6 @@ class _Objective(torch.autograd.Function):
         return latent.mode.log_joint - 0.5 * latent.mode.posterior.log_determinant()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         # Reading the saved tensors raises if a parameter has changed since the forward pass.
         mode, data, _ = ctx.latent.mode, ctx.latent.data.detached(), ctx.saved_tensors
@@ -38,7 +38,8 @@ class _Objective(torch.autograd.Function):
             explicit = total - 0.5 * variances @ curvature
             pull = torch.autograd.grad(explicit, values, retain_graph=True)[0] - slope.detach()
         moved, by_prior = mode.posterior.gradients(mode.state, mode.slope, pull)
-        wanted, by_data = [*ctx.parameters, *data.variables], ()
+        wanted = [*ctx.parameters, *data.variables]
+        by_data: tuple[Tensor, ...] = ()
         if wanted:
             with torch.enable_grad():
                 total = explicit + (moved + mode.remainder) @ slope

@@ -86,7 +86,7 @@ class Observations:
 
     def at_present_parameters(self) -> Callable[[Tensor], tuple[Tensor, Callable[[], tuple[Tensor, ...]]]]:
         """A function from values to the log likelihood, and to a call that gives the rest of `expand`."""
-        rows = closed_form(self.likelihood, self.targets)
+        rows = closed_form(self.likelihood, self.targets, self.arguments)
         if rows is None:
             return lambda values: (self.log_likelihood(values), lambda: self.expand(values)[1:])
 

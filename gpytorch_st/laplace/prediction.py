@@ -16,37 +16,47 @@ from ..operators.batches import belonging_to, entries
 from ..operators.combinations import Combinations
 from ..operators.factors import vecchia_factors
 from ..operators.local import Neighborhood
+from ..operators.posterior import PosteriorLinearOperator
+from .derivatives import TrackedSparse, refusing_zero, tracked_dense
 from .latent import Latent, solve_latents
 
+_NO_PARAMETERS = (
+    "By default a LaplaceGP's predictions have derivatives in the new inputs only. For those in the "
+    "parameters, predict under gpytorch.settings.detach_test_caches(False)."
+)
 
-def _sparse_predictor(kernel: Any, latent: Latent) -> Predictor:
+
+def _sparse_predictor(kernel: Any, latent: Latent, tracked: bool) -> Predictor:
     """A new value is ``A b_N + w z`` plus the error of that predictor, with ``w = u - A U_N``."""
     prior: Any = latent.prior
     posterior: Any = latent.mode.posterior
     data: Any = latent.arranged
-    z, root = prior.parts(latent.mode.state)[1], posterior.root
+    z, values, features, solve = prior.parts(latent.mode.state)[1], latent.mode.values, prior.features, None
+    if tracked:
+        posterior = TrackedSparse(prior, latent.data, latent.mode)
+        z, values, features, solve = posterior.z, posterior.values, posterior.features, posterior.solve
+    root = posterior.root
 
     def predict(covariance: Covariance, queries: Tensor) -> Prediction:
-        covariance = covariance.frozen()
+        covariance = covariance if tracked else covariance.frozen()
         neighbors = kernel.prediction_neighbors(covariance, data.plan, data.noise, queries)
         local = Neighborhood.gather(covariance, data.x, data.noise, queries, neighbors, share=not len(z))
         if isinstance(kernel, VIFKernel) and len(z):
-            with torch.no_grad():
-                basis = kernel.basis(covariance, data.x).frozen()
+            with torch.set_grad_enabled(tracked):
+                basis = kernel.basis(covariance, data.x)
+            basis = basis if tracked else basis.frozen()
             w, weights, variances = local_factors(covariance, basis, local)
         else:
             weights, variances = vecchia_factors(covariance, local.x, local.noise, local.graph)
             w = weights.new_zeros(len(queries), 0)
-        mean = local.interpolate(weights, latent.mode.values.unsqueeze(1)).squeeze(1) + w @ z
+        mean = local.interpolate(weights, values.unsqueeze(1)).squeeze(1) + w @ z
         spread = w
         if neighbors.size(1) and len(z):
             spread = (
-                w
-                + local.interpolate(weights, prior.features)
-                - local.interpolate(weights, posterior.responses)
+                w + local.interpolate(weights, features) - local.interpolate(weights, posterior.responses)
             )
         spread = spread @ root
-        sums = Combinations(posterior.solver, len(data.x), local.graph.per_row(weights), neighbors)
+        sums = Combinations(posterior.solver, len(data.x), local.graph.per_row(weights), neighbors, solve)
         carried = sums.variances()
 
         def joint(rows: Tensor) -> Tensor:
@@ -68,9 +78,14 @@ def _sparse_predictor(kernel: Any, latent: Latent) -> Predictor:
     return predict
 
 
-def _dense_prediction(latent: Latent, cross: Tensor, own: LinearOperator, variances: Tensor) -> Prediction:
+def _dense_prediction(
+    latent: Latent, tracked: bool, cross: Tensor, own: LinearOperator, variances: Tensor
+) -> Prediction:
     posterior: Any = latent.mode.posterior
-    cross = cross.flatten(0, -2).to(latent.mode.state)
+    state = latent.mode.state
+    if tracked:
+        state, posterior = tracked_dense(latent.prior.tensors[0], latent.data, latent.mode)
+    cross = cross.flatten(0, -2).to(state)
     whitened = posterior.whiten(cross.mT).mT
 
     def joint(rows: Tensor) -> Tensor:
@@ -78,13 +93,22 @@ def _dense_prediction(latent: Latent, cross: Tensor, own: LinearOperator, varian
         prior = own.to_dense()[..., among.unsqueeze(1), among].reshape(-1, len(among), len(among))
         return prior - whitened[rows] @ whitened[rows].mT
 
-    return Prediction(cross @ latent.mode.state, variances.flatten() - whitened.square().sum(1), joint)
+    return Prediction(cross @ state, variances.flatten() - whitened.square().sum(1), joint)
 
 
 class LaplaceStrategy:
-    """What ``ExactGP`` asks of a prediction strategy, for a `LaplaceGP`. Only new inputs get gradients."""
+    """What ``ExactGP`` asks of a prediction strategy, for a `LaplaceGP`.
 
-    def __init__(self, model: Any, prior: MultivariateNormal) -> None:
+    Args:
+        model: The model.
+        prior: Its prior at the training inputs.
+        tracked: Whether to keep the graph of the mode. Without it, only new inputs get gradients.
+    """
+
+    def __init__(self, model: Any, prior: MultivariateNormal, tracked: bool = False) -> None:
+        self.tracked, self._untracked = tracked, [] if tracked else list(model.parameters())
+        # The model says before each prediction whether the new inputs need gradients.
+        self.moving_inputs = False
         self.train_prior_dist, self.train_shape = prior, prior.event_shape
         self.num_train = self.train_shape.numel()
         self.batch, self.latents = solve_latents(
@@ -92,14 +116,28 @@ class LaplaceStrategy:
         )
         covariance = prior.lazy_covariance_matrix
         self.kernel = covariance.kernel if isinstance(covariance, ApproximateCovariance) else None
-        self.predictors = [_sparse_predictor(self.kernel, latent) for latent in self.latents if self.kernel]
+        self.predictors = [
+            _sparse_predictor(self.kernel, latent, tracked) for latent in self.latents if self.kernel
+        ]
 
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any
     ) -> tuple[Tensor, LinearOperator]:
         """The ``[..., q]`` posterior mean and its covariance."""
+        mean, covariance = self._predict(test_mean, test_test_covar, test_train_covar)
+        zero = refusing_zero(self._untracked, _NO_PARAMETERS, unless_all=self.moving_inputs)
+        if zero is None:
+            return mean, covariance
+        if isinstance(covariance, PosteriorLinearOperator):
+            covariance = covariance.add_diagonal(zero.to(mean))
+        return mean + zero.to(mean), covariance
+
+    def _predict(
+        self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any
+    ) -> tuple[Tensor, LinearOperator]:
         if self.kernel is not None:
-            return predict_entries(self.kernel, self.batch, self.predictors, test_mean, test_test_covar.x1)
+            x, added = test_test_covar.x1, test_test_covar.noise
+            return predict_entries(self.kernel, self.batch, self.predictors, test_mean, x, added)
         whole, results = test_train_covar.to_dense(), []
         for index, latent in zip(entries(self.batch), self.latents, strict=True):
             cross = belonging_to(whole, self.batch, index, 2)
@@ -107,7 +145,7 @@ class LaplaceStrategy:
             own = test_test_covar
             if self.batch:
                 own = to_linear_operator(belonging_to(own.to_dense(), self.batch, index, 2))
-            results.append((cross.shape[:-1], _dense_prediction(latent, cross, own, variances)))
+            results.append((cross.shape[:-1], _dense_prediction(latent, self.tracked, cross, own, variances)))
         return assemble(self.batch, results, test_mean)
 
     def get_fantasy_strategy(self, *args: Any, **kwargs: Any) -> None:

@@ -95,7 +95,7 @@ class SparsePosterior:
         informed = self.curvature * self.prior.variances.unsqueeze(1) > _INFORMED
         return torch.where(informed, 1 / self.curvature, 0.0) if informed.any() else None
 
-    def _solve_sparse(self, rhs: Tensor, tolerance: float) -> Tensor:
+    def solve_sparse(self, rhs: Tensor, tolerance: float) -> Tensor:
         """``H^-1 rhs``. ``rhs - W H^-1 rhs`` keeps the tolerance too, however large ``W`` is."""
         if self._guess is None:
             return self.solver.solve(rhs, tolerance)
@@ -115,7 +115,7 @@ class SparsePosterior:
         responses, inner = torch.empty_like(u), u.new_zeros(self.rank, self.rank)
         width = max(_COLUMNS, 2**23 // len(u) // _COLUMNS * _COLUMNS)
         for start in range(0, self.rank, width):
-            responses[:, start : start + width] = self._solve_sparse(
+            responses[:, start : start + width] = self.solve_sparse(
                 w * u[:, start : start + width], tolerance
             )
         for rows in self._spans():
@@ -140,17 +140,17 @@ class SparsePosterior:
         """A root of the covariance of ``z``."""
         return self.coupling.root
 
-    def _solve(self, for_e: Tensor, for_z: Tensor, tolerance: float) -> Tensor:
+    def solve_joint(self, for_e: Tensor, for_z: Tensor, tolerance: float) -> Tensor:
         """The state that the joint precision of ``(e, z)`` takes to the two right-hand sides."""
         u, w, for_e = self.prior.features, self.curvature, for_e.unsqueeze(1)
         if not self.rank:
-            return self._solve_sparse(for_e, tolerance).squeeze(1)
+            return self.solve_sparse(for_e, tolerance).squeeze(1)
         inner = min(1e-3 * tolerance, 1e-6)
-        rhs = for_z.unsqueeze(1) - u.mT @ (w * self._solve_sparse(for_e, inner))
+        rhs = for_z.unsqueeze(1) - u.mT @ (w * self.solve_sparse(for_e, inner))
 
         def product(z: Tensor) -> Tensor:
             pushed = w * (u @ z)
-            return z + u.mT @ (pushed - w * self._solve_sparse(pushed, inner))
+            return z + u.mT @ (pushed - w * self.solve_sparse(pushed, inner))
 
         result = solve_guided(product, self.prior.guide, rhs, tolerance)
         if result is None:
@@ -159,12 +159,12 @@ class SparsePosterior:
             raise NotConvergedError(
                 "Conjugate gradients did not converge at the inducing points. Use fewer of them."
             )
-        return torch.cat([self._solve_sparse(for_e - w * (u @ result), tolerance), result]).squeeze(1)
+        return torch.cat([self.solve_sparse(for_e - w * (u @ result), tolerance), result]).squeeze(1)
 
     def step(self, state: Tensor, slope: Tensor) -> tuple[Tensor, float]:
         e, z = self.prior.parts(state)
         ascent = slope - self.precision.prior(e.unsqueeze(1)).squeeze(1), slope @ self.prior.features - z
-        direction = self._solve(*ascent, 1e-4 if self.exact else 1e-2)
+        direction = self.solve_joint(*ascent, 1e-4 if self.exact else 1e-2)
         return direction, float(direction @ torch.cat(ascent))
 
     def log_determinant(self) -> Tensor:
@@ -186,7 +186,7 @@ class SparsePosterior:
 
     def gradients(self, state: Tensor, slope: Tensor, pull: Tensor) -> tuple[Tensor, list[Tensor]]:
         prior, (responses, _, root), (_, errors, crossed) = self.prior, self.coupling, self._selected
-        adjoint = self._solve(pull, pull @ prior.features, 1e-10 if self.exact else 1e-4)
+        adjoint = self.solve_joint(pull, pull @ prior.features, 1e-10 if self.exact else 1e-4)
         (e, z), (adjoint_e, adjoint_z), moved = (
             prior.parts(state),
             prior.parts(adjoint),

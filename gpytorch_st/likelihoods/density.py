@@ -6,7 +6,7 @@ from torch import Tensor
 from .arguments import Arguments, bind, call, like
 from .bernoulli import BernoulliLogitLikelihood, signed
 from .censored import CensoredRows
-from .poisson import PoissonLikelihood, log_rate, poisson_log_prob
+from .poisson import PoissonLikelihood, PoissonRows, log_rate, poisson_log_prob
 from .special import log_ndtr, log_sigmoid
 from .support import check_amounts, check_binary, check_counts, check_finite
 from .zcptn import ZCPTNLikelihood
@@ -60,9 +60,13 @@ def _misfit(likelihood: Likelihood, f: Tensor, cause: str) -> str:
     )
 
 
-def closed_form(likelihood: Likelihood, y: Tensor) -> CensoredRows | None:
+def closed_form(
+    likelihood: Likelihood, y: Tensor, arguments: Arguments | None = None
+) -> CensoredRows | PoissonRows | None:
     """`log_density` of ``[n]`` targets with two derivatives in ``f``, where that is faster than autograd."""
-    if not behaves_as(likelihood, ZCPTNLikelihood):
+    if behaves_as(likelihood, PoissonLikelihood):
+        return PoissonRows(y, **bind(likelihood, (), arguments or {}))
+    if arguments or not behaves_as(likelihood, ZCPTNLikelihood):
         return None
     scale, power = likelihood._like(y)
     if scale.dim() or power.dim():

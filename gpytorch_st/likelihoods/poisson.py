@@ -28,14 +28,37 @@ def poisson_log_prob(f: Tensor, y: Tensor) -> Tensor:
     about ``y log y``, and for huge counts their rounding would hide the sum.
     """
     y = y.to(f.dtype)
+    log_y, peak = _peak(y)
+    return peak + _from_peak(f, f.exp(), y, log_y)
+
+
+def _peak(y: Tensor) -> tuple[Tensor, Tensor]:
+    """``log y``, taken as 0 at 0, and log P(Y = y) at the rate ``y``."""
     log_y, large = torch.where(y > 0, y, 1.0).log(), y.clamp_min(_STIRLING)
     series = (1 / 12 - (1 / 360 - 1 / (1260 * large.square())) / large.square()) / large
-    peak = torch.where(
-        y < _STIRLING, y * (log_y - 1) - torch.lgamma(y + 1), -0.5 * log_y - LOG_SQRT_2PI - series
-    )
+    small = y * (log_y - 1) - torch.lgamma(y + 1)
+    return log_y, torch.where(y < _STIRLING, small, -0.5 * log_y - LOG_SQRT_2PI - series)
+
+
+def _from_peak(f: Tensor, rate: Tensor, y: Tensor, log_y: Tensor) -> Tensor:
     gap = f - log_y
     near = gap.clamp(-1, 1)
-    return peak + torch.where((gap == near) & (y > 0), y * (near - near.expm1()), y * (gap + 1) - f.exp())
+    return torch.where((gap == near) & (y > 0), y * (near - near.expm1()), y * (gap + 1) - rate)
+
+
+class PoissonRows:
+    """`poisson_log_prob` of ``[n]`` counts as a function of ``f``, with derivatives in closed form."""
+
+    def __init__(self, y: Tensor, exposure: Any = None) -> None:
+        self.y, self.offset = y, log_rate(torch.zeros_like(y), exposure)
+        self.log_y, peak = _peak(y)
+        self.constant = peak.sum()
+
+    def expand(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The sum over the rows, its gradient, and minus its second derivatives."""
+        f = f + self.offset
+        rate = f.exp()
+        return self.constant + _from_peak(f, rate, self.y, self.log_y).sum(), self.y - rate, rate
 
 
 def log_rate(f: Tensor, exposure: Any = None) -> Tensor:

@@ -5,9 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._autograd import Function
 from ..neighbors.patterns import Graph
 from .backend import chunks
 from .banded import BandedSolver
+from .conjugate import Map
 from .iterative import IterativeSolver
 from .precision import Solver
 from .sparse import multiply
@@ -16,7 +18,7 @@ from .sparse import multiply
 _MOST_SOLVES = 512
 
 
-class _Solve(torch.autograd.Function):
+class _Solve(Function):
     @staticmethod
     def forward(ctx: Any, rhs: Tensor, solver: Solver) -> Tensor:
         ctx.solver = solver
@@ -28,10 +30,16 @@ class _Solve(torch.autograd.Function):
 
 
 class Combinations:
-    """The posterior covariance ``A H^-1 A'`` of ``q`` sums with ``[q, m]`` weights and neighbours."""
+    """The posterior covariance ``A H^-1 A'`` of ``q`` sums with ``[q, m]`` weights and neighbours.
 
-    def __init__(self, solver: Solver, n: int, weights: Tensor, neighbors: Tensor) -> None:
-        self.solver, self.n = solver, n
+    It is differentiable in the weights, and in ``H`` too if ``solve`` is given and is.
+    """
+
+    def __init__(
+        self, solver: Solver, n: int, weights: Tensor, neighbors: Tensor, solve: Map | None = None
+    ) -> None:
+        self.solver, self.n = None if solve else solver, n
+        self._solve = solve or (lambda rhs: _Solve.apply(rhs, solver))
         self.weights, self.lists = weights * (neighbors >= 0), neighbors.long().clamp_min(0)
 
     def _columns(self, rows: Tensor | slice) -> Tensor:
@@ -60,13 +68,11 @@ class Combinations:
         if isinstance(solver, IterativeSolver) and q > _MOST_SOLVES and not self.weights.requires_grad:
             return self._drawn(solver)
         batches = (self._columns(slice(start, start + 32)) for start in range(0, q, 32))
-        return torch.cat([(columns * _Solve.apply(columns, solver)).sum(0) for columns in batches])
+        return torch.cat([(columns * self._solve(columns)).sum(0) for columns in batches])
 
     def joint(self, rows: Tensor) -> Tensor:
         """``[r, r]`` for ``[r]`` of the sums."""
         graph = Graph.unshared(self.lists[rows], self.n + len(rows))
-        solved = (
-            _Solve.apply(self._columns(some), self.solver) for some in rows.split(max(32, 2**23 // self.n))
-        )
+        solved = (self._solve(self._columns(some)) for some in rows.split(max(32, 2**23 // self.n)))
         padded = (torch.nn.functional.pad(block, (0, 0, 0, len(rows))) for block in solved)
         return -torch.cat([multiply(self.weights[rows], graph, block) for block in padded], 1)

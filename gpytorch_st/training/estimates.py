@@ -19,7 +19,7 @@ from .uncertainty import MOST_PARAMETERS, Interval, Spread, interval, spread_of_
 class Estimates:
     """The parameters and data at the end of a fit. Later changes to the model do not reach them."""
 
-    _arguments: dict[str, Any] = {}
+    _arguments: dict[Any, Any] | None = None
 
     def __init__(
         self, model: gpytorch.Module, make_objective: Callable[[Any], Any], dtype: torch.dtype
@@ -27,7 +27,7 @@ class Estimates:
         self._model, self._make_objective, self._dtype = model, make_objective, dtype
         self._values, self._data = trainable_values(model), (model.train_inputs, model.train_targets)
         if isinstance(model, LaplaceGP):
-            self._arguments = {"likelihood_arguments": dict(model.likelihood_arguments)}
+            self._arguments = dict(model.likelihood_arguments)
         self.count = sum(value.numel() for value, _ in self._values.values())
         if self.count <= MOST_PARAMETERS:
             self._state = copy.deepcopy(model.state_dict())
@@ -43,7 +43,9 @@ class Estimates:
     def _spread(self) -> Spread:
         model = copy.deepcopy(self._model)
         model.load_state_dict(self._state)
-        model.set_train_data(*self._data, strict=False, **self._arguments)
+        model.set_train_data(*self._data, strict=False)
+        if isinstance(model, LaplaceGP):
+            model.likelihood_arguments = self._arguments
         for module, noise in zip(fixed_noises(model), self._fixed, strict=True):
             module.noise = noise
         for parameter, trained in zip(model.parameters(), self._trained, strict=True):

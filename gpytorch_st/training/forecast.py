@@ -35,6 +35,11 @@ def marginal_parameters(model: gpytorch.Module) -> list[torch.nn.Parameter]:
     return [parameter for parameter in model.parameters() if parameter not in correlation]
 
 
+def _latent(forecasts: Forecasts, values: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the variance of the process at the forecast rows."""
+    return values - forecasts.errors, (forecasts.variances - noise).clamp_min(1e-12 * forecasts.variances)
+
+
 class ForecastLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
     """The mean over rows and leads of ``log p(y_i | rows at least one lead older)``, with any priors.
 
@@ -77,29 +82,25 @@ class ForecastLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         self.terms: tuple[Tensor, Tensor] | None = None
         self._sites: tuple[list[Tensor], Tensor, Tensor] | None = None
 
-    def log_scores(
-        self,
-        forecasts: Forecasts,
-        values: Tensor,
-        noise: Tensor,
-        target: Tensor,
-        arguments: Arguments | None = None,
-    ) -> Tensor:
-        """The ``[r]`` scores, given all ``[n]`` rows' Gaussian values, their noise and the actual targets."""
-        rows, errors, variances = forecasts.rows, forecasts.errors, forecasts.variances
+    def log_scores(self, forecasts: Forecasts, values: Tensor, noise: Tensor, target: Tensor) -> Tensor:
+        """The ``[r]`` scores, given the rows' Gaussian values, their noise and the actual targets."""
+        errors, variances = forecasts.errors, forecasts.variances
         if not isinstance(self.model, LaplaceGP):
             return -0.5 * (errors.square() / variances + variances.log() + math.log(2 * math.pi))
-        mean, variance = values[rows] - errors, (variances - noise[rows]).clamp_min(1e-12 * variances)
-        if is_stock(self.likelihood) and not arguments:
-            return log_predictive(
-                self.likelihood, target[rows], mean, variance, values[rows], noise[rows], {}
-            )
+        return log_predictive(self.likelihood, target, *_latent(forecasts, values, noise), values, noise, {})
+
+    def _scores(self, forecasts: Forecasts, given: list[Tensor], arguments: Arguments) -> Tensor:
+        """`log_scores`, given the ``[n]`` values, noise and targets of all rows."""
+        rows, (values, noise, target) = forecasts.rows, given
+        if not isinstance(self.model, LaplaceGP) or (is_stock(self.likelihood) and not arguments):
+            return self.log_scores(forecasts, values[rows], noise[rows], target[rows])
         # The likelihood may hold values for each row, so it has to see all rows in the user's order.
+        mean, variance = _latent(forecasts, values[rows], noise[rows])
         mean, variance = (
             values.to(mean).index_put((rows,), mean),
-            torch.ones_like(values).to(mean).index_put((rows,), variance),
+            mean.new_ones(len(values)).index_put((rows,), variance),
         )
-        return log_predictive(self.likelihood, target, mean, variance, values, noise, arguments or {})[rows]
+        return log_predictive(self.likelihood, target, mean, variance, values, noise, arguments)[rows]
 
     def _gaussian(
         self, prior: MultivariateNormal, target: Tensor, params: tuple[Any, ...], arguments: Arguments
@@ -156,10 +157,9 @@ class ForecastLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
                     raise ValueError(
                         'All rows have one time, so there is nothing to forecast. Use objective="likelihood".'
                     )
-                given = (vector.expand(len(x)) for vector in (own_values, own_noise, y))
+                given = [vector.expand(len(x)) for vector in (own_values, own_noise, y)]
                 scores.append(
-                    self.log_scores(forecasts, *given, own_arguments)
-                    / (len(forecasts.rows) * len(self.leads))
+                    self._scores(forecasts, given, own_arguments) / (len(forecasts.rows) * len(self.leads))
                 )
                 times.append(forecasts.times)
             totals.append(torch.cat(scores[-len(self.leads) :]).sum())
