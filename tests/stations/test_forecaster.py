@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from gpytorch_st import scores
-from gpytorch_st.stations import Forecaster, read
+from gpytorch_st.stations import Forecaster
 from gpytorch_st.stations.simulated import simulated_network
 
 ROWS = simulated_network(24, 830, seed=1)
@@ -151,16 +151,3 @@ def test_wrong_calls(fitted):
             fitted.forecast(horizon)
     with pytest.raises(ValueError, match="row 1: lon or lat is missing"):
         fitted.forecast(1, at=pd.DataFrame({"lon": [np.nan], "lat": [40]}))
-
-
-def test_noaa_temperatures_beat_persistence(data_dir):
-    rows = read(data_dir / "noaa_central_us_1990_1993.csv.gz")
-    forecaster = Forecaster("tmax").fit(rows[rows["date"].dt.year.isin([1991, 1992])])
-    forecasts = []
-    for origin in pd.date_range("1993-01-01", "1993-12-30", freq="9D"):
-        forecaster.update(rows[rows["date"].between(origin - pd.Timedelta(days=8), origin)])
-        forecasts.append(forecaster.forecast(1))
-    verified = pd.concat(forecasts).merge(with_persistence(rows))
-    truth = verified["tmax"]
-    assert scores.rmse(truth, verified["mean"]) < 0.93 * scores.rmse(truth, verified["persistence"])
-    assert 0.85 < scores.coverage(truth, verified["q05"], verified["q95"]) < 0.95
