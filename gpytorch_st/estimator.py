@@ -1,6 +1,8 @@
 """A scikit-learn regressor around the approximations and `fit`."""
 
 import copy
+import datetime
+import re
 import warnings
 from typing import Any, Self
 
@@ -27,6 +29,7 @@ from .kernels import GneitingKernel
 from .training import fit
 
 APPROXIMATIONS = ("vecchia", "fitc", "vif")
+_EPOCH, _DAY = np.datetime64("1970-01-01"), np.timedelta64(1, "D")
 
 
 class _Model(gpytorch.models.ExactGP):
@@ -38,13 +41,49 @@ class _Model(gpytorch.models.ExactGP):
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
+def _is_time(value: Any) -> bool:
+    """Whether this is a date, a duration or a pandas period."""
+    kinds = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+    return isinstance(value, kinds) or hasattr(value, "start_time")
+
+
+def _in_days(value: Any) -> Any:
+    """A date as days since 1970 in UTC, a period as its start, and a duration in days."""
+    if not _is_time(value):
+        return value
+    if value != value:
+        return np.nan
+    value = getattr(value, "start_time", value)
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return np.timedelta64(value, "us") / _DAY
+    return (np.datetime64(value, "us") - _EPOCH) / _DAY
+
+
 def _dates_as_days(X: Any) -> Any:
-    """A data frame whose last column holds dates, with days since 1970 in their place."""
-    if not (hasattr(X, "isetitem") and X.shape[1] and X.dtypes.iloc[-1].kind == "M"):
+    """A data frame, array or list of rows, with days in place of any dates in its last column."""
+    is_frame = hasattr(X, "isetitem")
+    table = np.array(X, dtype=object) if isinstance(X, list | tuple) else X
+    if not (is_frame or isinstance(table, np.ndarray)) or table.ndim != 2 or 0 in table.shape:
         return X
-    X, dates = X.copy(deep=False), X.iloc[:, -1].to_numpy("datetime64[us]")
-    X.isetitem(X.shape[1] - 1, (dates - np.datetime64("1970-01-01")) / np.timedelta64(1, "D"))
-    return X
+    cells = table.iloc if is_frame else table
+    if any(_is_time(cells[0, column]) for column in range(table.shape[1] - 1)):
+        raise ValueError("X has dates in a column of coordinates. Move time to the last column.")
+    if isinstance(cells[0, -1], str) and re.match(r"\d+[-/]\d+", cells[0, -1]):
+        raise ValueError("The last column of X holds dates as text. Convert it with pandas.to_datetime.")
+    times = cells[:, -1]
+    if is_frame and times.dtype.kind == "M":
+        days = (times.to_numpy("datetime64[us]", na_value=np.datetime64("NaT")) - _EPOCH) / _DAY
+    elif times.dtype.kind in "Om" and any(map(_is_time, times)):
+        days = np.array([_in_days(value) for value in times])
+    else:
+        return X
+    if not is_frame:
+        return np.column_stack([table[:, :-1], days])
+    table = table.copy(deep=False)
+    table.isetitem(table.shape[1] - 1, days)
+    return table
 
 
 def _tensor(values: np.ndarray) -> Tensor:
@@ -55,8 +94,8 @@ def _tensor(values: np.ndarray) -> Tensor:
 class SpaceTimeRegressor(RegressorMixin, BaseEstimator):
     """A Gaussian process with a constant mean and Gaussian noise, fitted in float64 on the CPU.
 
-    ``X`` is ``[n, d + 1]``: coordinates that share one unit, then time. In a data frame, time may be dates,
-    which count in days.
+    ``X`` is ``[n, d + 1]``: coordinates that share one unit, then time. Time may be dates, periods or
+    durations, which count in days.
 
     Args:
         approximation: ``"vecchia"``, ``"fitc"`` or ``"vif"``.
