@@ -31,6 +31,13 @@ def check_inputs(x: Tensor, name: str = "x") -> None:
     check_finite(x, name)
 
 
+def as_floating(x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """An integer or boolean tensor in ``dtype``, by default the device's widest. Anything else is kept."""
+    if not isinstance(x, Tensor) or x.is_floating_point() or x.is_complex():
+        return x
+    return x.to(dtype or (torch.float32 if x.device.type == "mps" else torch.float64))
+
+
 def check_count(value: int, name: str, minimum: int = 1) -> int:
     """Return a whole number of at least ``minimum`` as an ``int``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:

@@ -1,13 +1,14 @@
 """Inducing points by kMeans++: in space and time together, or in each apart."""
 
 import math
+from numbers import Integral
 
 import numpy as np
 import scipy
 import torch
 from torch import Tensor
 
-from ._checks import check_count, check_inputs
+from ._checks import as_floating, check_count, check_inputs
 
 # The centres are fitted to a sample of this many distinct rows, or this many for each centre if that is more.
 _SAMPLE, _SAMPLE_EACH = 20_000, 20
@@ -78,8 +79,18 @@ def _cluster(points: np.ndarray, weights: np.ndarray, m: int, seed: int, timed: 
     return origin + means(points - origin, centres * scale)
 
 
+def with_time_last(x: Tensor, time_dim: int) -> tuple[Tensor, list[int]]:
+    """Checked floating-point inputs with time moved to the last column, and the columns that undo that."""
+    check_inputs(x := as_floating(x))
+    count = x.size(1)
+    if isinstance(time_dim, bool) or not isinstance(time_dim, Integral) or not -count <= time_dim < count:
+        raise ValueError(f"time_dim must be one of the {count} columns of x, not {time_dim!r}.")
+    time = time_dim % count
+    columns = [*range(time), *range(time + 1, count), time]
+    return x if time == count - 1 else x[:, columns], np.argsort(columns).tolist()
+
+
 def _checked(x: Tensor, m: int, seed: int) -> np.ndarray:
-    check_inputs(x)
     check_count(m, "m")
     check_count(seed, "seed", 0)
     if not len(x):
@@ -93,21 +104,23 @@ def _like(centres: np.ndarray, x: Tensor) -> Tensor:
     return torch.from_numpy(np.roll(_distinct(np.roll(rounded, 1, 1))[0], -1, 1)).to(x)
 
 
-def kmeans(x: Tensor, m: int, seed: int = 0) -> Tensor:
+def kmeans(x: Tensor, m: int, seed: int = 0, time_dim: int = -1) -> Tensor:
     """Inducing points by kMeans++ and Lloyd's iterations in space and time together.
 
     The space columns share one scale and time has its own, so the result follows a change of either unit.
     It does not depend on the order of the rows.
 
     Args:
-        x: ``[n, d]`` inputs, time last.
+        x: ``[n, d]`` inputs.
         m: The number of points. There are never more than ``x`` has distinct rows.
         seed: The only source of randomness.
+        time_dim: The column of time, in ``x`` and in the result.
 
     Returns:
-        ``[m, d]`` distinct points, in the dtype and on the device of ``x``.
+        ``[m, d]`` distinct points, on the device of ``x`` and in its dtype; float64 for integers.
     """
-    return _like(_cluster(*_distinct(_checked(x, m, seed)), m, seed, timed=True), x)
+    x, columns = with_time_last(x, time_dim)
+    return _like(_cluster(*_distinct(_checked(x, m, seed)), m, seed, timed=True), x)[:, columns]
 
 
 def grid_counts(m: int, n: int, places: int, times: int) -> tuple[int, int]:
@@ -127,7 +140,7 @@ def grid_counts(m: int, n: int, places: int, times: int) -> tuple[int, int]:
 
 
 def margins(x: Tensor, m: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Check the arguments of `sts_kmeans`, and return the sorted distinct places and times as rows."""
+    """Check the counts of `sts_kmeans`, and return the sorted distinct places and times as rows."""
     points = _checked(x, m, seed)
     return _distinct(points[:, :-1])[0], np.unique(points[:, -1])[:, None]
 
@@ -143,7 +156,7 @@ def grid_of_centres(
     return _like(np.hstack([np.tile(places, (len(times), 1)), times.repeat(len(places), 0)]), like)
 
 
-def sts_kmeans(x: Tensor, m: int, seed: int = 0) -> Tensor:
+def sts_kmeans(x: Tensor, m: int, seed: int = 0, time_dim: int = -1) -> Tensor:
     """Space-time separated kMeans++: every pair of ``m_s`` centres of places and ``m_t`` centres of times.
 
     For ``T`` distinct times, ``m_s = sqrt(m n) / T`` and ``m_t = m / m_s``, both rounded. Each is at least
@@ -151,12 +164,15 @@ def sts_kmeans(x: Tensor, m: int, seed: int = 0) -> Tensor:
     Scattered rows, which share neither places nor times, get ``sqrt(m)`` of each.
 
     Args:
-        x: ``[n, d]`` inputs, time last.
+        x: ``[n, d]`` inputs.
         m: The number of points to aim at.
         seed: The only source of randomness.
+        time_dim: The column of time, in ``x`` and in the result.
 
     Returns:
-        ``[m_s m_t, d]`` distinct points, in the dtype and on the device of ``x``.
+        ``[m_s m_t, d]`` distinct points, on the device of ``x`` and in its dtype; float64 for integers.
     """
+    x, columns = with_time_last(x, time_dim)
     places, times = margins(x, m, seed)
-    return grid_of_centres(places, times, grid_counts(m, len(x), len(places), len(times)), seed, x)
+    counts = grid_counts(m, len(x), len(places), len(times))
+    return grid_of_centres(places, times, counts, seed, x)[:, columns]

@@ -1,5 +1,6 @@
 """Draws of a field at any number of points, each point given its neighbours among those drawn before."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import gpytorch
@@ -8,9 +9,10 @@ from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from torch import Tensor
 
-from ._checks import check_count, check_finite, check_inputs
+from ._checks import as_floating, check_count, check_finite, check_inputs
 from .approximations import Approximation, ranks_of
 from .kernels import Covariance
+from .kernels.time_checks import warn_about_merged_times
 from .laplace.sites import gaussian_data
 from .neighbors import NeighborIndex, order
 from .neighbors.patterns import compact
@@ -18,12 +20,17 @@ from .operators.factors import vecchia_factors
 from .operators.local import make_graph
 from .operators.sparse import multiply
 from .operators.vecchia import Ordering
+from .training.casting import floating_inputs
 
 
-def _prior(model: Any, x: Tensor) -> tuple[Covariance, Tensor, Any]:
+def _dtype(source: torch.nn.Module) -> torch.dtype:
+    return next((p.dtype for p in source.parameters()), torch.get_default_dtype())
+
+
+def _prior(model: Any, *inputs: Tensor) -> tuple[Covariance, Tensor, Any]:
     """The covariance, the inputs that it sees and the prior distribution."""
     with gpytorch.settings.lazily_evaluate_kernels(True):
-        prior = model.forward(x)
+        prior = model.forward(*floating_inputs(model, inputs, _dtype(model)))
     lazy = prior.lazy_covariance_matrix
     if not isinstance(lazy, LazyEvaluatedKernelTensor) or prior.batch_shape:
         raise ValueError(
@@ -65,7 +72,7 @@ def _draw(
 @torch.no_grad()
 def simulate(
     source: Kernel | gpytorch.models.ExactGP,
-    x: Tensor,
+    x: Tensor | Sequence[Tensor],
     num_samples: int | None = None,
     *,
     num_neighbors: int = 30,
@@ -77,7 +84,7 @@ def simulate(
     Args:
         source: A kernel, for a field with mean zero; or an ``ExactGP`` or `LaplaceGP`, for its posterior.
             Of an approximation, the base kernel is used.
-        x: ``[n, d]`` points.
+        x: ``[n, d]`` points, or a tuple of a model's inputs, such as its ``train_inputs``.
         num_samples: The number of draws, if they are to have an axis of their own.
         num_neighbors: The earlier points that each conditions on, and as many rows of the data besides.
         given_data: Whether a model's draws are conditioned on its training data.
@@ -86,15 +93,20 @@ def simulate(
     Returns:
         ``[n]``, or ``[num_samples, n]``, in the order of ``x``.
     """
-    check_inputs(x)
+    given = tuple(x) if isinstance(x, tuple | list) and x and isinstance(x[0], Tensor) else (x,)
+    check_inputs(points := as_floating(given[0]))
     check_count(num_neighbors, "num_neighbors")
     count = 1 if num_samples is None else check_count(num_samples, "num_samples")
     seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else check_count(seed, "seed", 0)
-    data, mean, inputs = None, x.new_zeros(()), x
+    data, mean, inputs = None, points.new_zeros(()), points
     if isinstance(source, Kernel):
-        covariance = Covariance(source.base_kernel if isinstance(source, Approximation) else source, x)
+        if len(given) > 1:
+            raise ValueError(
+                f"A kernel takes one tensor of inputs, not {len(given)}. Pass the model instead."
+            )
+        covariance = Covariance(source.base_kernel if isinstance(source, Approximation) else source, points)
     elif isinstance(source, gpytorch.models.ExactGP):
-        covariance, inputs, prior = _prior(source, x)
+        covariance, inputs, prior = _prior(source, *given)
         mean = prior.mean
         if given_data and source.train_inputs is not None:
             if ranks_of(source).size > 1:
@@ -102,11 +114,12 @@ def simulate(
             check_finite(source.train_targets, "The targets")
             _, seen, prior = _prior(source, *source.train_inputs)
             values, noise = gaussian_data(source, prior, source.train_targets, source.train_inputs)
-            data = seen, noise, values - prior.mean
+            data = seen, noise, as_floating(values) - prior.mean
     else:
         raise TypeError(f"simulate needs a kernel, an ExactGP or a LaplaceGP, not {type(source).__name__}.")
-    draws = (
-        _draw(covariance, inputs, data, num_neighbors, count, seed).mT if len(x) else x.new_empty(count, 0)
-    )
-    draws = (draws + mean).to(x.dtype).contiguous()
+    warn_about_merged_times(inputs, covariance)
+    draws = points.new_empty(count, 0)
+    if len(points):
+        draws = _draw(covariance, inputs, data, num_neighbors, count, seed).mT
+    draws = (draws + mean).to(points.dtype if points is given[0] else _dtype(source)).contiguous()
     return draws[0] if num_samples is None else draws

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.cluster.vq import kmeans2, vq
 
-from gpytorch_st import inducing
+from gpytorch_st import distributed, inducing
 from gpytorch_st.inducing import kmeans, sts_kmeans
 
 both = pytest.mark.parametrize("select", [kmeans, sts_kmeans])
@@ -92,3 +92,13 @@ def test_bad_input_is_named(select):
     }.items():
         with pytest.raises(ValueError, match=message):
             select(*arguments)
+
+
+@pytest.mark.parametrize("choose", [kmeans, sts_kmeans, distributed.sts_kmeans])
+@pytest.mark.parametrize("time_dim, columns", [(0, [2, 0, 1]), (-2, [0, 2, 1]), (2, [0, 1, 2])])
+def test_time_may_be_in_any_column(choose, time_dim, columns):
+    x = torch.column_stack([torch.rand(15, 2).repeat(20, 1), torch.arange(20).repeat_interleave(15)])
+    assert torch.equal(choose(x[:, columns], 12, time_dim=time_dim), choose(x, 12)[:, columns])
+    for wrong in (3, -4, 0.0, None):
+        with pytest.raises(ValueError, match="time_dim must be one of the 3 columns"):
+            choose(x, 12, time_dim=wrong)

@@ -48,3 +48,18 @@ def test_seeds():
     assert torch.equal(gst.simulate(gneiting(), x, seed=3), gst.simulate(gneiting(), x, seed=3))
     assert torch.equal(state, torch.get_rng_state())
     assert not torch.equal(gst.simulate(gneiting(), x), gst.simulate(gneiting(), x))
+
+
+def test_the_points_may_be_a_tuple_of_inputs():
+    class Split(Model):
+        def forward(self, places, times):
+            return super().forward(torch.cat([places, times], -1))
+
+    x, y = scattered(40)
+    model, split = Model(x, y, gneiting()), Split(x, y, gneiting())
+    split.set_train_data((x[:, :2], x[:, 2:]), strict=False)
+    for source in (model, model.covar_module):
+        assert torch.equal(gst.simulate(source, model.train_inputs, seed=0), gst.simulate(source, x, seed=0))
+    assert torch.equal(gst.simulate(split, split.train_inputs, seed=0), gst.simulate(model, x, seed=0))
+    with pytest.raises(ValueError, match="one tensor of inputs, not 2"):
+        gst.simulate(model.covar_module, split.train_inputs)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._ranks import Ranks
 from ..kernels import Covariance
+from ..kernels.time_checks import warn_about_time
 from ..neighbors import NeighborIndex, order
 from ..neighbors.halo import Timeline
 from ..neighbors.layout import Layout
@@ -63,6 +64,7 @@ class Plan:
     ) -> None:
         self.options, self.learned_inputs = options, x.requires_grad
         self.given = x.detach().clone(memory_format=torch.contiguous_format)
+        warn_about_time(self.given, covariance)
         self.ordering = Ordering(order(self.given, ordering, seed, covariance, ranks))
         self.x = self.ordering.sort(self.given).to(covariance.dtype)
         self.index = NeighborIndex(self.x)

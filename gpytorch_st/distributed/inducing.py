@@ -10,14 +10,15 @@ from .group import join
 _MOST = 50_000
 
 
-def sts_kmeans(x: Tensor, m: int, seed: int = 0) -> Tensor:
+def sts_kmeans(x: Tensor, m: int, seed: int = 0, time_dim: int = -1) -> Tensor:
     """`gpytorch_st.sts_kmeans` of the rows of all ranks, given this rank's span ``x [n, d]``.
 
     The result is that of one process if no rank has more than 50,000 distinct places or times.
     """
     ranks = join()
     if ranks.size == 1:
-        return inducing.sts_kmeans(x, m, seed)
+        return inducing.sts_kmeans(x, m, seed, time_dim)
+    x, columns = inducing.with_time_last(x, time_dim)
     margins, rng = inducing.margins(x, m, seed), np.random.default_rng(seed)
     shares = ranks.collect(
         [part if len(part) <= _MOST else rng.permutation(part)[:_MOST] for part in margins]
@@ -27,4 +28,4 @@ def sts_kmeans(x: Tensor, m: int, seed: int = 0) -> Tensor:
     # Ranks share no times, and are taken to share their places as far as their samples do.
     distinct = round(len(places) * sizes[:, 1].sum() / np.minimum(sizes[:, 1], _MOST).sum())
     counts = inducing.grid_counts(m, int(sizes[:, 0].sum()), distinct, int(sizes[:, 2].sum()))
-    return inducing.grid_of_centres(places, times, counts, seed, x)
+    return inducing.grid_of_centres(places, times, counts, seed, x)[:, columns]

@@ -9,6 +9,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from .._checks import as_floating
 from .matern import closed_form, log_matern, matern, tables_for
 from .settable import Settable, SettableModule, log_scale
 
@@ -136,6 +137,10 @@ class GneitingKernel(SettableModule, Kernel):
         if last_dim_is_batch:
             raise ValueError("GneitingKernel joins space and time, so it cannot take each column by itself.")
         space, time = self.split_columns(x1.size(-1))
+        if not (x1.is_floating_point() and x2.is_floating_point()):
+            # Large whole numbers, such as time stamps, keep their differences in float64.
+            wide = GneitingKernel.forward(self, as_floating(x1), as_floating(x2), diag)
+            return wide.to(self.raw_c.dtype)
         first, second = (x1, x2) if diag else (x1.unsqueeze(-2), x2.unsqueeze(-3))
         pairs = (..., None) if diag else (..., None, None)
         a, c, alpha, gamma, delta = (getattr(self, name)[pairs] for name in _NAMES[:5])

@@ -5,12 +5,17 @@ import warnings
 
 import gpytorch
 import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticNoise
 from torch import Tensor
 
 from .._checks import check_finite
 from ..approximations import Approximation
+from ..kernels import Covariance, GneitingKernel
+from ..kernels.covariance import batch_entry, batch_shape, working_dtype
+from ..kernels.time_checks import warn_about_time
 from ..likelihoods.arguments import row_dims
+from .casting import borrowed
 
 _MOST_DENSE_ROWS = 20_000
 
@@ -66,6 +71,21 @@ def check_training_data(model: gpytorch.Module) -> None:
             "Wrap the kernel in VecchiaKernel.",
             stacklevel=3,
         )
+    _check_time(model)
+
+
+def _check_time(model: gpytorch.Module) -> None:
+    """Warn about the times that a plain Gneiting kernel gets. An approximation does so in its plan."""
+    modules = list(model.modules())
+    if any(isinstance(m, Approximation) for m in modules):
+        return
+    if not any(isinstance(m, GneitingKernel) for m in modules):
+        return
+    with borrowed(model, working_dtype(model.train_targets.device)), torch.no_grad():
+        lazy = model(*model.train_inputs).lazy_covariance_matrix
+        if isinstance(lazy, LazyEvaluatedKernelTensor):
+            x, first = batch_entry(lazy.x1, (), lazy.x1.dim() - 2), (0,) * len(batch_shape(lazy.kernel))
+            warn_about_time(x, Covariance(lazy.kernel, x, first, selected=True))
 
 
 def check_targets_match(mean: Tensor, y: Tensor, event_dims: int) -> None:
