@@ -55,8 +55,8 @@ def test_a_fit_in_single_precision(build, field):
 def test_an_interrupt_leaves_the_best_parameters(build, field, error):
     model = build(*field(10, 6))
     history = fit(copy.deepcopy(model)).history
-    # Two calls prepare the fit; the next after iteration 5 is interrupted.
-    fail_on(model, {2 + history[5].evaluations}, error)
+    # Three calls check and prepare the fit; the next after iteration 5 is interrupted.
+    fail_on(model, {3 + history[5].evaluations}, error)
     with pytest.raises(error):
         fit(model)
     value = ExactMarginalLogLikelihood(model.likelihood, model)(
@@ -68,7 +68,7 @@ def test_an_interrupt_leaves_the_best_parameters(build, field, error):
 def test_the_search_backs_off_from_a_singular_covariance(build, field):
     model = build(*field(10, 6))
     expected = fit(copy.deepcopy(model)).objective
-    fail_on(model, {3, 4, 9}, NotPSDError)
+    fail_on(model, {4, 5, 10}, NotPSDError)
     assert fit(model).objective == pytest.approx(expected, abs=1e-5)
 
 
