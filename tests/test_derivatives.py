@@ -20,6 +20,7 @@ KERNELS = {
     "learned nu": lambda: gst.GneitingKernel(1.8, learn_nu=True),
     "rbf": lambda: RBFKernel(ard_num_dims=3),
     "rational": RQKernel,
+    "product": lambda: RBFKernel(active_dims=[0, 1]) * RBFKernel(active_dims=[2]),
 }
 WRAPPERS = {
     "vecchia": lambda kernel: gst.VecchiaKernel(kernel, len(X)),
@@ -82,7 +83,8 @@ def test_hessian_of_a_prediction_is_the_dense_one(kernel, wrapper):
     point, found = torch.tensor([[0.4, 0.5, 1.7]], dtype=torch.float64, requires_grad=True), []
     for wrap in (lambda k: k, WRAPPERS[wrapper]):
         model = Model(wrap(ScaleKernel(KERNELS[kernel]()))).eval()
-        with gpytorch.settings.detach_test_caches(False):
+        # The dense model's own second derivatives in a single lengthscale are right only in trace mode.
+        with gpytorch.settings.detach_test_caches(False), gpytorch.settings.trace_mode(not found):
             prediction = model(point)
             value = (prediction.mean + prediction.variance).sum()
         found.append(hessian(value, [point, *raw_parameters(model)]))

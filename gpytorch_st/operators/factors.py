@@ -22,7 +22,7 @@ from ..neighbors.patterns import Graph
 from . import backend
 from .backend import array, chunks, gradients
 from .cross import torch_cross
-from .recompute import attached_copy
+from .recompute import Attached
 
 # The least noise, as a share of the variance. It keeps duplicate points and smooth kernels factorable.
 NOISE_FLOOR = {torch.float64: 1e-10, torch.float32: 1e-5}
@@ -52,8 +52,8 @@ class _CompiledFactors(Function):
     def backward(ctx: Any, by_weights: Tensor, by_variances: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
 
-            def twin(values: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
-                return _plain_factors(partial(torch_cross, ctx.terms, values), ctx.graph, *data)
+            def twin(values: Tensor, x: Tensor, noise: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+                return _plain_factors(partial(torch_cross, ctx.terms, values), ctx.graph, x, noise, features)
 
             return *twin_gradients(twin, ctx.saved_tensors[:4], by_weights, by_variances), None, None
         x, noise, features, weights, low_rank = map(array, ctx.saved_tensors[1:])
@@ -147,7 +147,7 @@ class _TorchFactors(Function):
     @staticmethod
     def backward(ctx: Any, by_weights: Tensor, by_variances: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
-            covariance, data = attached_copy(ctx.covariance), [t.view_as(t) for t in ctx.saved_tensors[1:]]
+            covariance, data = Attached(ctx.covariance), [t.view_as(t) for t in ctx.saved_tensors[1:]]
             found: list[Tensor | None] = [None] * (len(data) + len(covariance.tensors))
             factors = _plain_factors(covariance, ctx.graph, data[0], data[1], data[2])
             gradients(list(factors), [*data, *covariance.tensors], [by_weights, by_variances], found)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import gpytorch
 import torch
 from torch import Tensor
 
@@ -14,9 +15,16 @@ from .backend import gradients
 Piece = Callable[..., tuple[Any, ...]]
 
 
-def attached_copy(covariance: Covariance) -> Covariance:
-    """A copy whose `tensors` are new nodes that pass their gradients on, for higher derivatives."""
-    return Covariance(covariance._kernel, covariance._like)
+class Attached(Covariance):
+    """A copy for higher derivatives, whose `tensors` are new nodes that pass their gradients on."""
+
+    def __init__(self, covariance: Covariance) -> None:
+        super().__init__(covariance._kernel, covariance._like)
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        # Outside this mode, GPyTorch's Matérn and RBF kernels have wrong second derivatives in a lengthscale.
+        with gpytorch.settings.trace_mode(True):
+            return super().__call__(x1, x2)
 
 
 class _SumsOfRows(Function):
@@ -39,7 +47,7 @@ class _SumsOfRows(Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         piece, spans, _, covariance = ctx.job
         if torch.is_grad_enabled():
-            covariance, own = attached_copy(covariance), [t.view_as(t) for t in ctx.saved_tensors]
+            covariance, own = Attached(covariance), [t.view_as(t) for t in ctx.saved_tensors]
         else:
             covariance = covariance.detached()
             needed = ctx.needs_input_grad[1 + len(covariance.tensors) :]
