@@ -10,16 +10,29 @@ from typing import Protocol
 
 import gpytorch
 import torch
+from gpytorch import kernels
 from gpytorch.constraints import Interval
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from torch import Tensor, nn
 
+from ..approximations import Approximation
 from ..kernels import GneitingKernel
 from .scales import column_spreads
 from .survey import Term
 
-_SCALES = {"raw_lengthscale", "raw_outputscale", "raw_noise", "raw_variance", "raw_a", "raw_c", "raw_nu"}
+# The parameters that are known to be scales, with the classes in which they are.
+_SCALES = {
+    "raw_lengthscale": kernels.Kernel,
+    "raw_outputscale": kernels.ScaleKernel,
+    "raw_noise": (HomoskedasticNoise, gpytorch.likelihoods.MultitaskGaussianLikelihood),
+    "raw_variance": kernels.LinearKernel,
+    **dict.fromkeys(("raw_a", "raw_c", "raw_nu"), GneitingKernel),
+}
 # Data that prefer a Gaussian correlation would send nu to infinity, at a growing cost for each evaluation.
 _LARGEST_NU = 30.0
+# Data that prefer an exponential decay in time would send delta to infinity and `a` to zero. Here
+# `T^-delta` is within 0.003 of that limit at every lag.
+_LARGEST_DELTA = 100.0
 
 Raws = Mapping[Tensor, Tensor]
 Warp = Callable[[Tensor], Tensor]
@@ -44,6 +57,10 @@ class FreeAxis:
         self.start = parameter.new_zeros(parameter.numel())
         self.lower, self.upper = self.start - math.inf, self.start + math.inf
 
+    def locate(self) -> Tensor:
+        """The `[k]` coordinates of the parameter's present value."""
+        return ((self._parameter - self._origin) / self._unit).nan_to_num().flatten()
+
     def decode(self, z: Tensor, known: Raws) -> Raws:
         return {self._parameter: self._origin + self._unit * z.view_as(self._origin)}
 
@@ -53,10 +70,14 @@ class ValueAxis:
 
     def __init__(self, parameter: nn.Parameter, constraint: Interval, warps: tuple[Warp, Warp]) -> None:
         self._parameter, self._constraint = parameter, constraint
-        warp, self._unwarp = warps
-        lower, upper = bounds_of(constraint, parameter)
-        self.lower, self.upper = warp(lower).flatten(), warp(upper).flatten()
-        self.start = warp(constraint.transform(parameter).clamp(lower, upper)).flatten()
+        self._warp, self._unwarp = warps
+        self._bounds = bounds_of(constraint, parameter)
+        self.lower, self.upper = (self._warp(bound).flatten() for bound in self._bounds)
+        self.start = self.locate()
+
+    def locate(self) -> Tensor:
+        """The `[k]` coordinates of the parameter's present value."""
+        return self._warp(self._constraint.transform(self._parameter).clamp(*self._bounds)).flatten()
 
     def decode(self, z: Tensor, known: Raws) -> Raws:
         return {self._parameter: self._constraint.inverse_transform(self._unwarp(z.view_as(self._parameter)))}
@@ -73,7 +94,7 @@ def bounds_of(constraint: Interval, parameter: Tensor) -> tuple[Tensor, Tensor]:
     return lower + below.nan_to_num(posinf=0.0), upper - above.nan_to_num(posinf=0.0)
 
 
-def axis_for(module: nn.Module, name: str, term: Term | None) -> Axis:
+def axis_for(module: nn.Module, name: str, term: Term | None) -> FreeAxis | ValueAxis:
     """The axis of a module's own parameter. `term` describes the module if it is a kernel."""
     parameter = getattr(module, name)
     constraint = module.constraint_for_parameter_name(name) if isinstance(module, gpytorch.Module) else None
@@ -83,12 +104,16 @@ def axis_for(module: nn.Module, name: str, term: Term | None) -> Axis:
     positive, capped = bool((lower >= 0).all()), bool(upper.isfinite().all())
     if isinstance(module, GneitingKernel) and name == "raw_delta" and positive:
         # Zero is an ordinary value of delta, so it must be within reach.
-        return ValueAxis(parameter, constraint, (lambda v: v.clamp_min(1e-8).log1p(), torch.expm1))
+        axis = ValueAxis(parameter, constraint, (lambda v: v.clamp_min(1e-8).log1p(), torch.expm1))
+        if not capped:
+            axis.upper = torch.maximum(axis.start, axis.lower + math.log1p(_LARGEST_DELTA))
+        return axis
     if isinstance(module, GneitingKernel) and name == "raw_nu" and positive and not capped:
         axis = ValueAxis(parameter, constraint, (torch.log, torch.exp))
         axis.upper = axis.start.clamp_min(math.log(_LARGEST_NU))
         return axis
-    if positive and (not capped or name in _SCALES or bool(((lower > 0) & (upper > 1e3 * lower)).all())):
+    scale = isinstance(module, _SCALES.get(name, ()))
+    if positive and (not capped or scale or bool(((lower > 0) & (upper > 1e3 * lower)).all())):
         return ValueAxis(parameter, constraint, (torch.log, torch.exp))
     if capped and lower.isfinite().all():
         width = upper - lower
@@ -106,6 +131,7 @@ def _limits(constraint: Interval) -> tuple[Tensor, Tensor]:
 def _unit(name: str, term: Term | None) -> Tensor | float:
     if term is not None and isinstance(term.kernel, GneitingKernel) and name == "raw_velocity":
         return term.scales.distance / term.scales.gap
-    if term is not None and name == "inducing_points":
+    sparse = (Approximation, kernels.InducingPointKernel)
+    if term is not None and isinstance(term.kernel, sparse) and name == "inducing_points":
         return column_spreads(term.x, term.ranks)
     return 1.0

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._files import replacing
 from ..approximations import ranks_of
+from ..kernels import GneitingKernel
 from .data import data_digest, same_digest
 from .result import Iteration
 
@@ -40,9 +41,8 @@ class Checkpoint:
         self._path, self._ranks = Path(path).expanduser().resolve(), ranks_of(model)
         fixed = [*model.buffers(), *(p for p in model.parameters() if not p.requires_grad)]
         # A velocity gets its length only when the kernel first sees the data.
-        layout = [
-            (name, "velocity" in name or p.shape, p.requires_grad) for name, p in model.named_parameters()
-        ]
+        unsized = {m.raw_velocity for m in model.modules() if isinstance(m, GneitingKernel) and m.advection}
+        layout = [(name, p in unsized or p.shape, p.requires_grad) for name, p in model.named_parameters()]
         identity = {
             "data": self._ranks.sum(data_digest(model)),
             "model": f"{model!r} {layout}",
@@ -57,6 +57,10 @@ class Checkpoint:
         if (stored := self._ranks.from_first(self._read())) is None:
             return
         saved = self._decode(stored)
+        # Older files lack the shape of every parameter with "velocity" in its name.
+        older = [(name, "velocity" in name or shape, trained) for name, shape, trained in layout]
+        if saved.get("model") == f"{model!r} {older}":
+            saved["model"] = identity["model"]
         if changed := [name for name, value in identity.items() if not _agree(saved.get(name), value)]:
             raise ValueError(f"{self._path} is of a fit that differs in: {', '.join(changed)}. {_REMEDY}")
         self._content = saved

@@ -9,16 +9,20 @@ from functools import partial
 import gpytorch
 import numpy as np
 import torch
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 
 from .._checks import check_count
+from ..kernels.settable import SettableModule
 from .breakdown import Watch
 from .checkpoint import Checkpoint, Progress
 from .lbfgs import BoxLBFGS, Point
 from .preparation import prepare
 from .problem import NUMERICAL_ERRORS, Problem
+from .restarts import Restarts
 from .result import Iteration
 from .schedule import Outcome, Searches, iterate
 from .stages import Stage, plan_stages
+from .starts import reset_starts
 
 # A start with less slope than this is nearer to the optimum than the smallest sample's own would be.
 _FLAT = 0.01
@@ -57,6 +61,7 @@ class Climb:
         self._stage, self._started = ExitStack(), False
         # A start that the real objective has judged. Only the last stage can tell whether it is beaten.
         self._to_beat: Point | None = None
+        self._restarts: Restarts | None = None
         # The coordinates of the last search that a checkpoint has seen, and the state there.
         self._searched: tuple[object, dict[str, torch.Tensor]] = (None, {})
 
@@ -66,7 +71,11 @@ class Climb:
         """Start or resume, and converge in each stage. ``resolution`` is as for `prepare`."""
         model, limit = self._model, self._options.max_iterations
         stages = plan_stages(model, self._objective) if limit else [Stage()]
+        was_set = _any_set(model)
         optimizer, first = self._begin(stages, resolution, tolerance, saved)
+        restarts = self._restarts = Restarts(
+            self.problem, optimizer, self._data_start, self._coordinates.cusps
+        )
         last = len(stages) - 1
         watch = Watch(model, saved.baseline if saved else None)
         outcome = Outcome(False, "", saved.history if saved else [])
@@ -91,20 +100,30 @@ class Climb:
                 )
                 checkpoint.save(self._name, progress)
 
+        def go_on(stage: int, earlier: Outcome, searches: Searches) -> Outcome:
+            steps = limit if stage == last else limit // 2
+            return iterate(
+                self.problem, optimizer, steps, partial(after, stage, searches), earlier.history, searches
+            )
+
         for number, stage in enumerate(stages[first:], first):
             if number > first:
                 self._move(stage, optimizer)
             if number == last and self._to_beat is not None:
                 if self._to_beat.value < optimizer.point.value:
                     optimizer.restart_at(self.problem.with_new_neighbors(self._to_beat.x))
+                    optimizer.hold(optimizer.held)
                 self._to_beat = None
             # The same gain in the sum over the scored rows, beside which a sample's own noise is large.
             optimizer.least_gain = tolerance / stage.share
-            steps = limit if number == last else limit // 2
             searches = Searches(**saved.searches) if saved and number == first else Searches(number > 0)
-            outcome = iterate(
-                self.problem, optimizer, steps, partial(after, number, searches), outcome.history, searches
-            )
+            run = partial(go_on, number)
+            outcome = run(outcome, searches)
+            if not limit:
+                break
+            if was_set and number == first:
+                outcome = restarts.leave_plateau(outcome, run)
+            outcome = restarts.leave_cusp(outcome, run)
             if stage.share == stages[0].share < 1 and not stage.as_vecchia:
                 optimizer.measure_curvature()
         return outcome
@@ -113,7 +132,14 @@ class Climb:
         """Leave the stage, and put the best parameters into the model."""
         with self._stage:
             if self._started:
-                self.problem.assign((self._to_beat or self.problem.best).x)
+                best, kept = self.problem.best, self._restarts.kept if self._restarts else None
+                self.problem.assign((self._to_beat or (kept if kept and kept.value < best.value else best)).x)
+
+    def _data_start(self) -> np.ndarray:
+        """The coordinates of the starting values that the data suggest, and NaN where they suggest none."""
+        coordinates = self._coordinates
+        coordinates.assign(coordinates.start)
+        return coordinates.locate(reset_starts(self._model.likelihood, coordinates.terms, self.variance))
 
     def _enter(self, stage: Stage) -> None:
         self._stage.close()
@@ -163,7 +189,7 @@ class Climb:
             coordinates, self.variance = prepare(
                 self._model, self._objective, resolution, saved is None, basis
             )
-            self._mean_basis = coordinates.mean_basis
+            self._coordinates, self._mean_basis = coordinates, coordinates.mean_basis
             self.problem = Problem(self._model, self._objective, coordinates)
             start = self.problem.evaluate(coordinates.start)
         except (*NUMERICAL_ERRORS, FloatingPointError) as error:
@@ -178,6 +204,17 @@ class Climb:
             self.problem.evaluations += saved.history[-1].evaluations
             optimizer.recall(saved.memory)
         return optimizer
+
+
+def _any_set(model: gpytorch.Module) -> bool:
+    """Whether a trainable parameter was set, fitted or loaded, so that the start is not the data's own."""
+    return any(
+        not module.is_default(name.removeprefix("raw_")) if isinstance(module, SettableModule) else raw.any()
+        for module in model.modules()
+        if isinstance(module, gpytorch.kernels.Kernel | HomoskedasticNoise)
+        for name, raw in module.named_parameters(recurse=False)
+        if raw.requires_grad
+    )
 
 
 def _mostly_set(model: gpytorch.Module) -> bool:

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .axes import Axis, axis_for
+from ..kernels import GneitingKernel
+from .axes import Axis, FreeAxis, ValueAxis, axis_for
 from .decay import DecayAxis
 from .mean import MeanAxis
 from .survey import Term
@@ -24,15 +25,17 @@ class Coordinates:
             for name, parameter in module.named_parameters(recurse=False)
             if parameter.requires_grad and parameter.numel() and parameter not in taken
         }
-        self._axes: list[Axis] = []
+        self.terms = terms
+        self._own: dict[Tensor, DecayAxis | FreeAxis | ValueAxis] = {}
         # The axis of `a` comes last, because it needs the new values of its kernel's other parameters.
         for module, name in sorted(owners.values(), key=lambda owner: owner[1] == "raw_a"):
             term = term_of.get(module)
             with torch.no_grad():
                 if term and DecayAxis.suits(term, name):
-                    self._axes.append(DecayAxis(term))
+                    self._own[getattr(module, name)] = DecayAxis(term)
                 else:
-                    self._axes.append(axis_for(module, name, term))
+                    self._own[getattr(module, name)] = axis_for(module, name, term)
+        self._axes: list[Axis] = [*self._own.values()]
         if mean:
             self._axes.append(mean)
         self.mean_basis = mean.basis.cpu() if mean else None
@@ -40,6 +43,19 @@ class Coordinates:
         self.lower = _vector([axis.lower for axis in self._axes])
         self.upper = _vector([axis.upper for axis in self._axes])
         self.groups = _vector([torch.full_like(a.start, a is mean) for a in self._axes]).astype(int)
+
+    @torch.no_grad()
+    def locate(self, parameters: Sequence[Tensor]) -> np.ndarray:
+        """The `[p]` coordinates of some parameters' present values, and NaN for all others."""
+        axes = [self._own[parameter] for parameter in parameters if parameter in self._own]
+        found: dict[Axis, Tensor] = {axis: axis.locate() for axis in axes}
+        x = _vector([found.get(axis, axis.start * torch.nan) for axis in self._axes])
+        return x.clip(self.lower, self.upper)
+
+    def cusps(self) -> np.ndarray:
+        """Which of the `[p]` coordinates are the velocity of a kernel that is not differentiable at zero."""
+        kernels = [term.kernel for term in self.terms if isinstance(term.kernel, GneitingKernel)]
+        return ~np.isnan(self.locate([k.raw_velocity for k in kernels if k.advection and (k.nu <= 1).any()]))
 
     def assign(self, x: np.ndarray) -> None:
         """Put the parameters at `[p]` coordinates into the model."""

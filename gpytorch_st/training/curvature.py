@@ -65,7 +65,7 @@ class Curvature:
                 step[blocked] = np.where(move > 0, upper, lower)[blocked]
                 held |= blocked
                 continue
-            released = held & np.where(step <= lower, slope < 0, slope > 0)
+            released = held & (lower < upper) & np.where(step <= lower, slope < 0, slope > 0)
             if not released.any():
                 break
             held &= ~released

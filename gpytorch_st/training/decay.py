@@ -24,8 +24,7 @@ class DecayAxis:
 
     def __init__(self, term: Term) -> None:
         self._kernel, self._gap, self._dimensions = term.kernel, term.scales.gap, term.x.size(-1) - 1
-        exponent, unit = self._factors({})
-        self.start = (exponent * torch.log1p(self._kernel.a * unit)).log().flatten()
+        self.start = self.locate()
         self.lower, self.upper = self.start - math.inf, self.start + math.inf
 
     @staticmethod
@@ -35,6 +34,11 @@ class DecayAxis:
             return False
         constraint = term.kernel.raw_a_constraint
         return bool((constraint.lower_bound == 0).all() and constraint.upper_bound.isinf().all())
+
+    def locate(self) -> Tensor:
+        """The coordinates of the kernel's present values."""
+        exponent, unit = self._factors({})
+        return (exponent * torch.log1p(self._kernel.a * unit)).log().flatten()
 
     def decode(self, z: Tensor, known: Raws) -> Raws:
         exponent, unit = self._factors(known)

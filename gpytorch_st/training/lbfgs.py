@@ -48,7 +48,8 @@ class BoxLBFGS:
         tolerance: float,
     ) -> None:
         self.function, self.point, self.least_gain = function, point, tolerance
-        self.lower, self.upper = lower, upper
+        self.box = self.lower, self.upper = lower, upper
+        self.held, self.met_undefined = np.zeros(len(lower), bool), False
         self._curvature = Curvature(groups, memory=40 if len(lower) <= 1000 else 10)
         self._last_gain, self._reach = np.inf, _LONGEST_MOVE
         self._at_noise = False
@@ -64,9 +65,25 @@ class BoxLBFGS:
         x, gradient = self.point.x, self.point.gradient
         return float(np.abs(gradient.clip(x - self.upper, x - self.lower)).max(initial=0.0))
 
+    @property
+    def stuck(self) -> bool:
+        """Whether the last step found no lower point."""
+        return self._last_gain == 0
+
     def restart_at(self, point: Point) -> None:
         """Go on from the same position after a change of the function."""
         self.point, self._at_noise = point, False
+
+    def start_afresh(self, point: Point) -> None:
+        """Start from another position, with no memory and no coordinate held."""
+        self.restart_at(point)
+        self.recall({"pairs": [], "gain": np.inf, "reach": _LONGEST_MOVE})
+        self.hold(np.zeros_like(self.held))
+
+    def hold(self, held: np.ndarray) -> None:
+        """Keep the coordinates of a `[p]` mask where they are, and free the others."""
+        self.held = held
+        self.lower, self.upper = (np.where(held, self.point.x, bound) for bound in self.box)
 
     def memory(self) -> dict[str, Any]:
         """All that the next step depends on besides the point, as plain numbers."""
@@ -86,7 +103,7 @@ class BoxLBFGS:
     def measure_curvature(self) -> None:
         """Replace what the steps have taught by the Hessian here, before the function turns costly."""
         x, gradient = self.point.x, self.point.gradient
-        if not 0 < len(x) <= _MOST_PROBES or self.point.noise:
+        if not 0 < len(x) <= _MOST_PROBES or self.point.noise or self.held.any():
             return
         steps = np.where(x + _PROBE > self.upper, -_PROBE, _PROBE)
         probes = [self.function(x + step * unit) for step, unit in zip(steps, np.eye(len(x)), strict=True)]
@@ -107,7 +124,7 @@ class BoxLBFGS:
 
     def step(self) -> bool:
         """Move to a lower point, and say whether there was one."""
-        direction = self._direction()
+        direction, self.met_undefined = self._direction(), False
         found = self._search(direction)
         if (
             found is None
@@ -144,6 +161,7 @@ class BoxLBFGS:
         length, best, shortened = min(1.0, longest), None, False
         for _ in range(_TRIALS):
             trial = self.function((start.x + length * direction).clip(self.lower, self.upper))
+            self.met_undefined |= not np.isfinite(trial.value)
             end_slope = trial.gradient @ direction
             if trial.value < min(start.value + 1e-4 * length * slope, (best or start).value):
                 best = trial

@@ -19,6 +19,14 @@ _SETTLED = 0.25
 # A move of the coordinates that changes only the last few neighbours, between which there is little to
 # choose.
 _NEAR = 0.1
+_UNDEFINED = (
+    "It cannot be computed a step further on, as when the covariance is nearly singular (raise the noise's "
+    "lower bound)"
+)
+_NOT_SMOOTH = (
+    "It is not smooth here. The cause may be a kink in one parameter (freeze it), a random model (dropout), "
+    "or rounding (use float64, or raise the noise's lower bound)"
+)
 
 
 class Outcome(NamedTuple):
@@ -87,10 +95,8 @@ def iterate(
         if converged:
             return Outcome(True, "The fit converged.", history)
         if stalled:
-            reason = (
-                f"no step improves the objective, though its slope is {slope:.2g}. The covariance may be "
-                "nearly singular (raise the noise's lower bound), or the model random (dropout)"
-            )
+            cause = _UNDEFINED if optimizer.met_undefined else _NOT_SMOOTH
+            reason = f"no step improves the objective, though its slope is {slope:.2g}. {cause}"
             break
         if iteration >= max_iterations:
             reason = f"it reached max_iterations={max_iterations}. Call fit again to go on"

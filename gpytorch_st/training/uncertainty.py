@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..approximations import ranks_of
+from ..kernels import GneitingKernel
 from .coordinates import Coordinates
 from .problem import Problem
 
@@ -35,6 +36,7 @@ class Spread(NamedTuple):
 
     errors: dict[str, Tensor]
     freedom: float
+    shifted: frozenset[str] = frozenset()  # the names of the Gneiting kernels' delta
 
 
 def public_name(raw_name: str) -> str:
@@ -94,7 +96,11 @@ def spread_of_estimates(model: gpytorch.Module, objective: Any, coordinates: Coo
     errors = torch.from_numpy(np.sqrt(np.einsum("ij,jk,ik->i", jacobian, covariance, jacobian).clip(0)))
     shapes = {name: value.shape for name, (value, _) in trainable_values(model).items()}
     parts = errors.split([shape.numel() for shape in shapes.values()])
-    return Spread({name: part.view(shapes[name]) for name, part in zip(shapes, parts, strict=True)}, freedom)
+    deltas = {module.raw_delta for module in model.modules() if isinstance(module, GneitingKernel)}
+    shifted = frozenset(public_name(name) for name, raw in model.named_parameters() if raw in deltas)
+    return Spread(
+        {name: part.view(shapes[name]) for name, part in zip(shapes, parts, strict=True)}, freedom, shifted
+    )
 
 
 def interval(name: str, value: Tensor, constraint: Any, spread: Spread, level: float) -> Interval:
@@ -110,7 +116,7 @@ def interval(name: str, value: Tensor, constraint: Any, spread: Spread, level: f
         least, most = (bound.cpu().double() for bound in (constraint.lower_bound, constraint.upper_bound))
         if bool((least >= 0).all() and most.isinf().all()):
             # Zero is an ordinary value of delta, whose logarithm is shifted as it is for the optimiser.
-            shift = float(name.endswith("delta"))
+            shift = float(name in spread.shifted)
             lower, upper = (
                 (value + shift) * torch.exp(end / (value + shift)) - shift for end in (-half, half)
             )
