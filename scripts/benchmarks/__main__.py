@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from . import plot, report
+from . import commits, plot, report
 from .data import MissingData
-from .figures import Figure
+from .figures import Figure, compared
 from .isolation import Bench, WorkloadError
 from .options import describe, resolve
 from .registry import Case, all_cases
@@ -21,7 +21,14 @@ def main() -> int:
     os.environ.setdefault("KEOPS_VERBOSE", "0")
     cases = all_cases()
     arguments = _parse(cases)
-    bench = Bench(arguments.threads, arguments.limit, arguments.quick, arguments.device)
+    bench = Bench(
+        arguments.threads,
+        arguments.limit,
+        arguments.quick,
+        arguments.device,
+        arguments.against,
+        1 if arguments.quick else arguments.rounds,
+    )
     setting = report.setting(bench)
     results: dict[str, list[Figure]] = {}
     print(report.heading(setting), flush=True)
@@ -41,12 +48,19 @@ def main() -> int:
 
 def _figures(case: Case, bench: Bench, options: dict[str, Any]) -> Iterator[Figure]:
     try:
-        for figure in case(bench, **options):
+        for figure in _with_comparisons(case(bench, **options), bench):
             yield figure.unjudged() if bench.quick else figure
     except MissingData as error:
         yield Figure(str(error), status="skipped")
     except WorkloadError as error:
         yield Figure(str(error), status="failed")
+
+
+def _with_comparisons(figures: Iterator[Figure], bench: Bench) -> Iterator[Figure]:
+    for figure in figures:
+        yield figure
+        while bench.comparisons:
+            yield from compared(bench.comparisons.pop(0), bench.against.name)
 
 
 def _parse(cases: dict[str, Case]) -> argparse.Namespace:
@@ -72,6 +86,10 @@ def _parse(cases: dict[str, Case]) -> argparse.Namespace:
         metavar="FILE",
         help="of the case scaling (default: %(default)s)",
     )
+    parser.add_argument(
+        "--against", metavar="COMMIT", help="also run our workloads with this commit's package"
+    )
+    parser.add_argument("--rounds", type=int, default=3, help="turns of each side in --against (default: 3)")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write the figures here")
     parser.add_argument(
         "--set",
@@ -85,6 +103,8 @@ def _parse(cases: dict[str, Case]) -> argparse.Namespace:
         parser.error(f"there is no case {unknown[0]!r}; choose from {', '.join(cases)}")
     if arguments.threads < 1 or not 0 < arguments.limit <= 1e6:
         parser.error("--threads must be at least 1, and --limit between 0 and a million seconds")
+    if arguments.rounds < 1:
+        parser.error("--rounds must be at least 1")
     for flag, path in (("--json", arguments.json), ("--plot", arguments.plot)):
         if path and (path.is_dir() or not path.parent.is_dir()):
             parser.error(f"{flag} must name a file in an existing folder")
@@ -96,6 +116,7 @@ def _parse(cases: dict[str, Case]) -> argparse.Namespace:
     try:
         chosen = {name: cases[name] for name in arguments.cases or cases}
         arguments.options = resolve(chosen, arguments.set, arguments.quick)
+        arguments.against = commits.export(arguments.against) if arguments.against else None
     except ValueError as error:
         parser.error(str(error))
     return arguments

@@ -88,7 +88,7 @@ def noaa_rain() -> Data:
 @functools.cache
 def weather(stations: int, days: int) -> Data:
     """The demo's simulated temperatures, 2% missing at random, less their seasonal mean."""
-    from gpytorch_st.stations.simulated import simulated_network
+    from gpytorch_st.stations import simulated_network
 
     return _anomalies("simulated network", simulated_network(stations, days))
 

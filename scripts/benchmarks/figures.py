@@ -1,8 +1,12 @@
 """A line of the table, and its verdict."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from .isolation import Run
+from .isolation import Comparison, Run, WorkloadError
+
+# How much slower, and how much less accurate, the working tree may be than another commit.
+_SLOWER, _WORSE = 1.2, 0.001
 
 
 @dataclass(frozen=True)
@@ -63,3 +67,31 @@ def speedup(label: str, ours: Run, peer: Run, at_least: float | None = None) -> 
         ours=ours,
         peer=peer,
     )
+
+
+def compared(comparison: Comparison, commit: str) -> Iterator[Figure]:
+    """The ratio of the times, and both results. A single run's time is too noisy for a target."""
+    label, ours, theirs, rounds = comparison
+    if isinstance(theirs, WorkloadError):
+        yield Figure(str(theirs), status="failed")
+        return
+    yield Figure(
+        f"Time over that of {commit} ({theirs.seconds:.3g} s, {theirs.peak_gb:.2f} GB): {label}",
+        ours.seconds / theirs.seconds,
+        "{:.2f}×",
+        at_most=_SLOWER if rounds > 1 else None,
+        ours=replace(ours, value=None),
+    )
+    now, then = _results(ours), _results(theirs)
+    for name in (name for name in now if name in then):
+        both = f"{commit} ({now[name]:.8g}, {then[name]:.8g}): {label}"
+        if name == "rmse":
+            yield Figure(f"RMSE over that of {both}", now[name] / then[name] - 1, "{:+.3%}", at_most=_WORSE)
+        else:
+            yield Figure(f"{name.capitalize()} less that of {both}", now[name] - then[name], "{:+.3g}")
+
+
+def _results(run: Run) -> dict[str, float]:
+    if isinstance(run.value, dict):
+        return {name: run.value[name] for name in ("objective", "rmse", "evaluations") if name in run.value}
+    return {"result": run.value} if isinstance(run.value, float) else {}

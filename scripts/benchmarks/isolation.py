@@ -13,9 +13,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from . import commits
 from .data import Data
 
 Job = Callable[[], Any]
@@ -59,10 +61,33 @@ class Timed:
     seconds: float
 
 
-class Bench:
-    """Runs workloads with the same threads. A measurement that several cases need is made once."""
+class Comparison(NamedTuple):
+    """A workload's best runs with the working tree and with another commit, or why the latter failed."""
 
-    def __init__(self, threads: int, limit: float, quick: bool, device: str = "cpu") -> None:
+    label: str
+    ours: Run
+    theirs: Run | WorkloadError
+    rounds: int
+
+
+class Bench:
+    """Runs workloads with the same threads. A measurement that several cases need is made once.
+
+    With `against`, the folder of another commit's package, each of our workloads runs with that too, and
+    adds to `comparisons`. Those that `ours` times take turns for so many `rounds`.
+    """
+
+    def __init__(
+        self,
+        threads: int,
+        limit: float,
+        quick: bool,
+        device: str = "cpu",
+        against: Path | None = None,
+        rounds: int = 1,
+    ) -> None:
+        self.against, self.rounds = against, rounds
+        self.comparisons: list[Comparison] = []
         self.threads, self.limit, self.quick, self.device = threads, limit, quick, device
         self._runs: dict[str, Run] = {}
 
@@ -93,12 +118,36 @@ class Bench:
         if key in self._runs:
             return self._runs[key]
         shown = "".join(f", {name} {value}" for name, value in options.items() if isinstance(value, str))
-        print(f"  {label}{shown} ...", end=" ", file=sys.stderr, flush=True)
+        task = (workload, data, options)
+        if self.against is None or workload.__module__ == f"{__package__}.peer":
+            self._runs[key] = self._start(label + shown, task, manner, limit)
+        else:
+            self.comparisons.append(self._compare(label + shown, task, manner, limit))
+            self._runs[key] = self.comparisons[-1].ours
+        return self._runs[key]
+
+    def _compare(self, label: str, task: tuple, manner: "_Manner", limit: float | None) -> Comparison:
+        rounds, failure = self.rounds if manner.warm_up else 1, None
+        ours: list[Run] = []
+        theirs: list[Run] = []
+        for _ in range(rounds):
+            ours.append(self._start(label, task, manner._replace(package=commits.ROOT), limit))
+            try:
+                named = f"{label}, at {self.against.name}"
+                theirs.append(self._start(named, task, manner._replace(package=self.against), limit))
+            except WorkloadError as error:
+                failure = error
+                break
+        seconds = attrgetter("seconds")
+        return Comparison(label, min(ours, key=seconds), failure or min(theirs, key=seconds), rounds)
+
+    def _start(self, label: str, task: tuple, manner: "_Manner", limit: float | None) -> Run:
+        print(f"  {label} ...", end=" ", file=sys.stderr, flush=True)
         # The libraries read these when they load, so the child must be born with them.
         os.environ.update({f"{name}_NUM_THREADS": str(self.threads) for name in _THREAD_VARIABLES})
         # Importing torch takes longer than most of our short jobs, so they are forked from a process that
         # has.
-        context: Any = multiprocessing.get_context("forkserver" if manner.warm_up else "spawn")
+        context: Any = multiprocessing.get_context("forkserver" if manner.forked else "spawn")
         context.set_forkserver_preload(["gpytorch_st"])
         to_child, to_parent = context.Pipe()
         child = context.Process(target=_measure, args=(to_parent, manner))
@@ -106,7 +155,7 @@ class Bench:
         to_parent.close()
         try:
             # As arguments of the process, large data would block for ever if an import failed there.
-            to_child.send((workload, data, options))
+            to_child.send(task)
             run = _await(to_child, limit)
             if not run.stopped:
                 # KeOps rewrites its cache on exit, and a kill in the midst of that breaks every later import.
@@ -119,7 +168,6 @@ class Bench:
             child.join()
             to_child.close()
         print(f"{'stopped after ' * run.stopped}{run.seconds:.3g} s", file=sys.stderr)
-        self._runs[key] = run
         return run
 
 
@@ -138,10 +186,18 @@ class _Manner(NamedTuple):
     warm_up: bool
     repeat: bool
     device: str = "cpu"
+    package: Path | None = None
+
+    @property
+    def forked(self) -> bool:
+        """A fork has the working tree's package already, so both sides of a comparison start afresh."""
+        return self.warm_up and self.package is None
 
 
 def _measure(to_parent: Connection, manner: _Manner) -> None:
-    warm_up, repeat, device = manner
+    warm_up, repeat, device, package = manner
+    if package:
+        commits.use(package)
     # Standard output is the table's.
     os.dup2(2, 1)
     workload, data, options = to_parent.recv()
@@ -168,7 +224,7 @@ def _measure(to_parent: Connection, manner: _Manner) -> None:
         if not (compiling and warm_up and seconds < _LONG_SECONDS):
             times.append(seconds - sum(compiling))
             peak = peak or (
-                peak_gb(forked=warm_up) if device == "cpu" else 1e-9 * torch.cuda.max_memory_allocated()
+                peak_gb(forked=manner.forked) if device == "cpu" else 1e-9 * torch.cuda.max_memory_allocated()
             )
             to_parent.send(Run(min(times), peak, value))
     to_parent.send(None)

@@ -1,4 +1,7 @@
-"""Workloads for gpytorch_st, with its default settings."""
+"""Workloads for gpytorch_st, with its default settings.
+
+They also run with other commits, so one that needs an internal name imports it itself, and fails alone.
+"""
 
 import time
 from typing import Any
@@ -7,9 +10,6 @@ from unittest import mock
 import torch
 
 import gpytorch_st as gst
-from gpytorch_st.approximations.plan import Plan
-from gpytorch_st.kernels import Covariance
-from gpytorch_st.neighbors import order
 
 from .data import NEIGHBORS, Data, Parameters
 from .isolation import Job
@@ -18,6 +18,9 @@ from .models import Model, RainModel, build, estimates, objective
 
 def search(data: Data, parameters: Parameters) -> Job:
     """Order the rows, build the index and find the most correlated earlier rows."""
+    from gpytorch_st.kernels import Covariance
+    from gpytorch_st.neighbors import order
+
     x, kernel = torch.tensor(data.x), Model(data.head(1), parameters).covar_module.base_kernel
 
     def job() -> None:
@@ -33,6 +36,8 @@ def evaluation(data: Data, parameters: Parameters, gradient: bool = False, **opt
 
 def iteration(data: Data, parameters: Parameters, **options: Any) -> Job:
     """An `evaluation` with its gradient. It returns the seconds from the end of the search on."""
+    from gpytorch_st.approximations.plan import Plan
+
     conditioned, searched = Plan.conditioned, []
 
     def noting(*arguments: Any) -> Any:
@@ -64,13 +69,15 @@ def gradient(data: Data, parameters: Parameters, **options: Any) -> Job:
     """A short step of gradient descent, with the neighbours already found: a likelihood and its gradient."""
     model = build(data, parameters, **options)
     optimizer = torch.optim.SGD(model.parameters(), lr=1e-6 * len(data.y), maximize=True)
+    values = []
 
     def job() -> float:
         optimizer.zero_grad()
         with model.covar_module.hold_neighbors():
-            value = objective(model, gradient=True)
+            values.append(objective(model, gradient=True))
         optimizer.step()
-        return value
+        # Later values depend on how often the job was repeated.
+        return values[0]
 
     job()
     return job
@@ -99,6 +106,7 @@ def fit(data: Data, test: Data | None = None, rain: bool = False, **options: Any
         result = gst.fit(model, progress=False)
         outcome = {
             "parameters": estimates(model),
+            "objective": result.objective,
             "converged": result.converged,
             "iterations": result.iterations,
             "evaluations": result.evaluations,

@@ -25,6 +25,7 @@ def setting(bench: Bench) -> dict[str, object]:
         "dtype": "float64",
         "neighbours": NEIGHBORS,
         "size": "quick" if bench.quick else "full",
+        **({"against": bench.against.name} if bench.against else {}),
         **{name: version(name) for name in ("gpytorch_st", "gpboost", "torch", "numba")},
     }
 

@@ -8,7 +8,6 @@ import torch
 
 import gpytorch_st as gst
 from gpytorch_st import stations
-from gpytorch_st.stations.projection import Projection
 
 from .. import data
 from ..figures import Figure
@@ -54,6 +53,8 @@ def fit(span: data.Data, preset: str) -> Job:
 
 def simulated_backtest(rows: data.Data, preset: str) -> Job:
     """Draw temperatures over ten degrees square, and backtest the last third of the days without refits."""
+    from gpytorch_st.stations.projection import Projection
+
     lon, lat, day = rows.x[:, 0] * 10 - 100, rows.x[:, 1] * 10 + 35, rows.x[:, 2]
     first = day == 0
     x = np.column_stack([Projection.around(lon[first], lat[first])(lon, lat), day])

@@ -7,8 +7,6 @@ from unittest import mock
 import numpy as np
 import torch
 
-from gpytorch_st.operators import iterative
-
 from .. import data, ours, peer
 from ..figures import Figure, speedup
 from ..isolation import Bench, Job, Run
@@ -83,6 +81,8 @@ def rain_iterative(bench: Bench) -> Iterator[Figure]:
 
 def counted(rows: data.Data, solver: dict[str, str]) -> Job:
     """The objective, with the steps of conjugate gradients for single vectors and for blocks of probes."""
+    from gpytorch_st.operators import iterative
+
     solve = iterative.solve_precision
 
     def job() -> tuple[float, int, int]:

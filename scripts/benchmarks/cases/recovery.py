@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 import gpytorch_st as gst
-from gpytorch_st.training.result import fitted_values
 
 from .. import data
 from ..figures import Figure
@@ -103,12 +102,13 @@ def covered(rows: data.Data, repetitions: int, objective: str) -> Job:
     """The share of fits in which each parameter's interval holds its true value."""
 
     def job() -> dict[str, float]:
-        truth, _ = fitted_values(Model(rows, _FIELD))
+        truth = {**_FIELD, "outputscale": _FIELD["variance"]}
         hits: dict[str, list[bool]] = {}
         for field in exact_draws(gneiting(_FIELD), rows.x, _FIELD["noise"], repetitions):
             result = gst.fit(Model(replace(rows, y=field)), objective, progress=False)
             for name, (_, lower, upper) in result.intervals().items():
-                hits.setdefault(name.rpartition(".")[2], []).append(bool(lower <= truth[name] <= upper))
+                short = name.rpartition(".")[2]
+                hits.setdefault(short, []).append(bool(lower <= truth[short] <= upper))
         return {name: float(np.mean(each)) for name, each in hits.items()}
 
     return job
