@@ -8,7 +8,7 @@ from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import InducingPointKernel, Kernel
 from linear_operator import LinearOperator
 from torch import Tensor
 
@@ -18,14 +18,17 @@ from ..kernels import Covariance
 from ..kernels.covariance import batch_entry, batch_shape
 from ..operators.batches import Index, entries, unexpand
 from ..operators.stacked import stack
+from .forwarding import Forwarding
 from .lazy import ApproximateCovariance, refuse_nesting
 from .prediction import PredictionStrategy, Predictor
+from .tracing import eager, refuse_tracing
 
 
-class Approximation(Kernel):
+class Approximation(Forwarding):
     """A kernel that stands for a sparse or low-rank approximation of ``base_kernel`` plus the noise.
 
-    It must be the outermost kernel of its model.
+    It must be the outermost kernel of its model. Settings that it does not have itself, such as
+    ``outputscale``, are read from and written to ``base_kernel``.
 
     Attributes:
         ranks: The processes that the training rows are spread over.
@@ -40,6 +43,11 @@ class Approximation(Kernel):
         for inner in base_kernel.modules():
             if isinstance(inner, Approximation):
                 refuse_nesting(inner)
+            if isinstance(inner, InducingPointKernel) or getattr(inner, "grid_is_dynamic", False):
+                raise ValueError(
+                    f"{type(inner).__name__} is an approximation of its own, whose values depend on which "
+                    "points are evaluated together. Wrap its base_kernel instead."
+                )
         super().__init__()
         self.base_kernel = base_kernel
         self._plans: dict[tuple, Any] = {}
@@ -102,6 +110,7 @@ class Approximation(Kernel):
         """One batch entry of the base kernel."""
         return Covariance(self.base_kernel, x, index)
 
+    @eager
     def operator(self, x: Tensor, noise: Tensor | None, batch: torch.Size) -> LinearOperator:
         """The covariance of ``[..., n, D]`` inputs with their noise, with each distinct entry built once."""
         if self.partial:
@@ -126,7 +135,12 @@ class Approximation(Kernel):
         if "last_dim_is_batch" in params:
             refuse_nesting(self)
         if params:
-            raise TypeError(f"{type(self).__name__} cannot pass {sorted(params)} on to its base kernel.")
+            raise TypeError(
+                f"{type(self).__name__} cannot pass {sorted(params)} on to its base kernel. Make a setting "
+                "an attribute of base_kernel, and a value for each row a column of the inputs."
+            )
+        refuse_tracing(self)
+        self.check_settings()
         if not isinstance(x1, Tensor):
             check_inputs(x1)
         if diag:

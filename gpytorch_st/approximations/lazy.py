@@ -1,5 +1,6 @@
 """What a wrapper kernel returns: a covariance that waits for the likelihood's noise before it is factored."""
 
+import sys
 from typing import Any, NoReturn
 
 import gpytorch
@@ -33,6 +34,31 @@ class ApproximateCovariance(Deferring, LazyEvaluatedKernelTensor):
     def dtype(self) -> torch.dtype:
         return self.x1.dtype
 
+    @property
+    def shape(self) -> torch.Size:
+        # In ``other.mul(self)`` this is all that is asked of this operator before both are made dense.
+        caller = sys._getframe(1)
+        if caller.f_code is LinearOperator.mul.__code__ and caller.f_locals["other"] is self:
+            self._refuse_product()
+        return self._size()
+
+    def _refuse_product(self, *args: Any) -> NoReturn:
+        name = type(self.kernel).__name__
+        raise RuntimeError(
+            f"A product with the covariance of a {name} would be dense. Move the product inside the wrapper, "
+            f"which must be outermost: {name}(k1 * k2, ...), with active_dims on each factor. If the factors "
+            "have inputs of their own, such as x and a task i, give the wrapper torch.cat([i, x], -1)."
+        )
+
+    _mul_matrix = _prod_batch = _refuse_product
+
+    def _sum_batch(self, dim: int) -> NoReturn:
+        refuse_nesting(self.kernel)
+
+    def __radd__(self, other: Any) -> LinearOperator:
+        # Python asks a subclass first, so another kernel's covariance on the left is refused unevaluated.
+        return self + other
+
     def _build(self) -> LinearOperator:
         return self.kernel.operator(self.x1, self.noise, self.batch_shape)
 
@@ -54,7 +80,7 @@ class ApproximateCovariance(Deferring, LazyEvaluatedKernelTensor):
         return self._with(self.x1, diag if self.noise is None else self.noise + diag)
 
     def __add__(self, other: Any) -> LinearOperator:
-        if isinstance(other, ZeroLinearOperator):
+        if isinstance(other, ZeroLinearOperator) or (isinstance(other, int | float) and other == 0):
             return self
         if not isinstance(other, DiagLinearOperator):
             self.representation()

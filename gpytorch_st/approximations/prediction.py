@@ -18,6 +18,7 @@ from ..operators.batches import belonging_to, combine, entries, unexpand
 from ..operators.posterior import PosteriorLinearOperator
 from .lazy import Block
 from .state import Snapshot, data_need_gradients
+from .tracing import eager
 
 
 class Prediction(NamedTuple):
@@ -189,9 +190,8 @@ class PredictionStrategy:
             if self._snapshots is not None and not self._snapshots[1].matches(kernel):
                 kernel.forget_neighbors()
             self._predictors, self._snapshots = {}, (Snapshot(*watched), Snapshot(kernel))
-        if torch.is_grad_enabled() and (
-            gpytorch.settings.detach_test_caches.off() or data_need_gradients(data, likelihood)
-        ):
+        wanted = data_need_gradients(data, likelihood) or gpytorch.settings.detach_test_caches.off()
+        if wanted and torch.is_grad_enabled():
             # Not cached, as a backward pass frees the graph.
             return self._training(model, keywords).predictors(kernel, device)
         key = device, torch.is_inference_mode_enabled()
@@ -200,6 +200,7 @@ class PredictionStrategy:
                 self._predictors[key] = self._training(model, keywords).predictors(kernel, device)
         return self._predictors[key]
 
+    @eager
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any
     ) -> tuple[Tensor, LinearOperator]:

@@ -11,6 +11,7 @@ import gpytorch
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 # Attributes that are bookkeeping or caches, and so do not say what a module computes.
 _IGNORED = frozenset(vars(gpytorch.Module())) - {"_parameters", "_buffers", "_modules", "training"} | {
@@ -86,7 +87,7 @@ class Snapshot:
 
 def data_need_gradients(*watched: Any) -> bool:
     """Whether a tensor that is not a parameter requires gradients, as a fantasy's input or target may."""
-    return any(
-        isinstance(value, Tensor) and value.requires_grad and not isinstance(value, torch.nn.Parameter)
-        for _, value in _values(watched, set())
-    )
+    tensors = [value for _, value in _values(watched, set()) if isinstance(value, Tensor)]
+    if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
+        raise NotImplementedError("Forward-mode derivatives are not supported. Use torch.autograd.grad.")
+    return any(tensor.requires_grad and not isinstance(tensor, torch.nn.Parameter) for tensor in tensors)

@@ -10,7 +10,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from .gneiting import GneitingKernel
-from .terms import find_terms, leaves, select_columns
+from .terms import find_terms, kind, leaves, select_columns
 
 _BOOKKEEPING = frozenset(vars(gpytorch.Module()))
 
@@ -35,7 +35,7 @@ def batch_shape(kernel: Kernel) -> torch.Size:
 
 def _factors(kernel: Kernel, columns: list[int]) -> Iterator[tuple[Kernel, list[int]]]:
     for leaf, own, _ in leaves(kernel, columns):
-        if type(leaf) is ProductKernel:
+        if kind(leaf) is ProductKernel:
             for part in leaf.kernels:
                 yield from _factors(part, select_columns(part, own))
         else:

@@ -6,6 +6,7 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.constraints import Interval, Positive
+from gpytorch.module import RandomModuleMixin
 from gpytorch.priors import Prior
 from torch import Tensor
 
@@ -35,7 +36,11 @@ class Settable:
         exact = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
         if not (torch.isfinite(exact) & self.valid(exact)).all():
             raise ValueError(f"{self.name} must be {self.requirement}, not {exact.tolist()}.")
-        module._assign(self.name, exact)
+        if isinstance(module, RandomModuleMixin) and isinstance(value, Tensor):
+            # Pyro differentiates the objective with respect to its draw, so the graph is kept.
+            module.initialize(**{f"raw_{self.name}": module._raw_for(self.name, value)})
+        else:
+            module._assign(self.name, exact)
 
 
 class _Access:
@@ -96,6 +101,9 @@ class SettableModule(gpytorch.Module):
         if new.isnan().any():
             constraint = getattr(self, f"raw_{name}_constraint")
             raise ValueError(f"{name} = {value.tolist()} violates {constraint}. Change it or the constraint.")
+        if not self._strict_init and new.dim() > raw.dim():
+            # GPyTorch is loading a batch of draws.
+            raw.data, raw.grad = raw.new_empty(new.shape), None
         if new.numel() != raw.numel() and (new.dim() > raw.dim() or not _fits(new.shape, raw.shape)):
             raise ValueError(f"{name} must have shape {list(raw.shape)}, not {list(new.shape)}.")
         with torch.no_grad():

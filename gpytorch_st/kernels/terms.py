@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from gpytorch.kernels import AdditiveKernel, ConstantKernel, Kernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.module import RandomModuleMixin
 from torch import Tensor
 
 from .._compiled.formula import (
@@ -67,6 +68,12 @@ class Terms:
         return parts[0] if len(parts) == 1 else torch.stack(parts).logsumexp(0)
 
 
+def kind(kernel: Kernel) -> type:
+    """A kernel's exact class, looking through the subclass that GPyTorch makes for Pyro's draws."""
+    first, *others = type(kernel).__bases__
+    return others[0] if first is RandomModuleMixin else type(kernel)
+
+
 def select_columns(kernel: Kernel, columns: list[int]) -> list[int]:
     """The input columns that remain after a kernel's ``active_dims``."""
     active = [] if kernel.active_dims is None else kernel.active_dims.flatten().tolist()
@@ -79,10 +86,10 @@ def select_columns(kernel: Kernel, columns: list[int]) -> list[int]:
 
 def leaves(kernel: Kernel, columns: list[int], scales: tuple[ScaleKernel, ...] = ()) -> Iterator[Leaf]:
     """Take sums and scales apart. ``columns`` are those that reach the kernel's ``forward``."""
-    if type(kernel) is ScaleKernel:
+    if kind(kernel) is ScaleKernel:
         # A ScaleKernel copies the active_dims of its base, and then bypasses them.
         yield from leaves(kernel.base_kernel, columns, (*scales, kernel))
-    elif type(kernel) is AdditiveKernel:
+    elif kind(kernel) is AdditiveKernel:
         for part in kernel.kernels:
             yield from leaves(part, select_columns(part, columns), scales)
     else:
@@ -101,7 +108,7 @@ def find_terms(parts: list[Leaf], columns: list[int], like: Tensor) -> Terms | N
             [columns.index(k) for k in own],
         )
         time_values = [one] * 5
-        if type(kernel) is GneitingKernel:
+        if kind(kernel) is GneitingKernel:
             space, time = kernel.split_columns(len(own))
             if own[time] != columns[-1]:
                 return None
@@ -111,16 +118,16 @@ def find_terms(parts: list[Leaf], columns: list[int], like: Tensor) -> Terms | N
                 velocity[[slots[k] for k in space]] = kernel.velocity
             form = kernel.closed_form()
             forms.append((CLOSED_FORMS.index(form) if form else TABULATED, len(space), 1))
-        elif type(kernel) in (MaternKernel, RBFKernel):
+        elif kind(kernel) in (MaternKernel, RBFKernel):
             if kernel.lengthscale.numel() not in (1, len(own)):
                 raise ValueError(
                     f"{type(kernel).__name__} has ard_num_dims={kernel.ard_num_dims}, but its inputs have "
                     f"{len(own)} columns. Make them agree, or select columns with active_dims."
                 )
-            smooth = type(kernel) is RBFKernel
+            smooth = kind(kernel) is RBFKernel
             weights[slots] = (1.0 if smooth else math.sqrt(2 * kernel.nu)) / kernel.lengthscale.flatten()
             forms.append((GAUSSIAN if smooth else CLOSED_FORMS.index(kernel.nu), 0, 0))
-        elif type(kernel) is ConstantKernel:
+        elif kind(kernel) is ConstantKernel:
             variance = variance * kernel.constant.reshape(())
             forms.append((GAUSSIAN, 0, 0))
         else:
