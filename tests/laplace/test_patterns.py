@@ -89,3 +89,28 @@ def test_changes_in_eval_mode_are_noticed(kind):
         model.options = replace(model.options, solver="iterative")
         model(X_NEW, shift=2.0)
         assert not model.solved_exactly
+
+
+@pytest.mark.parametrize("kind", SMALL)
+@pytest.mark.parametrize("drawn", ["kernel", "likelihood", "all"])
+def test_each_draw_from_pyro_predicts_as_a_model_of_its_own(kind, drawn):
+    def make():
+        def prior(part):
+            return gpytorch.priors.UniformPrior(0.5, 2.0) if drawn in (part, "all") else None
+
+        matern = gpytorch.kernels.MaternKernel(1.5, lengthscale_prior=prior("kernel"))
+        kernel = SMALL[kind](gpytorch.kernels.ScaleKernel(matern, outputscale_prior=prior("kernel")))
+        likelihood = gst.ZCPTNLikelihood(sigma_prior=prior("likelihood"))
+        mean = gpytorch.means.ConstantMean(constant_prior=prior("mean"))
+        return Model(X, FIELD.clamp_min(0), likelihood, kernel, mean)
+
+    model, single = make(), make()
+    draws = {
+        name: 0.5 + torch.rand(3, *get(part).shape).double() for name, part, _, get, _ in model.named_priors()
+    }
+    model.pyro_load_from_samples(draws)
+    for name, part, _, _, put in single.named_priors():
+        put(part, draws[name][1])
+    x = X_NEW.repeat(3, 1, 1)
+    assert_close([part[1] for part in predict(model, x)], predict(single, X_NEW), 1e-7)
+    assert_close(model.likelihood(model(x)).mean[1], single.likelihood(single(X_NEW)).mean, 1e-7)
