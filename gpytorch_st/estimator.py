@@ -64,7 +64,7 @@ def _in_days(value: Any) -> Any:
 def _dates_as_days(X: Any) -> Any:
     """A data frame, array or list of rows, with days in place of any dates in its last column."""
     is_frame = hasattr(X, "isetitem")
-    table = np.array(X, dtype=object) if isinstance(X, list | tuple) else X
+    table: Any = np.array(X, dtype=object) if isinstance(X, list | tuple) else X
     if not (is_frame or isinstance(table, np.ndarray)) or table.ndim != 2 or 0 in table.shape:
         return X
     cells = table.iloc if is_frame else table
