@@ -199,6 +199,7 @@ class Climb:
             ) from error
         self._started, box = True, (coordinates.lower, coordinates.upper)
         optimizer = BoxLBFGS(self.problem, start, *box, coordinates.groups, tolerance)
+        optimizer.has_cusps = bool(coordinates.cusps().any())
         if saved:
             self._searched = self.problem.searched_at, saved.searched_at
             self.problem.evaluations += saved.history[-1].evaluations

@@ -17,6 +17,8 @@ _TRIALS = 20
 _NOISE_REACH = 64
 # A Hessian is measured by steps of this size, if it leaves room in the memory for what is learnt later.
 _PROBE, _MOST_PROBES = 1e-4, 24
+# So many steps in a row that gain less than so many tolerances, on a steep slope, are a stall at a cusp.
+_MOST_SHORT_STEPS, _SHORT_GAIN = 3, 10
 
 
 class Point(NamedTuple):
@@ -53,6 +55,8 @@ class BoxLBFGS:
         self._curvature = Curvature(groups, memory=40 if len(lower) <= 1000 else 10)
         self._last_gain, self._reach = np.inf, _LONGEST_MOVE
         self._at_noise = False
+        # Whether the function has cusps, along which ever shorter steps could go on for long.
+        self.has_cusps, self._short_steps = False, 0
 
     @property
     def tolerance(self) -> float:
@@ -123,7 +127,7 @@ class BoxLBFGS:
         return bool(-0.5 * self.point.gradient @ self._direction() <= self.tolerance)
 
     def step(self) -> bool:
-        """Move to a lower point, and say whether there was one."""
+        """Move to a lower point, and say whether there was one worth going on from."""
         direction, self.met_undefined = self._direction(), False
         found = self._search(direction)
         if (
@@ -141,6 +145,13 @@ class BoxLBFGS:
         self._curvature.add(found.x - self.point.x, found.gradient - self.point.gradient)
         self._last_gain = self.point.value - found.value
         self.point = found
+        short = (
+            self._last_gain < _SHORT_GAIN * self.tolerance and self.gradient_norm > 10 * self.tolerance**0.5
+        )
+        self._short_steps = self._short_steps + 1 if short and self.has_cusps and not self.held.any() else 0
+        if self._short_steps >= _MOST_SHORT_STEPS:
+            self._last_gain, self._short_steps = 0.0, 0
+            return False
         return True
 
     def _direction(self) -> np.ndarray:

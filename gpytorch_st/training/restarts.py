@@ -82,7 +82,7 @@ class Restarts:
     def leave_cusp(self, outcome: Outcome, run: Run) -> Outcome:
         """After a stall, converge with the velocity held, and then try to beat that with a free velocity."""
         optimizer = self._optimizer
-        for _ in range(_CUSP_ROUNDS):
+        for rounds_left in range(_CUSP_ROUNDS, -1, -1):
             if not (optimizer.held.any() if outcome.converged else optimizer.stuck):
                 break
             self._problem.assign(optimizer.point.x)
@@ -95,7 +95,7 @@ class Restarts:
                 )
                 optimizer.hold(cusps)
                 outcome = run(outcome, Searches())
-            if not outcome.converged:
+            if not (outcome.converged and rounds_left):
                 break
             outcome, gained = self._second_run(self._moving(still), outcome, run)
             if not gained:
