@@ -64,12 +64,14 @@ class Forwarding(Kernel):
     def initialize(self, **values: Any) -> Any:
         for name, value in values.items():
             owner = self._owner(name.split(".")[0])
-            (super() if owner is None else owner).initialize(**{name: value})
+            target: Any = super() if owner is None else owner
+            target.initialize(**{name: value})
         return self
 
     def register_constraint(self, param_name: str, *args: Any, **kwargs: Any) -> None:
         owner = self._owner(param_name)
-        (super() if owner is None else owner).register_constraint(param_name, *args, **kwargs)
+        target: Any = super() if owner is None else owner
+        target.register_constraint(param_name, *args, **kwargs)
 
     def register_prior(self, name: str, prior: Any, param_or_closure: Any, *args: Any, **kwargs: Any) -> None:
         """A prior goes to the base kernel, unless it is on something that only the wrapper has."""
@@ -78,7 +80,8 @@ class Forwarding(Kernel):
             own = self._owner(param_or_closure) is None
         else:
             own = _reads(param_or_closure, self) and not _reads(param_or_closure, base)
-        (super() if own else base).register_prior(name, prior, param_or_closure, *args, **kwargs)
+        target: Any = super() if own else base
+        target.register_prior(name, prior, param_or_closure, *args, **kwargs)
 
     def local_load_samples(self, samples_dict: dict[str, Tensor], memo: set, prefix: str) -> None:
         """Give all the base kernel's parameters the batch of the draws, also those without a prior."""
