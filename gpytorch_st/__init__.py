@@ -7,7 +7,7 @@ from . import _keops_setup  # noqa: F401  (before anything imports GPyTorch)
 
 # isort: split
 from . import distributed
-from .approximations import FITCKernel, VecchiaKernel, VIFKernel
+from .approximations import ApproximationWarning, FITCKernel, VecchiaKernel, VIFKernel
 from .inducing import kmeans, sts_kmeans
 from .kernels import GneitingKernel
 from .laplace import LaplaceGP, LaplaceMarginalLogLikelihood, NotConvergedError
@@ -23,6 +23,7 @@ from .training import (
 )
 
 __all__ = [
+    "ApproximationWarning",
     "BernoulliLogitLikelihood",
     "ExactMarginalLogLikelihood",
     "FITCKernel",

@@ -10,11 +10,11 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from torch import Tensor
 
 from ._checks import as_floating, check_count, check_finite, check_inputs
-from .approximations import Approximation, ranks_of
+from .approximations import Approximation, VecchiaKernel, ranks_of
 from .kernels import Covariance
 from .kernels.time_checks import warn_about_merged_times
 from .laplace.sites import gaussian_data
-from .neighbors import NeighborIndex, order
+from .neighbors import order
 from .neighbors.patterns import compact
 from .operators.factors import vecchia_factors
 from .operators.local import make_graph
@@ -41,6 +41,12 @@ def _prior(model: Any, *inputs: Tensor) -> tuple[Covariance, Tensor, Any]:
     return Covariance(lazy.kernel, lazy.x1, selected=True), lazy.x1, prior
 
 
+def _added_variance(prior: Any) -> Tensor:
+    """The ``[1]`` or ``[n]`` diagonal that the model's ``forward`` added to a wrapper's covariance."""
+    added = getattr(prior.lazy_covariance_matrix, "noise", None)
+    return prior.mean.new_zeros(1) if added is None else added
+
+
 def _draw(
     covariance: Covariance, x: Tensor, data: tuple[Tensor, ...] | None, k: int, count: int, seed: int
 ) -> Tensor:
@@ -48,13 +54,15 @@ def _draw(
     # In the order of time, errors pile up and the field loses a few per cent of its variance.
     ordering = Ordering(order(x, "random", seed, covariance))
     points = ordering.sort(x).to(covariance.dtype)
-    neighbors, noise = NeighborIndex(points).search(covariance, min(k, len(x) - 1)), points.new_zeros(1)
+    wrapper, noise = VecchiaKernel(covariance.kernel, k, k, ordering="none", seed=seed), points.new_zeros(1)
+    neighbors = wrapper.arrange(covariance, points, noise, ()).conditioning.neighbors
     known = points.new_zeros(0, count)
     if data is not None:
         # The data have neighbours of their own: a dense grid of new points would otherwise crowd them out.
         inputs, variances, residual = (tensor.to(points) for tensor in data)
+        plan = wrapper.plan_for(covariance, inputs, variances, ())[0]
         members, lists = compact(
-            NeighborIndex(inputs).search(covariance, min(k, len(inputs)), points), len(inputs)
+            wrapper.prediction_neighbors(covariance, plan, variances, points), len(inputs)
         )
         neighbors = torch.cat([lists, torch.where(neighbors < 0, -1, neighbors + len(members))], 1)
         neighbors = torch.cat([neighbors.new_full((len(members), neighbors.size(1)), -1), neighbors])
@@ -108,13 +116,16 @@ def simulate(
     elif isinstance(source, gpytorch.models.ExactGP):
         covariance, inputs, prior = _prior(source, *given)
         mean = prior.mean
+        if bool((added := _added_variance(prior)).any()):
+            generator = torch.Generator().manual_seed(seed + 1)
+            mean = mean + added.sqrt() * torch.randn(count, len(mean), generator=generator).to(mean)
         if given_data and source.train_inputs is not None:
             if ranks_of(source).size > 1:
                 raise ValueError("simulate needs all the data on one rank. Sample from a prediction instead.")
             check_finite(source.train_targets, "The targets")
             _, seen, prior = _prior(source, *source.train_inputs)
             values, noise = gaussian_data(source, prior, source.train_targets, source.train_inputs)
-            data = seen, noise, as_floating(values) - prior.mean
+            data = seen, noise + _added_variance(prior), as_floating(values) - prior.mean
     else:
         raise TypeError(f"simulate needs a kernel, an ExactGP or a LaplaceGP, not {type(source).__name__}.")
     warn_about_merged_times(inputs, covariance)

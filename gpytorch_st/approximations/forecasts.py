@@ -11,6 +11,7 @@ from ..operators.direct import check_dense
 from .neighboring import NeighborApproximation
 from .plan import Found, Plan
 from .sampling import spread_rows
+from .search import NeighborSearch
 
 
 class Forecasts(NamedTuple):
@@ -56,9 +57,8 @@ def local_forecasts(
         times = plan.x[:, covariance.time_column]
         rows = scored_rows(times, max_rows)
         k = min(kernel.num_prediction_neighbors, len(x))
-        return rows, kernel.search_base(
-            covariance, plan, noise, k, plan.x[rows], older_rows(times, lead)[rows]
-        )
+        limit = older_rows(times, lead)[rows]
+        return rows, NeighborSearch(kernel, covariance, plan, noise).for_forecast_objective(k, rows, limit)
 
     data = kernel.arrange(covariance, x, noise, (*index, "lead", lead, max_rows), "time", search)
     errors, variances = data.errors(covariance, data.conditioning.take(residual).unsqueeze(1))

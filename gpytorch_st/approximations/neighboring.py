@@ -1,6 +1,7 @@
 """What the approximations with neighbours have in common: their options and their plans."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -12,20 +13,24 @@ from torch import Tensor
 from .._checks import check_choice, check_count
 from ..kernels import Covariance
 from ..neighbors import ORDERINGS
-from ..neighbors.remote import search_ranks
+from ..neighbors.similarity import variances as variances_of
 from ..operators.batches import Index
 from ..operators.factors import vecchia_factors
-from ..operators.greedy import search_conditional
-from ..operators.lowrank import Basis
 from ..operators.streamed import Totals
 from ..operators.vecchia import VecchiaLinearOperator
+from .accuracy import warn_if_unstable
 from .arranged import Arranged
 from .base import Approximation
 from .conditioning import Known
+from .defaults import choose_ordering, extrapolates_well
 from .plan import Found, Plan, snapshot
 from .sampling import station_rows
+from .search import NeighborSearch
 
-NEIGHBORS = ("correlation", "euclidean", "conditional")
+_CHOICES = {
+    "neighbors": ("auto", "correlation", "euclidean", "conditional"),
+    "ordering": ("auto", *ORDERINGS),
+}
 
 
 class NeighborApproximation(Approximation):
@@ -36,16 +41,20 @@ class NeighborApproximation(Approximation):
         base_kernel: Kernel,
         num_neighbors: int = 30,
         num_prediction_neighbors: int | None = None,
-        neighbors: str = "correlation",
-        ordering: str = "time",
+        neighbors: str = "auto",
+        ordering: str = "auto",
         seed: int = 0,
     ) -> None:
         super().__init__(base_kernel)
-        self.num_neighbors = check_count(num_neighbors, "num_neighbors", 0)
-        self.num_prediction_neighbors = num_prediction_neighbors
-        self.neighbors = check_choice(neighbors, "neighbors", NEIGHBORS)
-        self.ordering = check_choice(ordering, "ordering", ORDERINGS)
-        self.seed = check_count(seed, "seed", 0)
+        self.num_neighbors, self.num_prediction_neighbors = num_neighbors, num_prediction_neighbors
+        self.neighbors, self.ordering, self.seed = neighbors, ordering, seed
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _CHOICES:
+            value = check_choice(value, name, _CHOICES[name])
+        elif name in ("num_neighbors", "seed"):
+            value = check_count(value, name, 0)
+        super().__setattr__(name, value)
 
     @property
     def num_prediction_neighbors(self) -> int:
@@ -64,51 +73,34 @@ class NeighborApproximation(Approximation):
         moving = any(plan.learned_inputs for plan in self._plans.values())
         return self.num_neighbors > 0 and (self.neighbors != "euclidean" or moving)
 
+    @property
+    def rank(self) -> int:
+        """The number of inducing points in use."""
+        return 0
+
     def extra_repr(self) -> str:
         return f"num_neighbors={self.num_neighbors}, neighbors={self.neighbors!r}, ordering={self.ordering!r}"
 
-    def search_base(
-        self,
-        covariance: Covariance,
-        plan: Plan,
-        noise: Tensor,
-        k: int,
-        queries: Tensor | None,
-        limit: Tensor | None = None,
-        basis: Basis | None = None,
-    ) -> Tensor:
-        """``[q, k]`` neighbours as positions on the timeline, with arguments as for `NeighborIndex.search`.
+    @contextmanager
+    def hold_neighbors(self) -> Iterator[None]:
+        with super().hold_neighbors():
+            yield
+        # Only the last search counts: the earlier ones were made with parameters that are gone.
+        for plan in self._plans.values():
+            self._warn_if_far(plan)
 
-        Only conditional neighbours take the noise and a basis into account.
-        """
-        if self.neighbors == "conditional":
-            return search_conditional(
-                covariance, plan.pools(covariance, self.seed), noise, k, queries, limit, basis
-            )
-        return search_ranks(
-            plan.timeline, plan.index, plan.given, covariance, k, queries, limit, self.neighbors
-        )
-
-    def _search(
-        self,
-        covariance: Covariance,
-        plan: Plan,
-        noise: Tensor,
-        k: int,
-        queries: Tensor | None,
-        rows: Tensor | None = None,
-    ) -> Tensor:
-        """The approximation's own neighbours: of new points, of the plan's ``rows``, or of all its rows."""
-        return self.search_base(covariance, plan, noise, k, queries, rows)
+    def _warn_if_far(self, plan: Plan) -> None:
+        if not self._held:
+            plan.accuracy.warn_if_far(plan.divergence, self.num_neighbors, self.neighbors, "num_neighbors")
 
     def _sample(self, covariance: Covariance, plan: Plan) -> Tensor:
         """The rows that a sampled objective scores."""
-        layout = plan.layout(covariance) if self.ordering == "time" else None
+        layout = plan.layout(covariance) if plan.by_time and self.ordering != "time_random" else None
         return station_rows(plan.x, self._share, plan.timeline, layout)
 
     def check_ranks(self) -> None:
         """Refuse options that cannot be spread over ranks."""
-        if self.num_neighbors and self.ordering not in ("time", "time_random"):
+        if self.num_neighbors and self.ordering not in ("auto", "time", "time_random"):
             raise ValueError('Ranks hold spans of time, so ordering must be "time" or "time_random".')
         if self.neighbors == "conditional":
             raise ValueError(
@@ -119,8 +111,8 @@ class NeighborApproximation(Approximation):
         """The settings that a plan is made for."""
         return self.num_neighbors, self.neighbors, self.seed
 
-    def _plan(
-        self, covariance: Covariance, x: Tensor, index: tuple, ordering: str | None = None
+    def plan_for(
+        self, covariance: Covariance, x: Tensor, noise: Tensor, index: tuple, ordering: str | None = None
     ) -> tuple[Plan, bool]:
         """The plan for these inputs, and whether they have moved since it was made."""
         forecasting = (self.num_prediction_neighbors,) if ordering else ()
@@ -131,6 +123,7 @@ class NeighborApproximation(Approximation):
             *self._options(),
             *forecasting,
             ordering,
+            ordering == "auto" and extrapolates_well(self.base_kernel, noise),
             self.ranks,
             *covariance.active_columns,
         )
@@ -145,6 +138,9 @@ class NeighborApproximation(Approximation):
             return plan, True
         if self.ranks.size > 1:
             self.check_ranks()
+        if ordering == "auto":
+            ordered = self.ranks.size > 1 or not (self.num_neighbors or self.num_prediction_neighbors)
+            ordering = "time" if ordered else choose_ordering(self.base_kernel, covariance, x, noise)
         plan = Plan(covariance, x, ordering, self.seed, self.ranks, options)
         if self.num_neighbors or self.num_prediction_neighbors:
             plan.timeline.check_spans()
@@ -164,7 +160,7 @@ class NeighborApproximation(Approximation):
 
         ``key`` is the batch entry. An objective with its own ordering and search adds to it.
         """
-        plan, moved = self._plan(covariance, x, key, ordering)
+        plan, moved = self.plan_for(covariance, x, noise, key, ordering)
         if not self._held and self.num_neighbors and self.neighbors != "euclidean":
             plan.review(snapshot(self), self.training)
         noise = noise.to(covariance.dtype)
@@ -176,9 +172,9 @@ class NeighborApproximation(Approximation):
             if self._share < 1 and self._share not in plan.samples:
                 plan.samples[self._share] = self._sample(covariance, plan)
             rows, k = plan.samples.get(self._share), min(self.num_neighbors, plan.timeline.total - 1)
-            return rows, self._search(
-                covariance, plan, ordered, k, None if rows is None else plan.x[rows], rows
-            )
+            found = NeighborSearch(self, covariance, plan, ordered).for_training(k, rows)
+            self._warn_if_far(plan)
+            return rows, found
 
         found = plan.conditioned(find, covariance, self)
         x = found.take(x).to(covariance.dtype) if moved or x.requires_grad else found.x
@@ -188,7 +184,16 @@ class NeighborApproximation(Approximation):
         data = self.arrange(covariance, x, noise, index)
         graph = data.graph()
         weights, variances = (f.to(x.dtype) for f in vecchia_factors(covariance, data.x, data.noise, graph))
-        return VecchiaLinearOperator(weights, variances, graph=graph, ordering=data.plan.ordering)
+        operator = VecchiaLinearOperator(weights, variances, graph=graph, ordering=data.plan.ordering)
+
+        @torch.no_grad()
+        def check() -> None:
+            white = torch.randn(len(x), 8, generator=torch.Generator().manual_seed(0), device="cpu")
+            warn_if_unstable(operator.transform(white.to(x)), variances_of(covariance, data.x))
+
+        if not bool(noise.any()):
+            data.plan.remember("stability", snapshot(self), check)
+        return operator
 
     def totals(self, covariance: Covariance, data: Arranged, values: Tensor) -> Totals:
         """What the scored rows of all ranks make of ``[N, k]`` values at the points."""
@@ -202,8 +207,8 @@ class NeighborApproximation(Approximation):
         self, covariance: Covariance, plan: Plan, noise: Tensor, queries: Tensor
     ) -> Tensor:
         """The ``[q, m]`` neighbours of new points, as positions on the timeline."""
-        k = min(self.num_prediction_neighbors, plan.timeline.total)
-        return self._search(covariance, plan, noise, k, queries.detach().to(covariance.dtype))
+        k, queries = min(self.num_prediction_neighbors, plan.timeline.total), queries.detach().to(plan.x)
+        return NeighborSearch(self, covariance, plan, noise).for_prediction(k, queries)
 
     def surroundings(
         self, plan: Plan, x: Tensor, noise: Tensor, residual: Tensor

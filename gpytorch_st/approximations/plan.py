@@ -1,6 +1,7 @@
 """The order and the neighbours of one training set, and when to search for them again."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,8 +15,13 @@ from ..neighbors import NeighborIndex, order
 from ..neighbors.halo import Timeline
 from ..neighbors.layout import Layout
 from ..neighbors.pools import Pools
+from ..neighbors.ranking import packed_columns
+from ..operators.templates import Templates
 from ..operators.vecchia import Ordering
+from .accuracy import AccuracyCheck
 from .conditioning import Conditioning
+
+T = TypeVar("T")
 
 # The rows that get neighbours, as positions in the plan's order or None for all, and those neighbours.
 Found = tuple[Tensor | None, Tensor]
@@ -28,10 +34,9 @@ def snapshot(kernel: Kernel) -> list[Tensor]:
     """The kernel's parameters as rows: one for each constrained value, and one for each free tensor."""
     values = []
     for _, raw, constraint in kernel.named_parameters_and_constraints():
-        raw = raw.detach().cpu().double()
-        values.append(
-            raw.reshape(1, -1).clone() if constraint is None else constraint.transform(raw).reshape(-1, 1)
-        )
+        raw = raw.detach().double()
+        value = raw.reshape(1, -1) if constraint is None else constraint.transform(raw).reshape(-1, 1)
+        values.append(value.to("cpu", copy=True))
     return values
 
 
@@ -51,12 +56,15 @@ class Plan:
     Attributes:
         options: The settings of the kernel that the plan was made for.
         given: The inputs.
+        by_time: Whether the rows are conditioned in the order of time.
         ordering: The order of conditioning.
         x: The inputs in that order.
         index: The search structure on them.
         timeline: Their place among the rows of all ranks.
         conditioning: The outcome of the last search, until it expires.
         samples: The rows that a sampled objective scores, by their share.
+        accuracy: The sample of rows on which the neighbours are judged.
+        divergence: What that sample showed at the last search of all rows.
     """
 
     def __init__(
@@ -73,7 +81,13 @@ class Plan:
         self.samples: dict[float, Tensor] = {}
         self._searched_at: list[Tensor] = []
         self._evaluations = 0
-        self._pools: Pools | None = None
+        self.by_time, self._seed = ordering in ("time", "time_random"), seed
+        columns = packed_columns(covariance)
+        self.accuracy = AccuracyCheck(self.x, columns[:-1] if self.by_time and columns[:-1] else columns)
+        self.divergence = 0.0
+        self._pools: dict[bool, Pools] = {}
+        self._templates: Templates | None = None
+        self._remembered: dict[Hashable, tuple[list[Tensor], Any]] = {}
 
     def matches(self, x: Tensor) -> bool:
         """Whether these are the inputs that the plan was made for."""
@@ -129,10 +143,23 @@ class Plan:
         """The rows' places and times, if the kernel is one whose blocks may repeat."""
         return None if covariance.terms is None else self.index.view(covariance.terms.columns).layout
 
-    def pools(self, covariance: Covariance, seed: int) -> Pools:
+    def pools(self, covariance: Covariance, wide: bool) -> Pools:
         """The search structure for conditional neighbours."""
-        self._pools = self._pools or Pools(self.index, covariance, seed)
-        return self._pools
+        if wide not in self._pools:
+            self._pools[wide] = Pools(self.index, covariance, self._seed, wide)
+        return self._pools[wide]
+
+    def templates(self, covariance: Covariance) -> Templates | None:
+        """The faster structure that a station network in the order of time has."""
+        if self._templates is None and self.by_time and Templates.suit(self.index, covariance):
+            self._templates = Templates(self.index, covariance, self._seed)
+        return self._templates
+
+    def remember(self, key: Hashable, parameters: list[Tensor], compute: Callable[[], T]) -> T:
+        """Return ``compute()``, which is called again only when the parameters have changed."""
+        if key not in self._remembered or _drift(self._remembered[key][0], parameters) > 0:
+            self._remembered[key] = parameters, compute()
+        return self._remembered[key][1]
 
 
 def _layout(covariance: Covariance, x: Tensor) -> Layout | None:

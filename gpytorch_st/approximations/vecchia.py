@@ -23,12 +23,15 @@ class VecchiaKernel(NeighborApproximation):
         num_prediction_neighbors: The same for a new point; by default twice as many.
         neighbors: ``"correlation"`` takes the most correlated rows and ``"euclidean"`` the nearest.
             ``"conditional"`` takes, one at a time, the candidate that most lowers the conditional variance.
-        ordering: ``"time"``, ``"time_random"``, ``"random"``, ``"maxmin"`` or ``"none"``.
+            ``"auto"`` takes the most correlated rows, unless a sample shows that these repeat each other or
+            lie at too few lags; it then takes conditional neighbours.
+        ordering: ``"time"``, ``"time_random"``, ``"random"``, ``"maxmin"`` or ``"none"``. ``"auto"`` is
+            ``"time"`` for a Gneiting kernel or a station network, and otherwise ``"maxmin"`` or ``"random"``.
         seed: Fixes the random part of the ordering.
     """
 
     def predictor(self, x: Tensor, noise: Tensor, residual: Tensor, index: Index) -> Predictor:
-        plan, _ = self._plan(self.covariance(x, index), x, index)
+        plan, _ = self.plan_for(self.covariance(x, index), x, noise, index)
         find = self.surroundings(plan, x, noise, residual)
 
         def predict(covariance: Covariance, queries: Tensor) -> Prediction:

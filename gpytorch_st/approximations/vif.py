@@ -11,11 +11,8 @@ from torch import Tensor
 
 from .._checks import check_choice, check_inputs
 from ..kernels import Covariance
-from ..neighbors import search_residual
-from ..neighbors.halo import look_up
 from ..operators.batches import Index
 from ..operators.lowrank import Basis
-from ..operators.reranking import rerank
 from ..operators.streamed import Stream, StreamedLinearOperator, Totals
 from .arranged import Arranged
 from .neighboring import NeighborApproximation
@@ -25,8 +22,6 @@ from .sampling import spread_rows
 from .vif_prediction import Weights, predict_with_basis
 
 RESIDUAL_SEARCHES = ("pool", "exact", "cover_tree", "keops", "torch")
-# Candidates for each neighbour that is kept.
-POOL_FACTOR = 4
 # Sampled rows come in runs of this length, as rows apart would need the features of all their neighbours.
 _RUN = 2048
 
@@ -52,8 +47,8 @@ class VIFKernel(NeighborApproximation):
         inducing_points: Tensor,
         num_neighbors: int = 30,
         num_prediction_neighbors: int | None = None,
-        neighbors: str = "correlation",
-        ordering: str = "time",
+        neighbors: str = "auto",
+        ordering: str = "auto",
         seed: int = 0,
         *,
         learn_inducing_points: bool = False,
@@ -105,37 +100,6 @@ class VIFKernel(NeighborApproximation):
                 "from the inputs."
             )
         return Basis.at(covariance, points[: self.rank].to(x.device))
-
-    def _search(
-        self,
-        covariance: Covariance,
-        plan: Plan,
-        noise: Tensor,
-        k: int,
-        queries: Tensor | None,
-        rows: Tensor | None = None,
-    ) -> Tensor:
-        if self.neighbors == "euclidean" or not (k and self.rank):
-            return super()._search(covariance, plan, noise, k, queries, rows)
-        x, basis = plan.x, self.basis(covariance, plan.x)
-        if self.neighbors == "conditional":
-            return self.search_base(covariance, plan, noise, k, queries, rows, basis)
-        if self.residual_search != "pool":
-            own = None if queries is None else basis.features(covariance, queries)
-            backend = "auto" if self.residual_search == "exact" else self.residual_search
-            return search_residual(
-                covariance, x, basis.features(covariance, x), k, queries, own, rows, backend
-            )
-        size = min(POOL_FACTOR * k, plan.timeline.total)
-        pool = self.search_base(covariance, plan, noise, size, queries, rows)
-        if queries is None:
-            if self.ranks.size == 1:
-                return rerank(covariance, basis, x, pool, k)
-            rows = torch.arange(len(x), device=x.device)
-        route, pool = plan.timeline.route(pool, rows)
-        points = route.fetch(plan.given).to(x.dtype)
-        points = torch.cat([points, queries]) if rows is None and queries is not None else points
-        return look_up(route.positions, rerank(covariance, basis, points, pool, k))
 
     def _sample(self, covariance: Covariance, plan: Plan) -> Tensor:
         if not self.rank:

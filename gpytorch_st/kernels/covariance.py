@@ -85,19 +85,29 @@ class Covariance:
             self.time_column = self.active_columns[-1]
         self.tensors: list[Tensor] = []
         self._detach, self._like = detach, x.new_empty(0, x.size(-1), dtype=self.dtype)
-        self._kernel = self._view(kernel, index)
+        self.kernel = self._view(kernel, index)
         packed = [column for column in self.active_columns if column != self.time_column] + [self.time_column]
-        self.terms = find_terms(list(leaves(self._kernel, reaching)), packed, self._like)
+        self.terms = find_terms(list(leaves(self.kernel, reaching)), packed, self._like)
 
     def detached(self) -> "Covariance":
         """A copy whose `tensors` are new leaves, in the same order, for recomputing in a backward pass."""
         with torch.enable_grad():
-            return Covariance(self._kernel, self._like, detach=True)
+            return Covariance(self.kernel, self._like, detach=True)
+
+    def summands(self) -> list["Covariance"]:
+        """The terms of a sum, without their scales and gradients. A kernel that is no sum has none."""
+        columns, terms = select_columns(self.kernel, list(range(self._like.size(1)))), []
+        for kernel, own, _ in leaves(self.kernel, columns):
+            term, active = copy.copy(kernel), torch.tensor(own, device=self._like.device)
+            term.__dict__ = {**term.__dict__, "_buffers": {**term._buffers, "active_dims": active}}
+            with torch.no_grad():
+                terms.append(Covariance(term, self._like))
+        return terms if len(terms) > 1 else []
 
     def frozen(self) -> "Covariance":
         """A copy that passes no gradient to the parameters."""
         with torch.no_grad():
-            return Covariance(self._kernel, self._like)
+            return Covariance(self.kernel, self._like)
 
     def _view(self, module: torch.nn.Module, index: tuple[int, ...]) -> torch.nn.Module:
         """A shallow copy whose tensors are converted, indexed and still attached to the originals."""
@@ -138,10 +148,10 @@ class Covariance:
         """``[..., p, q]`` covariances between ``[..., p, D]`` and ``[..., q, D]``."""
         first = x1.to(self.dtype)
         with gpytorch.settings.lazily_evaluate_kernels(False):
-            return to_dense(self._kernel(first, first if x2 is x1 else x2.to(self.dtype)))
+            return to_dense(self.kernel(first, first if x2 is x1 else x2.to(self.dtype)))
 
     def diagonal(self, x: Tensor) -> Tensor:
         """The ``[..., n]`` variances at ``[..., n, D]``."""
         if self.terms is not None:
             return self.terms.values[:, 0].sum().expand(x.shape[:-1])
-        return self._kernel(x.to(self.dtype), diag=True)
+        return self.kernel(x.to(self.dtype), diag=True)

@@ -64,7 +64,7 @@ def warn_about_merged_times(x: Tensor, covariance: Covariance, training: bool = 
 
 def _gneiting_columns(x: Tensor, covariance: Covariance) -> list[int]:
     """The input columns that the first Gneiting kernel reads, or none."""
-    kernel = covariance._kernel
+    kernel = covariance.kernel
     factors = _factors(kernel, select_columns(kernel, list(range(x.size(-1)))))
     return next((own for factor, own in factors if isinstance(factor, GneitingKernel)), [])
 

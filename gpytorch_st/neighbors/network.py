@@ -42,9 +42,9 @@ class Network:
         self.table, self.num_ticks = np.take(table, stations, axis=1).ravel(), layout.num_ticks
         self.stations = Forest(np.column_stack([layout.coordinates[stations], np.zeros(len(stations))]))
         self.density = len(ticks) / table.size
+        self.cells = (ticks * len(stations) + np.argsort(stations)[layout.places]).astype(np.int32)
         self.last_cells = np.zeros(len(ticks) + 1, dtype=np.int32)  # the highest that each limit allows
-        self.last_cells[1:] = ticks * len(stations) + np.argsort(stations)[layout.places]
-        np.maximum.accumulate(self.last_cells, out=self.last_cells)
+        np.maximum.accumulate(self.cells, out=self.last_cells[1:])
 
     @classmethod
     def of(cls, layout: Layout) -> "Network | None":

@@ -14,8 +14,8 @@ from .layout import Layout
 from .ranking import packed_columns
 
 # Candidates for each neighbour that is wanted, the most correlated, and the closest places at the closest
-# times. Each thinned set of places adds one.
-_NEAR, _CLOSE = 4, 3
+# times, and the most correlated under one term. Each thinned set of places adds one.
+_NEAR, _CLOSE, _TERM = 4, 3, 2
 _THINNING, _FEWEST_PLACES = 4, 8
 
 
@@ -24,16 +24,19 @@ class Pools:
 
     The most correlated rows repeat each other, and say little about large scales, which last longest.
     Thinning places and not rows lets distant data enter while a day's pools stay a shift of the day before's.
+
+    ``wide`` pools also guard against one term or one place that fills them. They add the rows that are most
+    correlated under each term of a sum and the closest rows, and they thin the rows of a single place.
     """
 
-    def __init__(self, index: NeighborIndex, covariance: Covariance, seed: int) -> None:
-        x = index.reference
+    def __init__(self, index: NeighborIndex, covariance: Covariance, seed: int, wide: bool = False) -> None:
+        x, self._wide = index.reference, wide
         self._columns = packed_columns(covariance)
         self._layout = layout = Layout(x[:, self._columns].cpu().numpy())
-        count = len(layout.coordinates)
-        ranks = torch.as_tensor(
-            np.random.default_rng(seed).permutation(count)[layout.places], device=x.device
-        )
+        count, units = len(layout.coordinates), layout.places
+        if wide and count == 1:
+            count, units = len(x), np.arange(len(x))
+        ranks = torch.as_tensor(np.random.default_rng(seed).permutation(count)[units], device=x.device)
         self.index, self.levels = index, []
         while (count := count // _THINNING) >= _FEWEST_PLACES:
             rows = (ranks < count).nonzero().squeeze(1)
@@ -46,9 +49,16 @@ class Pools:
             found = index.search(covariance, min(k, len(rows)), queries, torch.searchsorted(rows, limit))
             parts.append(look_up(rows, found))
         x, time = self.index.reference, covariance.time_column
+        for term in covariance.summands() if self._wide else ():
+            if time in term.active_columns:
+                parts.append(self.index.search(term, min(_TERM * k, len(x)), queries, limit))
         some = parts[0][:, :: max(parts[0].size(1) // 16, 1)]
         simultaneous = (x[:, time][some] == queries[:, time, None]) & (some >= 0)
-        crowded = (2 * simultaneous.sum(1) > some.size(1)).nonzero().squeeze(1)
+        crowded = 2 * simultaneous.sum(1) > some.size(1)
+        if self._wide:
+            space = self._columns[:-1]
+            crowded |= 4 * (x[some][..., space] == queries[:, None, space]).all(2).sum(1) > some.size(1)
+        crowded = crowded.nonzero().squeeze(1)
         if len(crowded) and self._lattice is not None:
             scales, index = self._lattice
             parts.append(parts[0].new_full((len(queries), min(_CLOSE * k, len(x))), -1))

@@ -84,7 +84,7 @@ def choose_conditional(
     k: int,
     basis: Basis | None = None,
 ) -> Tensor:
-    """``[q, k]`` rows of the ``[n, D]`` data from ``[q, p]`` pools, latest first and padded with -1.
+    """``[q, k]`` rows of the ``[n, D]`` data from ``[q, p]`` pools, in the order of choice, padded with -1.
 
     With a basis, the covariance is the residual of its inducing points.
     """
@@ -110,7 +110,7 @@ def choose_conditional(
                 covariance, at, noise[span.members], basis.features(covariance, at), span.graph, k
             )
             chosen[span.rows] = span.members[local].int().masked_fill_(local < 0, -1)
-    return look_up(members, chosen).sort(dim=1, descending=True).values
+    return look_up(members, chosen)
 
 
 def search_conditional(

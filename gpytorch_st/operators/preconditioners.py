@@ -13,6 +13,8 @@ from .precision import Precision
 from .sparse import multiply, sparse_arrays
 
 _SWEEPS, _SETTLED = 30, 1e-3
+# Far above the largest of millions of squared standard normal values.
+_BLOWN_UP = 1e3
 
 
 class Preconditioner(NamedTuple):
@@ -83,4 +85,22 @@ def _by_sweeps(precision: Precision) -> Preconditioner:
     return Preconditioner(c, pivots.rsqrt(), graph)
 
 
-PRECONDITIONERS = {"incomplete_cholesky": incomplete_cholesky, "vadu": diagonal_update}
+def _is_stable(precision: Precision, preconditioner: Preconditioner) -> bool:
+    """Whether a draw ``y = S e`` has the posterior's size: each row's part of ``y' H y`` is then near 1."""
+    generator, like = torch.Generator().manual_seed(0), precision.variances
+    y = preconditioner.root(torch.randn(len(like), 1, generator=generator, device="cpu").to(like))
+    errors = multiply(precision.weights, precision.graph, y).squeeze(1)
+    return bool((errors.square() / like + precision.curvature * y.squeeze(1).square()).max() < _BLOWN_UP)
+
+
+def stable_incomplete_cholesky(precision: Precision) -> Preconditioner:
+    """`incomplete_cholesky`, or `diagonal_update` where that factor has blown up, as for smooth kernels.
+
+    Conjugate gradients measure their error with the preconditioner, so with such a factor they would stop at
+    a wrong solution.
+    """
+    factor = incomplete_cholesky(precision)
+    return factor if _is_stable(precision, factor) else diagonal_update(precision)
+
+
+PRECONDITIONERS = {"incomplete_cholesky": stable_incomplete_cholesky, "vadu": diagonal_update}

@@ -19,7 +19,7 @@ class Attached(Covariance):
     """A copy for higher derivatives, whose `tensors` are new nodes that pass their gradients on."""
 
     def __init__(self, covariance: Covariance) -> None:
-        super().__init__(covariance._kernel, covariance._like)
+        super().__init__(covariance.kernel, covariance._like)
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         # Outside this mode, GPyTorch's Matérn and RBF kernels have wrong second derivatives in a lengthscale.

@@ -70,7 +70,9 @@ def _approximation(settings: Settings, kernel: gpytorch.kernels.Kernel, x: Tenso
             kernel, k, neighbors="correlation" if method == "vecchia" else "euclidean", seed=seed
         )
     points = (kmeans if method == "fitc_kmeans" else sts_kmeans)(x, settings.num_inducing, seed)
-    return VIFKernel(kernel, points, k, seed=seed) if method == "vif" else FITCKernel(kernel, points)
+    if method == "vif":
+        return VIFKernel(kernel, points, k, neighbors="correlation", seed=seed)
+    return FITCKernel(kernel, points)
 
 
 def assemble(settings: Settings, parts: Parts, data: Data) -> gpytorch.models.ExactGP:

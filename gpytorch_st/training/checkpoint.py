@@ -12,13 +12,15 @@ import torch
 from torch import Tensor
 
 from .._files import replacing
-from ..approximations import ranks_of
+from ..approximations import Approximation, ranks_of
 from ..kernels import GneitingKernel
 from .data import data_digest, same_digest
 from .result import Iteration
 
 _FORMAT, _VERSION = "gpytorch_st fit", 1
 _REMEDY = "Choose another checkpoint, or delete that file to start again."
+# Version 0.1.0 had these in place of "auto". A fit that began with them resumes with them.
+_FIRST_DEFAULTS = {"neighbors": "correlation", "ordering": "time"}
 
 
 class Progress(NamedTuple):
@@ -59,8 +61,10 @@ class Checkpoint:
         saved = self._decode(stored)
         # Older files lack the shape of every parameter with "velocity" in its name.
         older = [(name, "velocity" in name or shape, trained) for name, shape, trained in layout]
-        if saved.get("model") == f"{model!r} {older}":
-            saved["model"] = identity["model"]
+        if saved.get("model") in (f"{_with_first_defaults(repr(model))} {each}" for each in (layout, older)):
+            _pin_first_defaults(model)
+        if saved.get("model") in (f"{model!r} {each}" for each in (layout, older)):
+            saved["model"] = identity["model"] = f"{model!r} {layout}"
         if changed := [name for name, value in identity.items() if not _agree(saved.get(name), value)]:
             raise ValueError(f"{self._path} is of a fit that differs in: {', '.join(changed)}. {_REMEDY}")
         self._content = saved
@@ -106,6 +110,19 @@ class Checkpoint:
                 f"{self._path} is from a newer gpytorch_st. Upgrade, or choose another checkpoint."
             )
         return saved
+
+
+def _with_first_defaults(description: str) -> str:
+    for option, value in _FIRST_DEFAULTS.items():
+        description = description.replace(f"{option}='auto'", f"{option}={value!r}")
+    return description
+
+
+def _pin_first_defaults(model: gpytorch.Module) -> None:
+    for module in model.modules():
+        for option, value in _FIRST_DEFAULTS.items():
+            if isinstance(module, Approximation) and getattr(module, option) == "auto":
+                setattr(module, option, value)
 
 
 def _agree(saved: Any, now: Any) -> bool:

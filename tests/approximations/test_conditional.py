@@ -21,7 +21,7 @@ def by_brute_force(joint, row, pool, k):
     while left and len(chosen) < k:
         chosen.append(min(left, key=lambda j: variance([*chosen, j])))
         left.remove(chosen[-1])
-    return sorted(chosen, reverse=True) + [-1] * (k - len(chosen))
+    return chosen + [-1] * (k - len(chosen))
 
 
 @pytest.mark.parametrize(

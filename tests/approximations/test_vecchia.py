@@ -11,6 +11,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 import gpytorch_st as gst
 from gpytorch_st._compiled import factors as loops
 from gpytorch_st._compiled import families
+from gpytorch_st.approximations import accuracy
 from gpytorch_st.neighbors import ORDERINGS
 from tests.support import Model, assert_close, dense_factors, gneiting, network, objective, predict, scattered
 
@@ -150,6 +151,8 @@ def test_the_default_path_is_compiled_and_factors_each_pattern_once(monkeypatch)
         loops, "factor", lambda f, problem, t: counts.append(len(problem.rows)) or factor(f, problem, t)
     )
     objective(Model(*network(40, 200), gst.VecchiaKernel(gneiting())))
+    # The other calls are the accuracy check's, on its sample.
+    counts = [count for count in counts if count != accuracy._SAMPLE]
     assert len(counts) == 1 and counts[0] < 8000 / 10
 
 

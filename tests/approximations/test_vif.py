@@ -138,7 +138,9 @@ def test_the_default_path_is_compiled_and_streamed(monkeypatch):
         monkeypatch.setattr(
             module, name, lambda *a, f=original, n=name: shapes.append((n, len(a[1]))) or f(*a)
         )
-    objective(Model(*network(50, 400), gst.VIFKernel(gneiting(), scattered(400)[0], 3)))
+    objective(
+        Model(*network(50, 400), gst.VIFKernel(gneiting(), scattered(400)[0], 3, neighbors="correlation"))
+    )
     assert {name for name, _ in shapes} == {"_forward", "_grams"} and max(rows for _, rows in shapes) < 8000
 
 

@@ -144,6 +144,24 @@ def write_forecasters(folder, _):
         yield f"{name}.model", cases.forecasts(gst.stations.Forecaster.load(folder / f"{name}.model"))
 
 
+# These take or return objects of the internal modules, so no program can be written against them.
+INTERNAL = {
+    "arrange",
+    "basis",
+    "covariance",
+    "log_scores",
+    "memo",
+    "memory",
+    "operator",
+    "prediction_neighbors",
+    "predictor",
+    "search_base",
+    "stream",
+    "surroundings",
+    "totals",
+}
+
+
 def public_names():
     yield from (f"gpytorch_st.{name}" for name in [*gst.__all__, "SpaceTimeRegressor"])
     for module in ("distributed", "stations", "scores", "plots"):
@@ -162,7 +180,7 @@ def describe(name):
     ours = [base for base in thing.__mro__ if base.__module__.startswith("gpytorch_st")]
     fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
     for member in sorted({*fields, *itertools.chain.from_iterable(map(vars, ours))}):
-        if member == "__call__" or not member.startswith("_"):
+        if member == "__call__" or not (member.startswith("_") or member in INTERNAL):
             value = getattr(thing, member, None)
             is_method = inspect.isfunction(value) or inspect.ismethod(value)
             yield f"{name}.{member}", interface.parameters(value) if is_method else None

@@ -1,0 +1,124 @@
+"""A cheap estimate of how far an approximation is from the exact GP, from a sample of the rows.
+
+Vecchia's Kullback-Leibler divergence from the exact GP is the sum over rows of ``log(s_i / t_i)``, where
+``s_i`` is a row's standard deviation given its neighbours, and ``t_i`` that given all earlier rows. Many
+more neighbours, at several scales, stand in for all earlier rows.
+"""
+
+import math
+import warnings
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels import Covariance
+from ..neighbors.patterns import Graph
+from ..neighbors.reference import to_points
+from ..operators.factors import vecchia_factors
+from ..operators.lowrank import Basis
+
+_SAMPLE = 48
+# From each of these numbers of rows before it, a sampled row takes the nearest few.
+_WINDOWS, _NEAREST = (64, 256, 1024, 4096, 16384), 10
+# A latent process is judged as if it were seen through noise of this share of its variance.
+_LATENT_NOISE = 0.01
+# Standard deviations may be this many times too large before a warning. FITC is chosen to be coarse.
+_TOLERATED, _TOLERATED_WITHOUT_NEIGHBORS = 1.25, 2.0
+
+
+class ApproximationWarning(UserWarning):
+    """The approximation is far from the exact GP, at the present parameters."""
+
+
+class AccuracyCheck:
+    """A sample of the ``[n, D]`` rows, which are in the order of conditioning.
+
+    Args:
+        x: The rows.
+        columns: The columns in which distances are measured.
+
+    Attributes:
+        rows: The ``[s]`` sampled positions, from the later half of the order.
+    """
+
+    def __init__(self, x: Tensor, columns: list[int]) -> None:
+        self._x, self._columns, self._warned = x, columns, False
+        later = len(x) - len(x) // 2
+        rows = len(x) - 1 - np.random.default_rng(0).choice(later, min(_SAMPLE, later), replace=False)
+        self.rows = torch.from_numpy(np.sort(rows)).to(x.device)
+
+    @cached_property
+    def _nearby(self) -> Tensor:
+        """``[s, p]`` earlier rows that are near in the plain sense, whatever the kernel prefers."""
+        scale = to_points(self._x[:: len(self._x) // 1000 + 1], self._columns).std(0)
+        found = np.full((len(self.rows), len(_WINDOWS), _NEAREST), -1)
+        for lists, row in zip(found, self.rows.tolist(), strict=True):
+            points = to_points(self._x[max(row - _WINDOWS[-1], 0) : row + 1], self._columns)[::-1]
+            distances = np.square(points[1:] - points[0]) @ np.where(scale > 0, scale, 1) ** -2.0
+            for nearest, window in zip(lists, _WINDOWS, strict=True):
+                count = min(_NEAREST, row)
+                nearest[:count] = row - 1 - distances[:window].argpartition(range(count)[-1:])[:count]
+        return torch.from_numpy(found).flatten(1).to(self._x.device)
+
+    @torch.no_grad()
+    def divergence(
+        self, covariance: Covariance, noise: Tensor, neighbors: Tensor, more: Tensor, basis: Basis | None
+    ) -> float:
+        """Estimate the mean of ``log(s_i / t_i)``.
+
+        Args:
+            covariance: The kernel.
+            noise: ``[1]`` or ``[n]``.
+            neighbors: ``[s, k]``: those of the sampled rows.
+            more: ``[s, p]`` further earlier rows to compare with.
+            basis: The inducing points, if the neighbours are those of the residual.
+        """
+        pool = torch.cat([neighbors.long(), more.long(), self._nearby], 1).sort(1, descending=True).values
+        pool[:, 1:].masked_fill_(pool[:, 1:] == pool[:, :-1], -1)
+        pool = pool.sort(1, descending=True).values[:, : max(int((pool >= 0).sum(1).max()), 1)]
+        members = pool.clamp_min(0).unique()
+        points = torch.cat([members, self.rows])
+        x, noise = self._x[points], noise.expand(len(self._x))[points]
+        noise = noise if bool(noise.any()) else _LATENT_NOISE * covariance.diagonal(x)
+        features = None if basis is None else basis.features(covariance, x)
+        logs = []
+        for lists in (neighbors.long().contiguous(), pool.contiguous()):
+            graph = Graph.unshared(torch.searchsorted(members, lists).masked_fill(lists < 0, -1), len(x))
+            logs.append(vecchia_factors(covariance, x, noise, graph, features, checked=False)[1].log())
+        # A kernel that is not valid is reported by the evaluation itself.
+        return 0.5 * float((logs[0] - logs[1]).nan_to_num(0.0, 0.0, 0.0).mean())
+
+    def warn_if_far(self, divergence: float, count: int, method: str, option: str) -> None:
+        """Warn, at most once, if ``count`` neighbours by ``method`` leave too much divergence.
+
+        ``option`` names the wrapper's argument that sets their number.
+        """
+        ratio = math.exp(divergence)
+        if self._warned or ratio <= (_TOLERATED if count else _TOLERATED_WITHOUT_NEIGHBORS):
+            return
+        self._warned = True
+        remedy = f"Raise {option}" + (
+            "" if method in ("auto", "conditional") else ', or use neighbors="auto"'
+        )
+        warnings.warn(
+            f"The approximation is far from the exact GP: on a sample of the rows, its errors are "
+            f"{ratio:.1f} times as large as with more neighbours. "
+            + (f"{remedy}." if count else "Use more inducing points, or VIFKernel with some neighbours."),
+            ApproximationWarning,
+            stacklevel=2,
+        )
+
+
+@torch.no_grad()
+def warn_if_unstable(draws: Tensor, variances: Tensor) -> None:
+    """Warn if ``[n, s]`` draws of a noise-free approximation far exceed the kernel's ``[n]`` variances."""
+    ratio = float(draws.square().mean() / variances.mean())
+    if not ratio < 5:
+        warnings.warn(
+            f"The approximation is far from the exact GP: its variance is {ratio:.3g} times the kernel's. "
+            'Errors pile up when a smooth kernel is extrapolated row after row. Use ordering="maxmin".',
+            ApproximationWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,164 @@
+"""Find neighbours by the method that a wrapper's options name, or that ``"auto"`` chooses."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..kernels import Covariance
+from ..neighbors import search_residual
+from ..neighbors.halo import look_up
+from ..neighbors.remote import search_ranks
+from ..operators.greedy import search_conditional
+from ..operators.lowrank import Basis
+from ..operators.reranking import rerank
+from .defaults import Weakness, find_weakness
+from .plan import Plan, snapshot
+
+# VIF ranks this many candidates for each neighbour that it keeps.
+POOL_FACTOR = 4
+# The accuracy check compares with at least this many of the most correlated rows.
+_LEAST_COMPARED = 20
+
+
+class NeighborSearch:
+    """The searches of one wrapper on one training set, at the present parameters.
+
+    All results are positions in the order of conditioning, padded with -1.
+
+    Args:
+        kernel: The wrapper, for its options and inducing points.
+        covariance: Its base kernel.
+        plan: The ordered training set.
+        noise: ``[1]`` or ``[n]``, in that order.
+    """
+
+    def __init__(self, kernel: Any, covariance: Covariance, plan: Plan, noise: Tensor) -> None:
+        self._kernel, self._covariance, self._plan, self._noise = kernel, covariance, plan, noise
+        self._metric = "euclidean" if kernel.neighbors == "euclidean" else "correlation"
+
+    def for_training(self, k: int, rows: Tensor | None) -> Tensor:
+        """Return ``[r, k]`` earlier rows for each of ``[r]`` rows, or for all rows."""
+        plan = self._plan
+        if self._weakness is Weakness.NONE or self._kernel.rank or not plan.templates(self._covariance):
+            conditional = self._conditional or self._weakness is Weakness.FEW_LAGS
+            found = self._search(k, None if rows is None else plan.x[rows], rows, conditional)
+        else:
+            found = self._by_templates(k, rows)
+        if rows is None and k and self._can_compare(k):
+            plan.divergence = self._divergence(found[plan.accuracy.rows])
+        return found
+
+    def for_forecast_objective(self, k: int, rows: Tensor, limit: Tensor) -> Tensor:
+        """Return ``[r, k]`` rows among the first ``limit`` for ``[r]`` rows, under the base kernel."""
+        if self._conditional:
+            return self._greedy(k, self._plan.x[rows], limit, None)
+        return self._most_correlated(k, self._plan.x[rows], limit)
+
+    def for_prediction(self, k: int, queries: Tensor) -> Tensor:
+        """Return ``[q, k]`` rows for ``[q, D]`` new points."""
+        plan, kernel = self._plan, self._kernel
+
+        def check() -> None:
+            rows = plan.accuracy.rows
+            divergence = self._divergence(self._search(k, plan.x[rows], rows, self._conditional))
+            plan.accuracy.warn_if_far(divergence, k, kernel.neighbors, "num_prediction_neighbors")
+
+        if self._can_compare(k):
+            plan.remember(("check", k), self._parameters, check)
+        if self._weakness is not Weakness.FEW_LAGS:
+            return self._search(k, queries, None, self._conditional)
+        # The rows that are most correlated with a forecast are all of the last time, and close together.
+        ahead = queries[:, self._covariance.time_column] > plan.timeline.spans[-1][1]
+        found = queries.new_empty(len(queries), k, dtype=torch.int32)
+        for chosen, conditional in ((ahead, True), (~ahead, False)):
+            if chosen.any():
+                found[chosen] = self._search(k, queries[chosen], None, conditional)
+        return found
+
+    @cached_property
+    def _basis(self) -> Basis | None:
+        return self._kernel.basis(self._covariance, self._plan.x) if self._kernel.rank else None
+
+    @cached_property
+    def _parameters(self) -> list[Tensor]:
+        return [*snapshot(self._kernel), self._noise.mean().cpu().view(1, 1)]
+
+    @cached_property
+    def _weakness(self) -> Weakness:
+        """Why ``neighbors="auto"`` should not take the most correlated rows, if there is a reason."""
+        plan, k = self._plan, self._kernel.num_neighbors
+        if self._kernel.neighbors != "auto" or not (k and self._can_compare(k)):
+            return Weakness.NONE
+
+        def judge() -> Weakness:
+            rows = plan.accuracy.rows
+            found = self._search(k, plan.x[rows], rows, conditional=False)
+            # Inducing points tie all lags together.
+            timed = plan.by_time and not self._kernel.rank
+            times = plan.x[:, self._covariance.time_column] if timed else None
+            return find_weakness(self._divergence(found), times, rows, found)
+
+        return plan.remember("weakness", self._parameters, judge)
+
+    @property
+    def _conditional(self) -> bool:
+        return self._kernel.neighbors == "conditional" or self._weakness is Weakness.REDUNDANT
+
+    def _can_compare(self, k: int) -> bool:
+        """Whether this process has all the rows, and more of them than ``k`` neighbours."""
+        return self._kernel.ranks.size == 1 and k < len(self._plan.x) - 1
+
+    def _divergence(self, neighbors: Tensor) -> float:
+        """Estimate the divergence from the exact GP, given the neighbours of the plan's sample."""
+        plan, count = self._plan, max(2 * neighbors.size(1), _LEAST_COMPARED)
+        more = self._most_correlated(min(count, len(plan.x)), plan.x[plan.accuracy.rows], plan.accuracy.rows)
+        return plan.accuracy.divergence(self._covariance, self._noise, neighbors, more, self._basis)
+
+    def _search(self, k: int, queries: Tensor | None, rows: Tensor | None, conditional: bool) -> Tensor:
+        """Search for new points, for ``rows`` (whose points are the queries), or for all rows."""
+        if k and conditional:
+            return self._greedy(k, queries, rows, self._basis)
+        if k and self._metric == "correlation" and self._basis is not None:
+            return self._by_residual(k, queries, rows, self._basis)
+        return self._most_correlated(k, queries, rows)
+
+    def _most_correlated(self, k: int, queries: Tensor | None, limit: Tensor | None) -> Tensor:
+        plan = self._plan
+        return search_ranks(
+            plan.timeline, plan.index, plan.given, self._covariance, k, queries, limit, self._metric
+        )
+
+    def _greedy(self, k: int, queries: Tensor | None, limit: Tensor | None, basis: Basis | None) -> Tensor:
+        pools = self._plan.pools(self._covariance, wide=self._kernel.neighbors == "auto")
+        found = search_conditional(self._covariance, pools, self._noise, k, queries, limit, basis)
+        # In this order, equal sets give equal blocks.
+        return found.sort(dim=1, descending=True).values
+
+    def _by_templates(self, k: int, rows: Tensor | None) -> Tensor:
+        x, templates = self._plan.x, self._plan.templates(self._covariance)
+        assert templates is not None
+        rows = torch.arange(len(x), device=x.device) if rows is None else rows
+        found, short = templates.search(self._covariance, self._noise, k, rows)
+        if len(short):
+            found[short] = self._search(k, x[rows[short]], rows[short], self._conditional)
+        return found
+
+    def _by_residual(self, k: int, queries: Tensor | None, rows: Tensor | None, basis: Basis) -> Tensor:
+        covariance, plan, method, x = self._covariance, self._plan, self._kernel.residual_search, self._plan.x
+        if method != "pool":
+            own = None if queries is None else basis.features(covariance, queries)
+            backend = "auto" if method == "exact" else method
+            return search_residual(
+                covariance, x, basis.features(covariance, x), k, queries, own, rows, backend
+            )
+        pool = self._most_correlated(min(POOL_FACTOR * k, plan.timeline.total), queries, rows)
+        if queries is None:
+            if self._kernel.ranks.size == 1:
+                return rerank(covariance, basis, x, pool, k)
+            rows = torch.arange(len(x), device=x.device)
+        route, pool = plan.timeline.route(pool, rows)
+        points = route.fetch(plan.given).to(x.dtype)
+        points = torch.cat([points, queries]) if rows is None and queries is not None else points
+        return look_up(route.positions, rerank(covariance, basis, points, pool, k))
