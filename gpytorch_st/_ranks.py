@@ -10,6 +10,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ._autograd import first_order_only
+
 T = TypeVar("T")
 
 _SAME_CALLS = "Every rank must make the same calls of fit, objectives, intervals and predictions."
@@ -62,6 +64,7 @@ def _reduce(values: Tensor, size: int, largest: bool = False) -> Tensor:
     return wired.to(values.device)
 
 
+@first_order_only("a model that is spread over ranks")
 class _Send(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, sent: list[int], received: list[int]) -> Tensor:
@@ -71,6 +74,20 @@ class _Send(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         return _all_to_all(grad, *ctx.back), None, None
+
+
+@first_order_only("a model that is spread over ranks")
+class _Share(torch.autograd.Function):
+    """Zeros, with the gradient of ``size`` times the values."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, size: int) -> Tensor:
+        ctx.size = size
+        return torch.zeros_like(values)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return ctx.size * grad, None
 
 
 @dataclass(frozen=True)
@@ -85,7 +102,7 @@ class Ranks:
         if self.size == 1:
             return values
         total = _reduce(values, self.size)
-        return total + self.size * (values - values.detach()) if values.requires_grad else total
+        return total + _Share.apply(values, self.size) if values.requires_grad else total
 
     def sums(self, *parts: Tensor) -> list[Tensor]:
         """`sum` for several tensors of one type, in one message."""

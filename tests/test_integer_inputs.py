@@ -70,3 +70,16 @@ def test_simulate_takes_integers(kernel):
     assert_close(gst.simulate(gneiting(), X, seed=0), gst.simulate(gneiting(), X.double(), seed=0))
     model, twin = build(X, COUNTS, kernel), build(X.double(), COUNTS.double(), kernel)
     assert_close(gst.simulate(model, X + 1, seed=0), gst.simulate(twin, X + 1.0, seed=0).double(), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "kernel, laplace", [("plain", True), *((k, b) for k in ("vecchia", "fitc", "vif") for b in (False, True))]
+)
+def test_models_evaluate_and_predict_on_integers(kernel, laplace):
+    found = []
+    for x, y in ((X, COUNTS), (X.double(), COUNTS.double())):
+        model = build(x, y, kernel, laplace, mean=gpytorch.means.ZeroMean())
+        kind = gst.LaplaceMarginalLogLikelihood if laplace else gpytorch.mlls.ExactMarginalLogLikelihood
+        value, posterior = kind(model.likelihood, model)(model(x), y), model.eval()(x[:5] + 1)
+        found.append([value, posterior.mean, posterior.variance, gst.ordered_neighbors(x, gneiting(), 3)])
+    assert_close(*found)

@@ -12,7 +12,7 @@ from gpytorch.kernels import InducingPointKernel, Kernel
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._checks import check_finite, check_inputs
+from .._checks import as_floating, check_finite, check_inputs
 from .._ranks import ALONE, Ranks
 from ..kernels import Covariance
 from ..kernels.covariance import batch_entry, batch_shape
@@ -143,6 +143,7 @@ class Approximation(Forwarding):
         self.check_settings()
         if not isinstance(x1, Tensor):
             check_inputs(x1)
+        x1, x2 = as_floating(x1), x2 if x2 is None else as_floating(x2)
         if diag:
             return self.base_kernel(x1, x2, diag=True)
         if not (x2 is None or x2 is x1 or (x1.shape == x2.shape and torch.equal(x1, x2))):

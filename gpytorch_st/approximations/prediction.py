@@ -11,9 +11,10 @@ from linear_operator import LinearOperator
 from linear_operator.operators import ZeroLinearOperator
 from torch import Tensor
 
-from .._checks import check_finite, check_inputs
+from .._checks import as_floating, check_finite, check_inputs
 from ..kernels import Covariance
 from ..kernels.covariance import batch_entry
+from ..kernels.time_checks import warn_about_merged_times
 from ..operators.batches import belonging_to, combine, entries, unexpand
 from ..operators.posterior import PosteriorLinearOperator
 from .lazy import Block
@@ -45,6 +46,8 @@ def assemble(
 ) -> tuple[Tensor, LinearOperator]:
     """Join each batch entry's prediction, given with the ``[..., q]`` shape of its test points."""
     check_finite(prior_mean, "The mean at the test inputs")
+    # ZeroMean takes the dtype of integer inputs.
+    prior_mean = as_floating(prior_mean)
     dtype, device = prior_mean.dtype, prior_mean.device
     mean = prior_mean + combine([p.mean.view(shape) for shape, p in results], batch, 1).to(dtype)
     if gpytorch.settings.skip_posterior_variances.on():
@@ -77,7 +80,8 @@ def predict_entries(
     for index, predictor in zip(entries(batch), predictors, strict=True):
         points = belonging_to(x, batch, index, 2)
         check_inputs(points.flatten(0, -2), "The test inputs")
-        results.append((points.shape[:-1], predictor(kernel.covariance(x, index), points.flatten(0, -2))))
+        warn_about_merged_times(points.flatten(0, -2), covariance := kernel.covariance(x, index))
+        results.append((points.shape[:-1], predictor(covariance, points.flatten(0, -2))))
     mean, covariance = assemble(batch, results, prior_mean)
     if diagonal is None or isinstance(covariance, ZeroLinearOperator):
         return mean, covariance

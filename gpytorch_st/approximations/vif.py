@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._checks import check_choice, check_inputs
+from .._checks import as_floating, check_choice, check_inputs
 from ..kernels import Covariance
 from ..operators.batches import Index
 from ..operators.lowrank import Basis
@@ -55,7 +55,7 @@ class VIFKernel(NeighborApproximation):
         residual_search: str = "pool",
     ) -> None:
         super().__init__(base_kernel, num_neighbors, num_prediction_neighbors, neighbors, ordering, seed)
-        check_inputs(inducing_points, "inducing_points")
+        check_inputs(inducing_points := as_floating(inducing_points), "inducing_points")
         self.residual_search = check_choice(residual_search, "residual_search", RESIDUAL_SEARCHES)
         points, self._switched_off = inducing_points.detach().clone(), False
         if learn_inducing_points:

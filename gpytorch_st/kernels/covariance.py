@@ -2,13 +2,16 @@
 
 import copy
 from collections.abc import Iterator
+from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.kernels import Kernel, ProductKernel
+from gpytorch.kernels import Kernel, MaternKernel, ProductKernel, RBFKernel
 from linear_operator import to_dense
 from torch import Tensor
+from torch.autograd import forward_ad
 
+from .._autograd import Function, first_order_only
 from .gneiting import GneitingKernel
 from .terms import find_terms, kind, leaves, select_columns
 
@@ -40,6 +43,30 @@ def _factors(kernel: Kernel, columns: list[int]) -> Iterator[tuple[Kernel, list[
                 yield from _factors(part, select_columns(part, own))
         else:
             yield leaf, own
+
+
+@first_order_only(
+    "a single Matérn or RBF lengthscale outside gpytorch.settings.trace_mode(), where GPyTorch's own are "
+    "wrong. Within that setting both are right"
+)
+class _SingleLengthscale(Function):
+    @staticmethod
+    def forward(ctx: Any, lengthscale: Tensor) -> Tensor:
+        return lengthscale.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return grad
+
+
+def _disagrees_with_gpytorch(module: torch.nn.Module, value: Tensor) -> bool:
+    """Whether the same kernel without a wrapper would silently give other second derivatives in a value."""
+    return (
+        isinstance(module, MaternKernel | RBFKernel)
+        and isinstance(value, torch.nn.Parameter)
+        and module.ard_num_dims in (None, 1)
+        and gpytorch.settings.trace_mode.off()
+    )
 
 
 class Covariance:
@@ -116,8 +143,12 @@ class Covariance:
         def convert(value: object) -> object:
             if not (isinstance(value, Tensor) and value.is_floating_point()):
                 return value
+            if forward_ad.unpack_dual(value).tangent is not None:
+                Function.jvp(None)
             # A copy, so that what is computed lazily does not see a later step of an optimiser.
             tensor = value.to(self.dtype, copy=True)
+            if tensor.requires_grad and _disagrees_with_gpytorch(module, value):
+                tensor = _SingleLengthscale.apply(tensor)
             own = len(batch if value.shape[: len(batch)] == batch else module.__dict__["_batch_shape"])
             tensor = batch_entry(tensor, index, min(own, tensor.dim()))
             if tensor.requires_grad and torch.is_grad_enabled():

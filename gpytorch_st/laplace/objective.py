@@ -8,6 +8,7 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from .._autograd import first_order_only
+from .._checks import as_floating
 from ..approximations.priors import add_priors
 from ..operators.batches import combine, entries
 from .latent import Latent, solve_latents
@@ -102,5 +103,5 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
             )
             if isinstance(latent.prior, SparsePrior):
                 self.model.memory(index).guide = latent.prior.guide
-        total = combine(values, batch, 0).to(function_dist.mean.dtype)
+        total = combine(values, batch, 0).to(as_floating(function_dist.mean).dtype)
         return add_priors(self, total / target.size(-1), target.size(-1), params)

@@ -128,9 +128,10 @@ class LaplaceStrategy:
         zero = refusing_zero(self._untracked, _NO_PARAMETERS, unless_all=self.moving_inputs)
         if zero is None:
             return mean, covariance
-        if isinstance(covariance, PosteriorLinearOperator):
+        # A result without a graph gets none, so that it still converts to NumPy. Autograd refuses it itself.
+        if isinstance(covariance, PosteriorLinearOperator) and covariance.variances.requires_grad:
             covariance = covariance.add_diagonal(zero.to(mean))
-        return mean + zero.to(mean), covariance
+        return mean + zero.to(mean) if mean.requires_grad else mean, covariance
 
     def _predict(
         self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any

@@ -4,7 +4,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._checks import check_choice, check_count, check_inputs
+from .._checks import as_floating, check_choice, check_count, check_inputs
 from ..kernels import Covariance, Terms
 from .compiled import search_compiled
 from .cover_tree import cover_tree_pays, search_cover_tree
@@ -146,7 +146,7 @@ def ordered_neighbors(x: Tensor, kernel: Kernel, k: int, backend: str = "auto") 
     Returns:
         ``[n, k]`` int64 rows, best first, padded with -1.
     """
-    check_inputs(x, "x")
+    check_inputs(x := as_floating(x), "x")
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be a GPyTorch kernel, not {type(kernel).__name__}.")
     with torch.no_grad():

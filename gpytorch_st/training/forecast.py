@@ -12,7 +12,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import AddedDiagLinearOperator
 from torch import Tensor
 
-from .._checks import check_count, check_finite, check_inputs
+from .._checks import as_floating, check_count, check_finite, check_inputs
 from ..approximations.forecasts import Forecasts, exact_forecasts, local_forecasts
 from ..approximations.lazy import ApproximateCovariance
 from ..approximations.neighboring import NeighborApproximation
@@ -120,7 +120,7 @@ class ForecastLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any
     ) -> Tensor:
         """The ``[*batch]`` objective of ``[*batch, n]`` targets. Further arguments go to the likelihood."""
-        lazy, mean = function_dist.lazy_covariance_matrix, function_dist.mean
+        lazy, mean = function_dist.lazy_covariance_matrix, as_floating(function_dist.mean)
         added = lazy.noise if isinstance(lazy, ApproximateCovariance) else None
         if isinstance(lazy, AddedDiagLinearOperator):
             lazy, added = lazy._linear_op, lazy._diag_tensor._diagonal()

@@ -191,3 +191,23 @@ def test_a_prior_that_blows_up_in_a_named_ordering_warns():
 def test_options_are_checked_when_they_are_assigned(name, value):
     with pytest.raises(ValueError, match=name):
         setattr(gst.VecchiaKernel(gneiting()), name, value)
+
+
+def test_draws_under_a_station_effect_keep_their_correlation_in_space():
+    x, kernel = network(12, 100)[0], gneiting(1.0, values={"a": 2.0, "c": 1.5}) + station_effect()
+    draws, covariance = gst.simulate(kernel, x, 1500, seed=0), kernel(x).to_dense().detach()
+    simultaneous = (x[:, None, -1] == x[:, -1]) & ~torch.eye(len(x), dtype=torch.bool)
+    assert abs((draws.mT @ draws / len(draws) - covariance)[simultaneous].mean()) < 0.04
+
+
+def test_draws_from_a_model_include_a_diagonal_that_it_adds():
+    class Jittered(Model):
+        def forward(self, x):
+            return gpytorch.distributions.MultivariateNormal(
+                0 * x[:, 0], self.covar_module(x).add_jitter(0.5)
+            )
+
+    x, y = network(5, 6)
+    wanted = Jittered(x, y, gneiting()).eval()(x[:4] + 0.01)
+    draws = gst.simulate(Jittered(x, y, gst.VecchiaKernel(gneiting())), x[:4] + 0.01, 40_000, seed=0)
+    assert_close((draws.mean(0), draws.var(0)), (wanted.mean.detach(), wanted.variance.detach()), 0.015)
