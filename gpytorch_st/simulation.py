@@ -12,7 +12,6 @@ from torch import Tensor
 from ._checks import as_floating, check_count, check_finite, check_inputs
 from .approximations import Approximation, VecchiaKernel, ranks_of
 from .kernels import Covariance
-from .kernels.time_checks import warn_about_merged_times
 from .laplace.sites import gaussian_data
 from .neighbors import order
 from .neighbors.patterns import compact
@@ -53,9 +52,10 @@ def _draw(
     """``[n, count]`` draws of the zero-mean process, given the inputs, noise and residuals of any data."""
     # In the order of time, errors pile up and the field loses a few per cent of its variance.
     ordering = Ordering(order(x, "random", seed, covariance))
-    points = ordering.sort(x).to(covariance.dtype)
+    points = ordering.sort(x)
     wrapper, noise = VecchiaKernel(covariance.kernel, k, k, ordering="none", seed=seed), points.new_zeros(1)
-    neighbors = wrapper.arrange(covariance, points, noise, ()).conditioning.neighbors
+    ordered = wrapper.arrange(covariance, points, noise, ())
+    points, noise, neighbors = ordered.x, ordered.noise, ordered.conditioning.neighbors
     known = points.new_zeros(0, count)
     if data is not None:
         # The data have neighbours of their own: a dense grid of new points would otherwise crowd them out.
@@ -128,7 +128,6 @@ def simulate(
             data = seen, noise + _added_variance(prior), as_floating(values) - prior.mean
     else:
         raise TypeError(f"simulate needs a kernel, an ExactGP or a LaplaceGP, not {type(source).__name__}.")
-    warn_about_merged_times(inputs, covariance)
     draws = points.new_empty(count, 0)
     if len(points):
         draws = _draw(covariance, inputs, data, num_neighbors, count, seed).mT

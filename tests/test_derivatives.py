@@ -74,7 +74,15 @@ def differences(function, inputs, step=1e-5):
 def test_hessian_of_the_likelihood_is_the_dense_one(kernel, wrapper):
     dense, model = (Model(wrap(ScaleKernel(KERNELS[kernel]()))) for wrap in (lambda k: k, WRAPPERS[wrapper]))
     wanted = differences(lambda: likelihood(dense), raw_parameters(dense))
-    torch.testing.assert_close(hessian(likelihood(model), raw_parameters(model)), wanted, atol=1e-5, rtol=0)
+    with gpytorch.settings.trace_mode(kernel == "product"):
+        value = likelihood(model)
+    torch.testing.assert_close(hessian(value, raw_parameters(model)), wanted, atol=1e-5, rtol=0)
+
+
+def test_a_single_lengthscale_is_refused_where_gpytorch_would_disagree():
+    model = Model(WRAPPERS["vecchia"](KERNELS["product"]()))
+    with pytest.raises(NotImplementedError, match="second derivatives.*trace_mode"):
+        hessian(likelihood(model), raw_parameters(model))
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
@@ -84,7 +92,8 @@ def test_hessian_of_a_prediction_is_the_dense_one(kernel, wrapper):
     for wrap in (lambda k: k, WRAPPERS[wrapper]):
         model = Model(wrap(ScaleKernel(KERNELS[kernel]()))).eval()
         # The dense model's own second derivatives in a single lengthscale are right only in trace mode.
-        with gpytorch.settings.detach_test_caches(False), gpytorch.settings.trace_mode(not found):
+        traced = not found or kernel == "product"
+        with gpytorch.settings.detach_test_caches(False), gpytorch.settings.trace_mode(traced):
             prediction = model(point)
             value = (prediction.mean + prediction.variance).sum()
         found.append(hessian(value, [point, *raw_parameters(model)]))

@@ -17,7 +17,8 @@ _VISITS = 4
 # In more columns than this, the maxmin ordering is slow to find and no better than a random one.
 _MAXMIN_COLUMNS = 4
 # The divergence for each row from which conditional neighbours repay their cost: errors that are 5% larger.
-_REDUNDANT = 0.05
+# Fewer neighbours than the usual number leave more, however they are chosen, and may leave that much more.
+_REDUNDANT, _USUAL_NEIGHBORS = 0.05, 30
 # The decay in time has more than one parameter, so it takes lag zero and at least two others.
 _LAGS = 3
 # With fewer neighbours than this, none can be spared for longer lags.
@@ -62,7 +63,7 @@ def find_weakness(divergence: float, times: Tensor | None, rows: Tensor, neighbo
         rows: The ``[s]`` sampled rows.
         neighbors: Their ``[s, k]`` neighbours.
     """
-    if divergence > _REDUNDANT:
+    if divergence > _REDUNDANT * max(1, _USUAL_NEIGHBORS / neighbors.size(1)):
         return Weakness.REDUNDANT
     if times is None or neighbors.size(1) < _FEWEST_NEIGHBORS:
         return Weakness.NONE

@@ -160,10 +160,10 @@ class NeighborApproximation(Approximation):
 
         ``key`` is the batch entry. An objective with its own ordering and search adds to it.
         """
+        noise = noise.to(covariance.dtype)
         plan, moved = self.plan_for(covariance, x, noise, key, ordering)
         if not self._held and self.num_neighbors and self.neighbors != "euclidean":
-            plan.review(snapshot(self), self.training)
-        noise = noise.to(covariance.dtype)
+            plan.review(snapshot(self), noise.detach(), self.training)
 
         def find() -> Found:
             ordered = _at(plan.ordering.sort, noise)
@@ -176,7 +176,7 @@ class NeighborApproximation(Approximation):
             self._warn_if_far(plan)
             return rows, found
 
-        found = plan.conditioned(find, covariance, self)
+        found = plan.conditioned(find, covariance, self, noise.detach())
         x = found.take(x).to(covariance.dtype) if moved or x.requires_grad else found.x
         return Arranged(x, _at(found.take, noise), found, plan, moved)
 

@@ -80,7 +80,7 @@ class Plan:
         self.conditioning: Conditioning | None = None
         self.samples: dict[float, Tensor] = {}
         self._searched_at: list[Tensor] = []
-        self._evaluations = 0
+        self._evaluations, self._searched_noise = 0, 0.0
         self.by_time, self._seed = ordering in ("time", "time_random"), seed
         columns = packed_columns(covariance)
         self.accuracy = AccuracyCheck(self.x, columns[:-1] if self.by_time and columns[:-1] else columns)
@@ -111,22 +111,24 @@ class Plan:
         """Have the next evaluation search."""
         self.conditioning = None
 
-    def review(self, parameters: list[Tensor], training: bool) -> None:
+    def review(self, parameters: list[Tensor], noise: Tensor, training: bool) -> None:
         """Expire at evaluations 1, 2, 4, ... of a training loop, and when the parameters have moved far."""
         self._evaluations += 1
         scheduled = self._evaluations & (self._evaluations - 1) == 0
         allowed = 0.0 if not training else _NEGLIGIBLE if scheduled else _LARGE
-        if not self.expired and _drift(self._searched_at, parameters) > allowed:
+        # Conditional neighbours depend on the noise too, if too little to matter in training.
+        stale = not training and float(noise.mean()) != self._searched_noise
+        if not self.expired and (stale or _drift(self._searched_at, parameters) > allowed):
             self.expire()
 
     def conditioned(
-        self, search: Callable[[], Found], covariance: Covariance, kernel: Kernel
+        self, search: Callable[[], Found], covariance: Covariance, kernel: Kernel, noise: Tensor
     ) -> Conditioning:
         """The rows and their neighbours, from ``search`` if they have expired."""
         if self.conditioning is None:
             with torch.no_grad():
                 self.conditioning = self._condition(covariance, *search())
-            self._searched_at = snapshot(kernel)
+            self._searched_at, self._searched_noise = snapshot(kernel), float(noise.mean())
         return self.conditioning
 
     def _condition(self, covariance: Covariance, rows: Tensor | None, neighbors: Tensor) -> Conditioning:

@@ -61,9 +61,9 @@ class Checkpoint:
         saved = self._decode(stored)
         # Older files lack the shape of every parameter with "velocity" in its name.
         older = [(name, "velocity" in name or shape, trained) for name, shape, trained in layout]
-        if saved.get("model") in (f"{_with_first_defaults(repr(model))} {each}" for each in (layout, older)):
+        if saved.get("model") in [f"{_with_first_defaults(repr(model))} {each}" for each in (layout, older)]:
             _pin_first_defaults(model)
-        if saved.get("model") in (f"{model!r} {each}" for each in (layout, older)):
+        if saved.get("model") in [f"{model!r} {each}" for each in (layout, older)]:
             saved["model"] = identity["model"] = f"{model!r} {layout}"
         if changed := [name for name, value in identity.items() if not _agree(saved.get(name), value)]:
             raise ValueError(f"{self._path} is of a fit that differs in: {', '.join(changed)}. {_REMEDY}")

@@ -66,7 +66,7 @@ MODELS = {
     "families": lambda: Model(*network(8, 60, missing=0.1), gst.VecchiaKernel(gneiting(), 9)),
     "euclidean": lambda: vecchia(scattered(150), neighbors="euclidean"),
     "a sum": lambda: vecchia(gappy(), gneiting() + ScaleKernel(MaternKernel(active_dims=[0, 1]))),
-    "no bounds": lambda: vecchia(scattered(90), ScaleKernel(RQKernel())),
+    "no bounds": lambda: vecchia(scattered(90), ScaleKernel(RQKernel()), ordering="time"),
     "deep": lambda: vecchia(gappy(), kind=Deep),
     "fixed noise and a prior": fixed_noise,
     "batch": batched,

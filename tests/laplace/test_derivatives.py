@@ -73,12 +73,13 @@ def test_by_default_only_new_inputs_have_derivatives(kind):
     x = X_NEW.clone().requires_grad_()
     for ask in (
         lambda: model(X_NEW).mean.sum().backward(),
-        lambda: model(X_NEW).variance.sum().backward(),
+        lambda: torch.autograd.grad(model(x).variance.sum(), list(model.parameters()), allow_unused=True),
         lambda: torch.autograd.grad(summary(model, x), [x, *model.parameters()], allow_unused=True),
         lambda: summary(model, x).backward(inputs=list(model.parameters())),
     ):
         with pytest.raises(NotImplementedError, match=r"detach_test_caches\(False\)"):
             ask()
+    assert kind == "plain" or not model(X_NEW).variance.requires_grad
     x.grad = None
     summary(model, x).backward()
     assert_close(x.grad, torch.autograd.grad(summary(model, x), x)[0])

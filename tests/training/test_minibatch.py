@@ -4,7 +4,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import gpytorch_st as gst
-from gpytorch_st.neighbors import NeighborIndex
+from gpytorch_st.approximations.search import NeighborSearch
 from tests.distributed.scenarios import MODELS
 from tests.support import Model, assert_close, gneiting, network, objective, scattered
 
@@ -24,8 +24,8 @@ def test_an_epoch_averages_to_the_whole_objective_and_gradient(name, path):
 
 def test_a_neural_mean_learns_from_few_rows_at_a_time(monkeypatch):
     x, _ = scattered(3000)
-    truth, sizes, searches, search = 3 * torch.sin(5 * x[:, 0]), [], [], NeighborIndex.search
-    monkeypatch.setattr(NeighborIndex, "search", lambda *a: searches.append(None) or search(*a))
+    truth, sizes, searches, search = 3 * torch.sin(5 * x[:, 0]), [], [], NeighborSearch.for_training
+    monkeypatch.setattr(NeighborSearch, "for_training", lambda *a: searches.append(None) or search(*a))
     layers = torch.nn.Linear(3, 24), torch.nn.Tanh(), torch.nn.Linear(24, 1), torch.nn.Flatten(0)
     kernel = gst.VecchiaKernel(gneiting(0.05, values={"c": 30.0}), 5)
     model = Model(

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize
 
 from gpytorch_st.approximations import VecchiaKernel
-from gpytorch_st.neighbors import NeighborIndex
+from gpytorch_st.approximations.search import NeighborSearch
 from gpytorch_st.training import ExactMarginalLogLikelihood, fit
 from gpytorch_st.training.lbfgs import BoxLBFGS, Point
 from gpytorch_st.training.schedule import iterate
@@ -65,8 +65,8 @@ def test_the_fit_resumes_a_limited_number_of_times(lift, move, resumes):
 
 
 def test_a_fit_searches_when_it_says_so_and_at_no_other_time(wrapped, monkeypatch):
-    searches, search = [], NeighborIndex.search
-    monkeypatch.setattr(NeighborIndex, "search", lambda *a, **k: searches.append(None) or search(*a, **k))
+    searches, search = [], NeighborSearch.for_training
+    monkeypatch.setattr(NeighborSearch, "for_training", lambda *a: searches.append(None) or search(*a))
     result = fit(wrapped())
     updated = [state.iteration for state in result.history if state.neighbors_updated]
     assert result.converged and updated[:4] == [1, 2, 4, 8]
