@@ -1,5 +1,6 @@
 """Let a wrapper's attributes be read and set as if the wrapper were not there."""
 
+import functools
 from typing import Any, NoReturn
 
 import gpytorch
@@ -7,7 +8,11 @@ import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
-_SCALE_ATTRIBUTES = frozenset(dir(ScaleKernel(Kernel())))
+
+@functools.cache
+def _scale_attributes() -> frozenset[str]:
+    """Made on first use, because building a kernel makes torch import SymPy, which is slow."""
+    return frozenset(dir(ScaleKernel(Kernel())))
 
 
 def _misplaced(name: str) -> str:
@@ -97,7 +102,7 @@ class Forwarding(Kernel):
         """Refuse a setting that was meant for a scaled kernel, but has landed on its ``ScaleKernel``."""
         scale = self.base_kernel
         if type(scale) is ScaleKernel:
-            for name in (scale.__dict__.keys() | scale._parameters.keys()) - _SCALE_ATTRIBUTES:
+            for name in (scale.__dict__.keys() | scale._parameters.keys()) - _scale_attributes():
                 if name[0] != "_" and hasattr(scale.base_kernel, name):
                     raise RuntimeError(f"{_misplaced(name)} Then del covar_module.base_kernel.{name}.")
 

@@ -18,6 +18,8 @@ from .schedule import Outcome, Searches
 _FAR = 1.5
 # One unit beyond an optimum that the data determine, the slope is larger than this.
 _FLAT = 1e-3
+# A fit that gains less than this for each row began at an optimum, as when it is run again.
+_REFIT = 0.01
 # A second run must gain this many tolerances, or it has only found the same optimum again.
 _BETTER = 10
 # Speeds, in typical ranges per typical gap: those that count as zero, and those to start again from.
@@ -49,7 +51,7 @@ class Restarts:
     ) -> None:
         self._problem, self._optimizer = problem, optimizer
         self._find_start, self._find_cusps = find_start, find_cusps
-        self._given = optimizer.point.x
+        self._given, self._given_value = optimizer.point.x, optimizer.point.value
         self.kept: Point | None = None
 
     @cached_property
@@ -72,12 +74,23 @@ class Restarts:
         if outcome.converged:
             if not far.any():
                 return outcome
+            if self._is_refit():
+                return outcome
             beyond = self._problem((x + far * np.sign(x - self._start)).clip(*optimizer.box))
             # The best point so far is what the model gets in the end, and must be the reported one.
             self._problem.best = optimizer.point
             if (abs(beyond.gradient[far]) > _FLAT).all():
                 return outcome
         return self._second_run(self._start, outcome, run, must_end=True)[0]
+
+    def _is_refit(self) -> bool:
+        """Whether the given values were an optimum already, and a better one than the data's own start."""
+        end = self._optimizer.point
+        if self._given_value - end.value > _REFIT:
+            return False
+        worse = self._problem(self._start).value > end.value
+        self._problem.best = end
+        return worse
 
     def leave_cusp(self, outcome: Outcome, run: Run) -> Outcome:
         """After a stall, converge with the velocity held, and then try to beat that with a free velocity."""

@@ -101,7 +101,9 @@ def fit(method, **options):
     start, stop = distributed.time_span(0, 23)
     own = (start <= x[:, 2]) & (x[:, 2] < stop)
     x, y, base = x[own], y[own], ScaleKernel(gst.GneitingKernel())
+    # These few rows determine neither, so rounding would decide where they end.
     base.base_kernel.raw_gamma.requires_grad_(False)
+    base.base_kernel.raw_delta.requires_grad_(False)
     points = distributed.sts_kmeans(x, 20)
     kernel = {"vecchia": gst.VecchiaKernel(base, 6), "fitc": gst.FITCKernel(base, points)}.get(method)
     likelihood, mean = gpytorch.likelihoods.GaussianLikelihood(), gpytorch.means.LinearMean(3)
