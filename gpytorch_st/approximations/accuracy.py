@@ -19,9 +19,9 @@ from ..neighbors.reference import to_points
 from ..operators.factors import vecchia_factors
 from ..operators.lowrank import Basis
 
-_SAMPLE = 48
+_SAMPLE = 32
 # From each of these numbers of rows before it, a sampled row takes the nearest few.
-_WINDOWS, _NEAREST = (64, 256, 1024, 4096, 16384), 10
+_WINDOWS, _NEAREST = (64, 256, 1024, 4096, 16384), 8
 # A latent process is judged as if it were seen through noise of this share of its variance.
 _LATENT_NOISE = 0.01
 # Standard deviations may be this many times too large before a warning. FITC is chosen to be coarse.

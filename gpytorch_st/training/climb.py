@@ -102,9 +102,8 @@ class Climb:
 
         def go_on(stage: int, earlier: Outcome, searches: Searches) -> Outcome:
             steps = limit if stage == last else limit // 2
-            return iterate(
-                self.problem, optimizer, steps, partial(after, stage, searches), earlier.history, searches
-            )
+            report, sampled = partial(after, stage, searches), stages[stage].share < 1
+            return iterate(self.problem, optimizer, steps, report, earlier.history, searches, sampled)
 
         for number, stage in enumerate(stages[first:], first):
             if number > first:

@@ -62,10 +62,12 @@ def iterate(
     report: Callable[[list[Iteration]], None],
     earlier: Sequence[Iteration] = (),
     state: Searches | None = None,
+    sampled: bool = False,
 ) -> Outcome:
     """Step until convergence, with new neighbours after steps 1, 2, 4, ... and at convergence.
 
-    It goes on from any `earlier` iterations, and keeps `state` up to date.
+    It goes on from any `earlier` iterations, and keeps `state` up to date. A ``sampled`` objective is so
+    cheap beside a search that it searches only after steps 4, 16, 64, ...
     """
     history, state = list(earlier), state or Searches()
     iteration, origin, moved = history[-1].iteration if history else 0, optimizer.point.x, state.moved
@@ -79,6 +81,7 @@ def iterate(
         if converged and (spent or optimizer.point.value > state.settled_above):
             searching = False
         scheduled = iteration & (iteration - 1) == 0 and not (state.refining or state.resumes or stalled)
+        scheduled &= not sampled or (iteration > 1 and iteration.bit_length() % 2 == 1)
         update = searching and iteration > 0 and (converged or scheduled)
         if update:
             before = optimizer.point.value
