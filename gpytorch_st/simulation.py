@@ -11,15 +11,14 @@ from torch import Tensor
 
 from ._checks import as_floating, check_count, check_finite, check_inputs
 from .approximations import Approximation, VecchiaKernel, ranks_of
+from .graph.conditioning import Ordering, compact
 from .kernels import Covariance
-from .laplace.sites import gaussian_data
+from .laplace.pseudo_data import gaussian_data
 from .neighbors import order
-from .neighbors.patterns import compact
 from .operators.factors import vecchia_factors
-from .operators.local import make_graph
-from .operators.sparse import multiply
-from .operators.vecchia import Ordering
-from .training.casting import floating_inputs
+from .operators.kriging import make_graph
+from .operators.vecchia import multiply
+from .training.data import floating_inputs
 
 
 def _dtype(source: torch.nn.Module) -> torch.dtype:

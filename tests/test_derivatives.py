@@ -8,7 +8,7 @@ from torch.autograd import forward_ad, functional
 
 import gpytorch_st as gst
 from gpytorch_st._autograd import first_order_only
-from gpytorch_st.operators import streamed
+from gpytorch_st.operators import vif as streamed
 
 GENERATOR = torch.Generator().manual_seed(0)
 PLACES = torch.rand(4, 2, generator=GENERATOR, dtype=torch.float64)

@@ -17,7 +17,7 @@ import os, runpy, sys, warnings
 
 import gpytorch_st as gst
 import gpytorch, torch
-from gpytorch_st.neighbors import keops
+from gpytorch_st.neighbors.backends import keops
 
 site = sys.argv[1]
 assert gst.__file__.startswith(site)

@@ -7,10 +7,8 @@ import numpy as np
 
 from .._threads import spread
 from .formula import Formula
-from .runtime import Array, inline, loop, scratch
-from .simd import LANES, load, load_at, splat, store, store_at, total
-from .strips import (
-    Strips,
+from .kernel_rows import (
+    KernelRows,
     covariances,
     fill_time_factors,
     fill_time_slopes,
@@ -18,20 +16,22 @@ from .strips import (
     pull_back,
     values_gradient,
 )
+from .runtime import Array, inline, loop, scratch
+from .simd import LANES, load, load_at, splat, store, store_at, total
 
 # Vectors in a strip: its buffers stay in the first-level cache.
 _STRIP = 64
 
 
 @inline
-def _take_origin(x: Array, i: int, strips: Strips) -> None:
+def _take_origin(x: Array, i: int, strips: KernelRows) -> None:
     for k in range(x.shape[1]):
         store(strips.origin, k, splat(x[i, k]))
 
 
 @loop
 def _forward(
-    formula: Formula, x: Array, span: tuple[int, int, int, int], strips: Strips, row: Array, out: Array
+    formula: Formula, x: Array, span: tuple[int, int, int, int], strips: KernelRows, row: Array, out: Array
 ) -> None:
     start, stop, left, width = span
     count, whole = -(-width // LANES), width // LANES
@@ -51,7 +51,7 @@ def _backward(
     formula: Formula,
     x: Array,
     span: tuple[int, int, int, int],
-    strips: Strips,
+    strips: KernelRows,
     row: Array,
     grad: Array,
     x_grad: Array,
@@ -74,7 +74,7 @@ def _backward(
             store(strips.origin_grad, k, splat(0.0))
 
 
-def _strips(formula: Formula, points: Array, for_adjoint: bool) -> Strips:
+def _strips(formula: Formula, points: Array, for_adjoint: bool) -> KernelRows:
     """Buffers that hold ``points``, the last one repeated to fill its vector."""
     count = -(-len(points) // LANES)
     strips = make_strips(formula, count, count if for_adjoint else 0)

@@ -9,10 +9,8 @@ import numpy as np
 
 from .._threads import spread
 from .formula import VARIANCE, Formula
-from .runtime import Array, inline, loop, scratch, step
-from .simd import LANES, Vec, add_to, load, splat, store
-from .strips import (
-    Strips,
+from .kernel_rows import (
+    KernelRows,
     covariances,
     fill_time_factors,
     fill_time_slopes,
@@ -20,12 +18,14 @@ from .strips import (
     pull_back,
     values_gradient,
 )
+from .runtime import Array, inline, loop, scratch, step
+from .simd import LANES, Vec, add_to, load, splat, store
 from .triangles import SPARE_ROWS, cholesky, row_start, solve_lower, solve_upper
 
 _GRAIN = 16 * LANES
 
 
-class Problem(NamedTuple):
+class Blocks(NamedTuple):
     """The blocks to factor."""
 
     x: Array  # [n, D]
@@ -53,7 +53,7 @@ def make_buffers(size: int) -> Buffers:
 
 
 @inline
-def _take_origin(strips: Strips, slot: int) -> None:
+def _take_origin(strips: KernelRows, slot: int) -> None:
     columns = len(strips.origin)
     for k in range(columns):
         store(strips.origin, k, load(strips.points, slot * columns + k))
@@ -61,7 +61,7 @@ def _take_origin(strips: Strips, slot: int) -> None:
 
 @step
 def factor_blocks(
-    formula: Formula, problem: Problem, first: int, stop: int, strips: Strips, buffers: Buffers
+    formula: Formula, problem: Blocks, first: int, stop: int, strips: KernelRows, buffers: Buffers
 ) -> None:
     """Factor the blocks from ``first`` on. Lanes past ``stop`` repeat the last block."""
     size, block = len(buffers.members), buffers.block
@@ -102,10 +102,10 @@ def factor_blocks(
 @loop
 def _forward(
     formula: Formula,
-    problem: Problem,
+    problem: Blocks,
     start: int,
     stop: int,
-    strips: Strips,
+    strips: KernelRows,
     buffers: Buffers,
     weights: Array,
     variances: Array,
@@ -123,7 +123,7 @@ def _forward(
 
 
 @inline
-def pull_back_row(formula: Formula, strips: Strips, i: int, to_points: bool) -> None:
+def pull_back_row(formula: Formula, strips: KernelRows, i: int, to_points: bool) -> None:
     """Pull ``strips.adjoint`` back, as the gradient of the entries left of the diagonal in row ``i``."""
     _take_origin(strips, i)
     if formula.tables.size:
@@ -133,7 +133,7 @@ def pull_back_row(formula: Formula, strips: Strips, i: int, to_points: bool) -> 
 
 
 @inline
-def pull_back_diagonal(formula: Formula, strips: Strips, grad: Vec) -> None:
+def pull_back_diagonal(formula: Formula, strips: KernelRows, grad: Vec) -> None:
     """Pull back the gradient of entries on the diagonal."""
     for term in range(len(formula.values)):
         add_to(strips.values_grad, term * formula.values.shape[1] + VARIANCE, grad)
@@ -142,10 +142,10 @@ def pull_back_diagonal(formula: Formula, strips: Strips, grad: Vec) -> None:
 @loop
 def _backward(
     formula: Formula,
-    problem: Problem,
+    problem: Blocks,
     start: int,
     stop: int,
-    strips: Strips,
+    strips: KernelRows,
     buffers: Buffers,
     given: tuple[Array, Array, Array],
     x_grad: Array,
@@ -189,7 +189,7 @@ def _backward(
                     x_grad[member, k] += strips.points_grad[slot, k, lane]
 
 
-def factor(formula: Formula, problem: Problem, threads: int) -> tuple[Array, Array]:
+def factor(formula: Formula, problem: Blocks, threads: int) -> tuple[Array, Array]:
     """Return the weights ``[P, m]`` and variances ``[P]``; NaN where a block is not positive definite."""
     count, m = problem.neighbors.shape
     weights, variances = np.empty((count, m)), np.empty(count)
@@ -203,7 +203,7 @@ def factor(formula: Formula, problem: Problem, threads: int) -> tuple[Array, Arr
 
 
 def factor_adjoint(
-    formula: Formula, problem: Problem, given: tuple[Array, Array, Array], to_points: bool, threads: int
+    formula: Formula, problem: Blocks, given: tuple[Array, Array, Array], to_points: bool, threads: int
 ) -> list[Array]:
     """The gradients of the formula's values, the noise and (if asked) ``x``, and (with grams) ``p``.
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from .._threads import spread
 from . import factors
-from .factors import Buffers, Problem, factor_blocks, make_buffers, pull_back_diagonal, pull_back_row
+from .block_families import Families
+from .factors import Blocks, Buffers, factor_blocks, make_buffers, pull_back_diagonal, pull_back_row
 from .formula import VARIANCE, Formula
-from .kinship import Families
+from .kernel_rows import KernelRows, make_strips, values_gradient
 from .runtime import Array, inline, loop, scratch, step
 from .simd import LANES, add_to, load, prefetch_row, splat, store, total
-from .strips import Strips, make_strips, values_gradient
 from .triangles import cholesky, row_start, solve_lower, solve_upper
 
 # An inverse loses digits where the others predict a candidate to less than this share of its variance.
@@ -38,7 +38,7 @@ class _Work(NamedTuple):
 
 
 @step
-def _invert(problem: Problem, first: int, stop: int, variance: float, work: _Work, usable: Array) -> None:
+def _invert(problem: Blocks, first: int, stop: int, variance: float, work: _Work, usable: Array) -> None:
     """From the factors of the families from ``first`` on to their inverses."""
     block, vector, last = work.whole.block, work.whole.left, problem.neighbors.shape[1]
     for j in range(last + 1):
@@ -143,10 +143,10 @@ def _collect(inverse: Array, sums: Array, blocks: Array, slots: Array, work: _Wo
 @loop
 def _visit(
     formula: Formula,
-    problem: Problem,
+    problem: Blocks,
     families: Families,
     task: tuple[int, int, float, bool],
-    strips: Strips,
+    strips: KernelRows,
     work: _Work,
     arrays: tuple[Array, Array, Array],
     usable: Array,
@@ -184,21 +184,21 @@ def _visit(
 
 def _run(
     formula: Formula,
-    problem: Problem,
+    problem: Blocks,
     families: Families,
     time_step: float,
     arrays: tuple,
     threads: int,
     *,
     backward: bool,
-) -> tuple[Problem, Array | slice, Array, float]:
+) -> tuple[Blocks, Array | slice, Array, float]:
     """Visit the families. Returns the blocks that are left over, where they are, and the two gradients."""
     (count, size), m = families.points.shape, problem.neighbors.shape[1]
     points = families.points.ravel()
     x, noise = problem.x[points], problem.noise[points] if len(problem.noise) > 1 else problem.noise
     x[:, -1] = time_step * families.lags.ravel()
     members = np.where(points < 0, -1, np.arange(len(points), dtype=np.int32)).reshape(count, size)
-    whole = Problem(x, noise, members[:, -1].copy(), members[:, :-1].copy(), problem.grams)
+    whole = Blocks(x, noise, members[:, -1].copy(), members[:, :-1].copy(), problem.grams)
     usable, variance = np.ones(count, dtype=np.bool_), formula.values[:, VARIANCE].sum()
     width = -(-size // (_RUN * LANES)) * _RUN * LANES
 
@@ -225,7 +225,7 @@ def _run(
 
 
 def factor(
-    formula: Formula, problem: Problem, families: Families, time_step: float, threads: int
+    formula: Formula, problem: Blocks, families: Families, time_step: float, threads: int
 ) -> tuple[Array, Array]:
     """As `factors.factor`, for blocks without grams."""
     weights, variances = np.empty(problem.neighbors.shape), np.empty(len(problem.rows))
@@ -236,7 +236,7 @@ def factor(
 
 
 def factor_adjoint(
-    formula: Formula, problem: Problem, families: Families, time_step: float, given: tuple, threads: int
+    formula: Formula, problem: Blocks, families: Families, time_step: float, given: tuple, threads: int
 ) -> list[Array]:
     """As `factors.factor_adjoint`, without the gradients that shared blocks cannot give."""
     others, rest, by_values, by_noise = _run(

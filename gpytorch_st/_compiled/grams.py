@@ -3,10 +3,9 @@
 import numpy as np
 
 from .._threads import spread
-from . import processor
-from .lanes import totals
+from . import products
 from .runtime import Array, inline, loop, scratch
-from .simd import LANES, Vec, load, load_at, prefetch, splat, store, store_at
+from .simd import LANES, Vec, load, load_at, prefetch, splat, store, store_at, totals
 
 
 @inline
@@ -138,7 +137,7 @@ def grams(features: Array, rows: Array, neighbors: Array, threads: int) -> Array
     def work(start: int, stop: int) -> None:
         panel = scratch(size + 3, -(-features.shape[1] // LANES) * LANES)
         buffers = panel, scratch((size + 7) ** 2), positions
-        _grams(features, rows, neighbors, (start, stop), processor.tile_height() == 8, buffers, out)
+        _grams(features, rows, neighbors, (start, stop), products.tile_height() == 8, buffers, out)
 
     spread(work, len(rows), 8 * LANES, threads)
     return out

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._threads import spread
 from .formula import VARIANCE, Formula
+from .kernel_rows import KernelRows, covariances, fill_time_factors, make_strips
 from .runtime import Array, inline, loop, scratch, step
 from .simd import LANES, if_less, load, load_at, splat, store, total
-from .strips import Strips, covariances, fill_time_factors, make_strips
 
 # A candidate with less than this share of its variance left is known already, and lowers nothing.
 EXHAUSTED = 1e-9
@@ -40,7 +40,7 @@ def _explained(features: Array, i: int, j: int) -> float:
 
 @step
 def _column(
-    formula: Formula, choice: Choice, strips: Strips, members: Array, size: int, point: int, out: Array
+    formula: Formula, choice: Choice, strips: KernelRows, members: Array, size: int, point: int, out: Array
 ) -> None:
     new_time = strips.origin[-1, 0] != choice.x[point, -1]
     for k in range(choice.x.shape[1]):
@@ -59,7 +59,7 @@ def _choose(
     choice: Choice,
     start: int,
     stop: int,
-    strips: Strips,
+    strips: KernelRows,
     marks: Array,
     members: Array,
     work: Array,

@@ -1,14 +1,35 @@
-"""Products of tall matrices that leave out the zeros of a triangle, for which torch has no routine.
+"""What the processor that the loops are compiled for is good at.
+
+Products of tall matrices that leave out the zeros of a triangle, for which torch has no routine.
 
 The work is done in tiles three vectors wide. With AVX-512 a tile has eight rows, whose sums take 24 of the 32
 registers. With AVX2 it has six, and takes one vector at a time, in 12 of the 16 registers.
 """
 
+import functools
+
 import numpy as np
+from llvmlite.binding import get_host_cpu_name
+from numba import config
+from numba.core.codegen import get_host_cpu_features
 
 from .._threads import spread
 from .runtime import Array, inline, loop, scratch, step
 from .simd import LANES, Vec, add_to, load, load_at, prefetch, splat, store, store_at
+
+
+@functools.cache
+def tile_height() -> int:
+    """The rows of a tile in `products` that fill its registers; zero without AVX-512 or AVX2."""
+    features = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
+    return 8 if "+avx512f" in features else 6 if {"+avx2", "+fma"} <= set(features) else 0
+
+
+@functools.cache
+def is_amd() -> bool:
+    """Whether it is one of AMD's Zen family, on which MKL multiplies at about half the possible speed."""
+    return get_host_cpu_name().startswith("znver")
+
 
 _WIDTH = 3 * LANES
 # Rows that stay in the second-level cache while all panels pass over them.

@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..graph.conditioning import Graph
+from ..graph.layout import to_points
 from ..kernels import Covariance
-from ..neighbors.patterns import Graph
-from ..neighbors.reference import to_points
 from ..operators.factors import vecchia_factors
-from ..operators.lowrank import Basis
+from ..operators.lowrank import InducingBasis
 
 _SAMPLE = 32
 # From each of these numbers of rows before it, a sampled row takes the nearest few.
@@ -64,7 +64,12 @@ class AccuracyCheck:
 
     @torch.no_grad()
     def divergence(
-        self, covariance: Covariance, noise: Tensor, neighbors: Tensor, more: Tensor, basis: Basis | None
+        self,
+        covariance: Covariance,
+        noise: Tensor,
+        neighbors: Tensor,
+        more: Tensor,
+        basis: InducingBasis | None,
     ) -> float:
         """Estimate the mean of ``log(s_i / t_i)``.
 

@@ -6,12 +6,11 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
+from .._batches import Index, batch_entry, combine, entries, unexpand
 from .._checks import check_finite, check_inputs
-from ..kernels.covariance import batch_entry
-from ..operators.batches import Index, combine, entries, unexpand
-from ..operators.streamed import Totals
+from ..operators.vif import Totals
 from .base import check_noise
-from .lazy import ApproximateCovariance
+from .seams import ApproximateCovariance
 
 
 def is_partial(distribution: MultivariateNormal) -> bool:

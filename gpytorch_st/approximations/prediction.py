@@ -11,18 +11,16 @@ from linear_operator import LinearOperator
 from linear_operator.operators import ZeroLinearOperator
 from torch import Tensor
 
+from .._batches import batch_entry, belonging_to, combine, entries, unexpand
 from .._checks import as_floating, check_finite, check_inputs
 from ..kernels import Covariance
-from ..kernels.covariance import batch_entry
 from ..kernels.time_checks import warn_about_merged_times
-from ..operators.batches import belonging_to, combine, entries, unexpand
 from ..operators.posterior import PosteriorLinearOperator
-from .lazy import Block
-from .state import Snapshot, data_need_gradients
-from .tracing import eager
+from .changes import Snapshot, data_need_gradients
+from .seams import Block, eager
 
 
-class Prediction(NamedTuple):
+class LatentPrediction(NamedTuple):
     """The posterior of the process, less its prior mean, at ``q`` points."""
 
     mean: Tensor  # [q]
@@ -30,7 +28,7 @@ class Prediction(NamedTuple):
     joint: Callable[[Tensor], Tensor]  # from [g, r] rows to the [g, r, r] covariances within each group
 
 
-Predictor = Callable[[Covariance, Tensor], Prediction]
+Predictor = Callable[[Covariance, Tensor], LatentPrediction]
 
 
 def same_tensors(before: list[Tensor], now: list[Tensor]) -> bool:
@@ -42,7 +40,7 @@ def same_tensors(before: list[Tensor], now: list[Tensor]) -> bool:
 
 
 def assemble(
-    batch: torch.Size, results: list[tuple[torch.Size, Prediction]], prior_mean: Tensor
+    batch: torch.Size, results: list[tuple[torch.Size, LatentPrediction]], prior_mean: Tensor
 ) -> tuple[Tensor, LinearOperator]:
     """Join each batch entry's prediction, given with the ``[..., q]`` shape of its test points."""
     check_finite(prior_mean, "The mean at the test inputs")

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from .._ranks import Ranks
+from ..graph.layout import Layout
 from ..neighbors.halo import Timeline
-from ..neighbors.layout import Layout
 from ..neighbors.orderings import shared_places
 
 # A sample aims at this many stations or more. With fewer rows than this for each, hardly any blocks repeat.

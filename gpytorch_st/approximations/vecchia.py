@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
+from .._batches import Index
 from ..kernels import Covariance
-from ..operators.batches import Index
 from ..operators.factors import vecchia_factors
-from ..operators.local import Neighborhood
-from .neighboring import NeighborApproximation
-from .prediction import Prediction, Predictor
+from ..operators.kriging import Neighborhood
+from .base import NeighborApproximation
+from .prediction import LatentPrediction, Predictor
 
 
 class VecchiaKernel(NeighborApproximation):
@@ -32,13 +32,13 @@ class VecchiaKernel(NeighborApproximation):
 
     def predictor(self, x: Tensor, noise: Tensor, residual: Tensor, index: Index) -> Predictor:
         plan, _ = self.plan_for(self.covariance(x, index), x, noise, index)
-        find = self.surroundings(plan, x, noise, residual)
+        find = self.prediction_inputs(plan, x, noise, residual)
 
-        def predict(covariance: Covariance, queries: Tensor) -> Prediction:
+        def predict(covariance: Covariance, queries: Tensor) -> LatentPrediction:
             known = find(covariance, queries)
             local = Neighborhood.gather(covariance, known.x, known.noise, queries, known.neighbors)
             weights, variances = vecchia_factors(covariance, local.x, local.noise, local.graph)
-            return Prediction(
+            return LatentPrediction(
                 local.interpolate(weights, known.residual.unsqueeze(1)).squeeze(1),
                 local.graph.per_row(variances),
                 lambda rows: local.error_covariance(covariance, weights, rows),

@@ -1,25 +1,102 @@
-"""The Vecchia-inducing-points full-scale approximation as a wrapper around any kernel."""
+"""Predictions with inducing points.
+
+The process is ``U z + e``, with standard normal ``z``. At a new point the residual ``e`` is predicted from
+its neighbours' ``y - U z``. So with ``w = u - A U_N``, the mean is ``A y_N + w E[z]`` and the variance is
+``D + w Var[z] w'``.
+
+The Vecchia-inducing-points full-scale approximation as a wrapper around any kernel.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch.kernels import Kernel
 from linear_operator import LinearOperator
 from torch import Tensor
 
+from .._batches import Index
 from .._checks import as_floating, check_choice, check_inputs
+from ..graph.spans import Span, split
 from ..kernels import Covariance
-from ..operators.batches import Index
-from ..operators.lowrank import Basis
-from ..operators.streamed import Stream, StreamedLinearOperator, Totals
-from .arranged import Arranged
-from .neighboring import NeighborApproximation
-from .plan import Plan
-from .prediction import Prediction, Predictor
+from ..operators.factors import check_factors
+from ..operators.kriging import Neighborhood
+from ..operators.lowrank import InducingBasis, inverse_root
+from ..operators.recompute import sum_of_rows, sums_of_rows
+from ..operators.vecchia import multiply
+from ..operators.vif import Stream, StreamedLinearOperator, Sums, Totals, span_factors
+from .base import NeighborApproximation
+from .cache import NeighborCache, NeighborData, OrderedData
+from .prediction import LatentPrediction, Predictor
 from .sampling import spread_rows
-from .vif_prediction import Weights, predict_with_basis
+
+
+class Weights(NamedTuple):
+    """The posterior of ``z``."""
+
+    mean: Tensor  # [M]
+    root: Tensor  # [M, M]: the covariance is root root'
+
+    @classmethod
+    def given(cls, sums: Sums) -> "Weights":
+        """From the sums over the data, whose one right-hand side is the targets less their mean."""
+        root = inverse_root(sums.factor())
+        return cls((root @ (root.mT @ sums.mixed)).squeeze(1), root)
+
+
+def local_factors(covariance: Covariance, basis: InducingBasis, local: Neighborhood) -> tuple[Tensor, ...]:
+    """``w [q, M]``, ``A [q, m]`` and ``D [q]`` of the new points."""
+
+    def piece(span: Span, kernel: Covariance, x: Tensor, noise: Tensor, *own: Tensor) -> tuple[Tensor, ...]:
+        features, weights, variances = span_factors(span, kernel, InducingBasis(*own), x, noise)
+        return span.rows, multiply(weights, span.graph, features), weights, variances
+
+    (q, m), rank = local.graph.neighbors.shape, len(basis.points)
+    spans = split(local.graph, local.x, covariance.time_column, rank)
+    factors = sums_of_rows(piece, spans, [(q, rank), (q, m), (q,)], covariance, local.x, local.noise, *basis)
+    check_factors(factors[2])
+    return factors
+
+
+def predict_with_basis(
+    covariance: Covariance, basis: InducingBasis, z: Weights, data: NeighborData, queries: Tensor
+) -> LatentPrediction:
+    """Predict ``[q, D]`` queries from their neighbours among the data."""
+    rank, neighbors = len(basis.points), data.neighbors
+    local = Neighborhood.gather(covariance, data.x, data.noise, queries, neighbors, share=False)
+    values = torch.nn.functional.pad(data.residual[local.members], (0, len(queries))).unsqueeze(1)
+
+    def piece(
+        span: Span, kernel: Covariance, x: Tensor, noise: Tensor, y: Tensor, *rest: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        features, weights, variances = span_factors(span, kernel, InducingBasis(*rest[2:]), x, noise)
+        w = multiply(weights, span.graph, features)
+        mean = w @ rest[0] - multiply(weights, span.graph, y[span.members]).squeeze(1)
+        return span.rows, torch.stack([mean, variances + (w @ rest[1]).square().sum(1)], 1)
+
+    spans = split(local.graph, local.x, covariance.time_column, rank)
+    moments = sum_of_rows(
+        piece, spans, (len(queries), 2), covariance, local.x, local.noise, values, *z, *basis
+    )
+    check_factors(moments[:, 1])
+
+    def joint(rows: Tensor) -> Tensor:
+        chosen = rows.flatten()
+        near = Neighborhood.gather(
+            covariance, data.x, data.noise, queries[chosen], neighbors[chosen], share=False
+        )
+
+        w, weights, _ = local_factors(covariance, basis, near)
+        w = w.unflatten(0, rows.shape)
+        spread = w @ z.root
+        if not neighbors.size(1):
+            return spread @ spread.mT
+        groups = torch.arange(len(chosen), device=rows.device).view(rows.shape)
+        return near.error_covariance(covariance, weights, groups) - w @ w.mT + spread @ spread.mT
+
+    return LatentPrediction(moments[:, 0], moments[:, 1], joint)
+
 
 RESIDUAL_SEARCHES = ("pool", "exact", "cover_tree", "keops", "torch")
 # Sampled rows come in runs of this length, as rows apart would need the features of all their neighbours.
@@ -90,7 +167,7 @@ class VIFKernel(NeighborApproximation):
     def _options(self) -> tuple:
         return *super()._options(), self.residual_search, self.rank
 
-    def basis(self, covariance: Covariance, x: Tensor) -> Basis:
+    def basis(self, covariance: Covariance, x: Tensor) -> InducingBasis:
         """The inducing points, factored, for inputs like ``x``."""
         points = self.inducing_points
         check_inputs(points, "inducing_points")
@@ -99,9 +176,9 @@ class VIFKernel(NeighborApproximation):
                 f"inducing_points have {points.size(1)} columns but the inputs {x.size(-1)}. Choose them "
                 "from the inputs."
             )
-        return Basis.at(covariance, points[: self.rank].to(x.device))
+        return InducingBasis.at(covariance, points[: self.rank].to(x.device))
 
-    def _sample(self, covariance: Covariance, plan: Plan) -> Tensor:
+    def _sample(self, covariance: Covariance, plan: NeighborCache) -> Tensor:
         if not self.rank:
             return super()._sample(covariance, plan)
         return spread_rows(plan.x, self._share, plan.timeline.start, _RUN if self.num_neighbors else 1)
@@ -113,13 +190,13 @@ class VIFKernel(NeighborApproximation):
                 'The exact residual search needs all rows on one rank. Use residual_search="pool".'
             )
 
-    def stream(self, covariance: Covariance, data: Arranged) -> Stream:
+    def stream(self, covariance: Covariance, data: OrderedData) -> Stream:
         """An arranged training set, ready to be passed over."""
         basis = self.basis(covariance, data.x)
         graph, spans = data.conditioning.spans(covariance, len(basis.points), data.moved)
         return Stream(covariance, basis, data.x, data.noise, graph, spans, self.ranks)
 
-    def totals(self, covariance: Covariance, data: Arranged, values: Tensor) -> Totals:
+    def totals(self, covariance: Covariance, data: OrderedData, values: Tensor) -> Totals:
         if not self.rank:
             return super().totals(covariance, data, values)
         return self.stream(covariance, data).sums(values).totals()
@@ -140,9 +217,9 @@ class VIFKernel(NeighborApproximation):
         weights = Weights.given(
             self.stream(covariance, data).sums(data.conditioning.take(residual).unsqueeze(1))
         )
-        find = self.surroundings(data.plan, x, noise, residual)
+        find = self.prediction_inputs(data.plan, x, noise, residual)
 
-        def predict(covariance: Covariance, queries: Tensor) -> Prediction:
+        def predict(covariance: Covariance, queries: Tensor) -> LatentPrediction:
             basis = self.basis(covariance, x)
             return predict_with_basis(covariance, basis, weights, find(covariance, queries), queries)
 

@@ -1,21 +1,59 @@
-"""Give each rank's model its span of the data."""
+"""Joining the other ranks.
 
+Give each rank's model its span of the data.
+
+Inducing points for data that no rank has in full.
+"""
+
+import atexit
 import math
+import os
+from datetime import timedelta
 from typing import TypeVar
 
 import gpytorch
+import numpy as np
 import torch
+import torch.distributed as dist
 from gpytorch.utils.grid import ScaleToBounds
 from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from .._ranks import Ranks
+from .. import inducing
+from .._ranks import ALONE, Ranks
 from ..approximations import VIFKernel, ranks_of
-from ..approximations.neighboring import NeighborApproximation
+from ..approximations.base import NeighborApproximation
 from ..laplace import LaplaceGP
 from ..neighbors.halo import Timeline
 from ..training.data import check_training_data, data_digest, fixed_noises, same_digest
-from .group import join
+
+
+def join(timeout: float = 3600.0) -> Ranks:
+    """Start the default process group unless it exists. The result has this ``rank`` and their ``size``.
+
+    CPU tensors travel by gloo. Where there are GPUs, theirs travel by NCCL, and ``"cuda"`` becomes the GPU
+    of this rank.
+
+    Args:
+        timeout: The seconds that a rank waits for one that is alive but silent. One that dies is noticed at
+            once.
+    """
+    if not (dist.is_available() and dist.is_initialized()):
+        if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+            return ALONE
+        backend = "gloo"
+        if torch.cuda.is_available() and dist.is_nccl_available():
+            backend = "cpu:gloo,cuda:nccl"
+            torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
+        dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
+        atexit.register(_leave)
+    return Ranks(dist.get_rank(), dist.get_world_size())
+
+
+def _leave() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
 
 Model = TypeVar("Model", bound=gpytorch.models.ExactGP)
 
@@ -111,3 +149,28 @@ def _keep(model: gpytorch.models.ExactGP, rows: Tensor) -> None:
     model.set_train_data(inputs, model.train_targets.index_select(-1, rows), strict=False)
     for module in fixed_noises(model):
         module.noise = module.noise.index_select(-1, rows)
+
+
+# Distinct places or times that a rank contributes. The clustering samples fewer than this anyway.
+_MOST = 50_000
+
+
+def sts_kmeans(x: Tensor, m: int, seed: int = 0, time_dim: int = -1) -> Tensor:
+    """`gpytorch_st.sts_kmeans` of the rows of all ranks, given this rank's span ``x [n, d]``.
+
+    The result is that of one process if no rank has more than 50,000 distinct places or times.
+    """
+    ranks = join()
+    if ranks.size == 1:
+        return inducing.sts_kmeans(x, m, seed, time_dim)
+    x, columns = inducing.with_time_last(x, time_dim)
+    margins, rng = inducing.margins(x, m, seed), np.random.default_rng(seed)
+    shares = ranks.collect(
+        [part if len(part) <= _MOST else rng.permutation(part)[:_MOST] for part in margins]
+    )
+    places, times = (np.unique(np.concatenate(parts), axis=0) for parts in zip(*shares, strict=True))
+    sizes = np.array(ranks.collect([len(x), *map(len, margins)]))
+    # Ranks share no times, and are taken to share their places as far as their samples do.
+    distinct = round(len(places) * sizes[:, 1].sum() / np.minimum(sizes[:, 1], _MOST).sum())
+    counts = inducing.grid_counts(m, int(sizes[:, 0].sum()), distinct, int(sizes[:, 2].sum()))
+    return inducing.grid_of_centres(places, times, counts, seed, x)[:, columns]

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .._autograd import Function, first_order_only
+from .._batches import batch_entry
 from .gneiting import GneitingKernel
 from .terms import find_terms, kind, leaves, select_columns
 
@@ -21,12 +22,6 @@ _BOOKKEEPING = frozenset(vars(gpytorch.Module()))
 def working_dtype(device: torch.device) -> torch.dtype:
     """Float64 wherever the device has it."""
     return torch.float32 if device.type == "mps" else torch.float64
-
-
-def batch_entry(tensor: Tensor, index: tuple[int, ...], dims: int) -> Tensor:
-    """Index the first ``dims`` axes, which broadcast against the batch that ``index`` runs over."""
-    index = (0,) * (dims - len(index)) + index[max(len(index) - dims, 0) :]
-    return tensor[tuple(i if size > 1 else 0 for i, size in zip(index, tensor.shape, strict=False))]
 
 
 def batch_shape(kernel: Kernel) -> torch.Size:
@@ -186,3 +181,9 @@ class Covariance:
         if self.terms is not None:
             return self.terms.values[:, 0].sum().expand(x.shape[:-1])
         return self.kernel(x.to(self.dtype), diag=True)
+
+
+def packed_columns(covariance: Covariance) -> list[int]:
+    """The input columns that the kernel reads, time last."""
+    time = covariance.time_column
+    return [*(column for column in covariance.active_columns if column != time), time]

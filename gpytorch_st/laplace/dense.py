@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 class DensePrior:
-    """A `Prior` with an ``[n, n]`` covariance."""
+    """A `LatentPrior` with an ``[n, n]`` covariance."""
 
     def __init__(self, covariance: Tensor) -> None:
         self.tensors, self.covariance = [covariance], covariance.detach()
@@ -27,7 +27,7 @@ class DensePrior:
 
 
 class DensePosterior:
-    """A `Posterior` through ``I + W^(1/2) K W^(1/2) = L L'``, whose eigenvalues are at least one."""
+    """A `LatentPosterior` through ``I + W^(1/2) K W^(1/2) = L L'``, whose eigenvalues are at least one."""
 
     exact = True
 

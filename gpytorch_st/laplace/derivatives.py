@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from .._autograd import first_order_only
-from ..operators.conjugate import Map
 from ..operators.lowrank import inverse_root
-from ..operators.precision import Precision
 from .dense import DensePosterior
-from .newton import Mode
-from .observations import Observations
+from .mode import Mode, Observations
+from .solvers.base import Precision
+from .solvers.iterative import Map
 from .sparse import SparsePosterior, SparsePrior
 
 _TOLERANCE = 1e-10

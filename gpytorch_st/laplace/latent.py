@@ -8,51 +8,48 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
+from .._batches import Index, batch_entry, entries, unexpand
 from .._checks import check_finite, check_inputs
 from .._compiled.hashing import distinct_rows
 from ..approximations import VIFKernel
-from ..approximations.arranged import Arranged
-from ..approximations.base import check_noise
-from ..approximations.lazy import ApproximateCovariance
-from ..approximations.neighboring import NeighborApproximation
+from ..approximations.base import NeighborApproximation, check_noise
+from ..approximations.cache import OrderedData
+from ..approximations.seams import ApproximateCovariance
 from ..kernels import Covariance, working_dtype
-from ..kernels.covariance import batch_entry
 from ..likelihoods import check_targets
-from ..likelihoods.arguments import Arguments, batch_dims, map_tensors
-from ..operators.batches import Index, entries, unexpand
-from ..operators.direct import check_dense
+from ..likelihoods.checks import Arguments, batch_dims, map_tensors
+from ..operators.base import check_dense
 from ..operators.factors import vecchia_factors
-from ..operators.iterative import Recent, SolverOptions
-from ..operators.solvers import SolverChoice
 from .dense import DensePrior
 from .derivatives import refusing_zero
-from .newton import Mode, Prior, find_mode
-from .observations import Observations, likelihood_batch, outside_inference_mode
+from .mode import LatentPrior, Mode, Observations, find_mode, likelihood_batch, outside_inference_mode
+from .solvers.choice import SolverChoice
+from .solvers.iterative import SolverCache, SolverOptions
 from .sparse import SparsePrior
 
 
 @dataclass
-class Memory:
+class WarmStart:
     """What one evaluation leaves for the next."""
 
     state: Tensor | None = None
     guide: Tensor | None = None
     distinct: tuple[Tensor, Tensor, Tensor] | None = None  # the inputs, each row's point, each point's row
     exact: bool = True
-    recent: Recent = field(default_factory=Recent)
+    recent: SolverCache = field(default_factory=SolverCache)
 
 
 class Latent(NamedTuple):
     """A solved batch entry. ``arranged`` holds the distinct points if the kernel is an approximation."""
 
-    prior: Prior
+    prior: LatentPrior
     data: Observations
     mode: Mode
-    arranged: Arranged | None
+    arranged: OrderedData | None
 
 
 def _distinct(
-    x: Tensor, noise: Tensor | None, covariance: Covariance, memory: Memory
+    x: Tensor, noise: Tensor | None, covariance: Covariance, memory: WarmStart
 ) -> tuple[Tensor, Tensor]:
     """Rows at the same point share one latent value, which keeps the prior precision finite.
 
@@ -82,8 +79,8 @@ def _sparse_prior(
     noise: Tensor | None,
     index: Index,
     options: SolverOptions,
-    memory: Memory,
-) -> tuple[SparsePrior, Tensor, Arranged]:
+    memory: WarmStart,
+) -> tuple[SparsePrior, Tensor, OrderedData]:
     check_inputs(x)
     covariance = kernel.covariance(x, index)
     noise = None if noise is None else batch_entry(noise, index, noise.dim() - 1)
@@ -155,7 +152,7 @@ def solve_latents(
         source = covariance.to_dense().to(dtype)
         check_finite(source, "The prior covariance")
     latents = []
-    prior: Prior
+    prior: LatentPrior
     for index in entries(batch):
         memory, entry = model.memory(index), batch_entry(source, index, source.dim() - 2)
         if isinstance(covariance, ApproximateCovariance):

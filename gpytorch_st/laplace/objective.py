@@ -8,9 +8,9 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from .._autograd import first_order_only
+from .._batches import combine, entries
 from .._checks import as_floating
-from ..approximations.priors import add_priors
-from ..operators.batches import combine, entries
+from ..approximations.seams import add_priors
 from .latent import Latent, solve_latents
 from .model import LaplaceGP
 from .sparse import SparsePrior

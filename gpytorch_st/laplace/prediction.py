@@ -7,18 +7,18 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator import LinearOperator, to_linear_operator
 from torch import Tensor
 
+from .._batches import belonging_to, entries
 from ..approximations import VIFKernel
-from ..approximations.lazy import ApproximateCovariance
-from ..approximations.prediction import Prediction, Predictor, assemble, predict_entries
-from ..approximations.vif_prediction import local_factors
+from ..approximations.prediction import LatentPrediction, Predictor, assemble, predict_entries
+from ..approximations.seams import ApproximateCovariance
+from ..approximations.vif import local_factors
 from ..kernels import Covariance
-from ..operators.batches import belonging_to, entries
-from ..operators.combinations import Combinations
 from ..operators.factors import vecchia_factors
-from ..operators.local import Neighborhood
+from ..operators.kriging import Neighborhood
 from ..operators.posterior import PosteriorLinearOperator
 from .derivatives import TrackedSparse, refusing_zero, tracked_dense
 from .latent import Latent, solve_latents
+from .solvers.variances import PosteriorVariances
 
 _NO_PARAMETERS = (
     "By default a LaplaceGP's predictions have derivatives in the new inputs only. For those in the "
@@ -37,7 +37,7 @@ def _sparse_predictor(kernel: Any, latent: Latent, tracked: bool) -> Predictor:
         z, values, features, solve = posterior.z, posterior.values, posterior.features, posterior.solve
     root = posterior.root
 
-    def predict(covariance: Covariance, queries: Tensor) -> Prediction:
+    def predict(covariance: Covariance, queries: Tensor) -> LatentPrediction:
         covariance = covariance if tracked else covariance.frozen()
         neighbors = kernel.prediction_neighbors(covariance, data.plan, data.noise, queries)
         local = Neighborhood.gather(covariance, data.x, data.noise, queries, neighbors, share=not len(z))
@@ -56,7 +56,9 @@ def _sparse_predictor(kernel: Any, latent: Latent, tracked: bool) -> Predictor:
                 w + local.interpolate(weights, features) - local.interpolate(weights, posterior.responses)
             )
         spread = spread @ root
-        sums = Combinations(posterior.solver, len(data.x), local.graph.per_row(weights), neighbors, solve)
+        sums = PosteriorVariances(
+            posterior.solver, len(data.x), local.graph.per_row(weights), neighbors, solve
+        )
         carried = sums.variances()
 
         def joint(rows: Tensor) -> Tensor:
@@ -73,14 +75,16 @@ def _sparse_predictor(kernel: Any, latent: Latent, tracked: bool) -> Predictor:
             errors = local.error_covariance(covariance, weights, rows) - w[rows] @ w[rows].mT
             return errors + scale * exact * scale.mT + low_rank
 
-        return Prediction(mean, local.graph.per_row(variances) + carried + spread.square().sum(1), joint)
+        return LatentPrediction(
+            mean, local.graph.per_row(variances) + carried + spread.square().sum(1), joint
+        )
 
     return predict
 
 
 def _dense_prediction(
     latent: Latent, tracked: bool, cross: Tensor, own: LinearOperator, variances: Tensor
-) -> Prediction:
+) -> LatentPrediction:
     posterior: Any = latent.mode.posterior
     state = latent.mode.state
     if tracked:
@@ -93,7 +97,7 @@ def _dense_prediction(
         prior = own.to_dense()[..., among.unsqueeze(1), among].reshape(-1, len(among), len(among))
         return prior - whitened[rows] @ whitened[rows].mT
 
-    return Prediction(cross @ state, variances.flatten() - whitened.square().sum(1), joint)
+    return LatentPrediction(cross @ state, variances.flatten() - whitened.square().sum(1), joint)
 
 
 class LaplaceStrategy:

@@ -1,4 +1,11 @@
-"""The prior ``b = e + U z`` of Vecchia, FITC and VIF, with ``e ~ N(0, Q^-1)`` and ``z ~ N(0, I)``.
+"""The precision of ``z``, the values at the inducing points in standard form.
+
+The posterior of a `SparsePrior` without neighbours, which is FITC.
+
+``H`` is then diagonal. With ``h = 1 / (1 + W D)``, ``X = (1 - h) U``, and ``z`` has the precision
+``I + U' W h U``.
+
+The prior ``b = e + U z`` of Vecchia, FITC and VIF, with ``e ~ N(0, Q^-1)`` and ``z ~ N(0, I)``.
 
 The state is ``(e, z)``. With ``H = Q + W`` and ``X = H^-1 W U``, eliminating ``e`` leaves ``z`` with the
 precision ``I + X' Q X + (U - X)' W (U - X)``, which an error in ``X`` changes only to second order. Vecchia
@@ -6,20 +13,129 @@ has no ``z``.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from ..neighbors.patterns import Graph
+from ..graph.conditioning import Graph
 from ..operators.backend import chunks
 from ..operators.lowrank import inverse_root
-from ..operators.precision import NotConvergedError, Precision, Selected
 from ..operators.products import gram, square_product, triangular_product
-from ..operators.solvers import SolverChoice
-from ..operators.sparse import multiply, outer
-from .coupling import factor_precision, solve_guided
-from .independent import IndependentPosterior
+from ..operators.vecchia import multiply, outer
+from .solvers.base import DiagonalSolver, NotConvergedError, Precision, SelectedInverse
+from .solvers.choice import SolverChoice
+from .solvers.iterative import Map, conjugate_gradients
+
+# Steps after which the precision is better computed afresh.
+_STALE = 12
+
+
+def factor_precision(information: Tensor) -> Tensor:
+    """The Cholesky factor ``C`` of ``I + information``, which is overwritten."""
+    information.diagonal().add_(1)
+    factor, failed = torch.linalg.cholesky_ex(information)
+    if failed:
+        raise NotPSDError("The posterior precision at the inducing points is singular in rounding.")
+    return factor
+
+
+def solve_guided(
+    product: Map, guide: Tensor | None, rhs: Tensor, tolerance: float, limit: int = _STALE
+) -> Tensor | None:
+    """Solve with the help of a similar precision's factor, if there is one and it is similar enough."""
+    if guide is None:
+        return None
+
+    def precondition(z: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(guide, z, upper=False)
+        return torch.linalg.solve_triangular(guide.mT, half, upper=True)
+
+    result = conjugate_gradients(product, precondition, rhs, tolerance, limit)
+    return None if result is None else result[0]
+
+
+if TYPE_CHECKING:
+    pass
+
+# Up to this rank, forming the precision takes less time than the passes over U of conjugate gradients.
+_DIRECT_RANK = 256
+
+
+class FITCPosterior:
+    """The `LatentPosterior`, with the `solver`, `responses` and `root` of a `SparsePosterior`."""
+
+    exact = True
+
+    def __init__(self, prior: "SparsePrior", curvature: Tensor) -> None:
+        self.prior, self.curvature = prior, curvature
+        self.kept = 1 / (1 + curvature * prior.variances)
+        self.weights = curvature * self.kept
+
+    @cached_property
+    def solver(self) -> DiagonalSolver:
+        prior = self.prior
+        return DiagonalSolver(Precision(prior.weights, prior.variances, prior.graph, self.curvature))
+
+    @cached_property
+    def _factor(self) -> Tensor:
+        self.prior.guide = factor_precision(gram(self.prior.features, self.weights.sqrt()))
+        return self.prior.guide
+
+    @cached_property
+    def root(self) -> Tensor:
+        return inverse_root(self._factor)
+
+    @cached_property
+    def responses(self) -> Tensor:
+        return self.prior.features * (1 - self.kept).unsqueeze(1)
+
+    def _solve(self, rhs: Tensor, tolerance: float) -> Tensor:
+        """Apply the covariance of ``z``."""
+        u, rhs, found = self.prior.features, rhs.unsqueeze(1), None
+        if len(rhs) > _DIRECT_RANK and "_factor" not in vars(self):
+            weights = self.weights.unsqueeze(1)
+            found = solve_guided(lambda z: z + u.mT @ (weights * (u @ z)), self.prior.guide, rhs, tolerance)
+        return (torch.cholesky_solve(rhs, self._factor) if found is None else found).squeeze(1)
+
+    def step(self, state: Tensor, slope: Tensor) -> tuple[Tensor, float]:
+        u, variances, (e, z) = self.prior.features, self.prior.variances, self.prior.parts(state)
+        ascent = slope - e / variances
+        alone = variances * self.kept * ascent
+        reduced = (slope - self.curvature * alone) @ u - z
+        by_z = self._solve(reduced, 1e-4)
+        by_e = alone - variances * self.weights * (u @ by_z)
+        return torch.cat([by_e, by_z]), float(alone @ ascent + reduced @ by_z)
+
+    def log_determinant(self) -> Tensor:
+        return 2 * self._factor.diagonal().log().sum() - self.kept.log().sum()
+
+    @cached_property
+    def _spread(self) -> tuple[Tensor, Tensor]:
+        """``U Var[z]``, and the variances of ``U z``."""
+        u = self.prior.features
+        spread = square_product(u, self.root @ self.root.mT)
+        spans = chunks(len(u), u.size(1), u.device)
+        return spread, torch.cat([torch.linalg.vecdot(spread[rows], u[rows]) for rows in spans])
+
+    def variances(self) -> Tensor:
+        return self.kept * (self.prior.variances + self.kept * self._spread[1])
+
+    def gradients(self, state: Tensor, slope: Tensor, pull: Tensor) -> tuple[Tensor, list[Tensor]]:
+        u, variances, (e, z) = self.prior.features, self.prior.variances, self.prior.parts(state)
+        adjoint_z = self._solve((self.kept * pull) @ u, 1e-10)
+        smooth = u @ adjoint_z
+        moved, other = self.kept * (variances * pull + smooth), self.kept * pull - self.weights * smooth
+        # U Var[z] is as large as U, and turns into its gradient.
+        by_features, explained = self._spread
+        del self._spread
+        by_features.mul_(-self.weights.unsqueeze(1))
+        by_features.addmm_(torch.stack([slope + other, slope], 1), torch.stack([z, adjoint_z]))
+        own = e / variances
+        by_variances = 0.5 * (own * (own + 2 * other) + self.weights * (self.weights * explained - 1))
+        return moved, [torch.zeros_like(self.prior.weights), by_variances, by_features]
+
 
 _COLUMNS = 64
 # From this value of W D on, a row's data all but fix its value.
@@ -27,7 +143,7 @@ _INFORMED = 1e3
 
 
 class SparsePrior:
-    """A `Prior` from ``[P, m]`` weights, ``[P]`` variances and ``[n, M]`` features.
+    """A `LatentPrior` from ``[P, m]`` weights, ``[P]`` variances and ``[n, M]`` features.
 
     Attributes:
         guide: The last factor of the precision of ``z``. It preconditions the steps for other ``W``.
@@ -67,9 +183,9 @@ class SparsePrior:
         e, z = self.parts(state)
         return 0.5 * ((self.errors(e).square() / self.variances).sum() + z @ z)
 
-    def given(self, curvature: Tensor) -> "SparsePosterior | IndependentPosterior":
+    def given(self, curvature: Tensor) -> "SparsePosterior | FITCPosterior":
         independent = self.features.size(1) and not self.weights.size(1)
-        return (IndependentPosterior if independent else SparsePosterior)(self, curvature)
+        return (FITCPosterior if independent else SparsePosterior)(self, curvature)
 
 
 class Coupling(NamedTuple):
@@ -81,7 +197,7 @@ class Coupling(NamedTuple):
 
 
 class SparsePosterior:
-    """The `Posterior` of a `SparsePrior`."""
+    """The `LatentPosterior` of a `SparsePrior`."""
 
     def __init__(self, prior: SparsePrior, curvature: Tensor) -> None:
         self.prior, self.curvature = prior, curvature.unsqueeze(1)
@@ -172,7 +288,7 @@ class SparsePosterior:
         return sparse + 2 * self.coupling.factor.diagonal().log().sum()
 
     @cached_property
-    def _selected(self) -> Selected:
+    def _selected(self) -> SelectedInverse:
         return self.solver.selected()
 
     def variances(self) -> Tensor:

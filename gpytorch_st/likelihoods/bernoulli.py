@@ -7,11 +7,10 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 from torch.distributions import Bernoulli
 
-from .base import LikelihoodWithMarginal
-from .joint import JointSampling
+from .base import JointSampling, LikelihoodWithMarginal
+from .checks import check_binary
 from .quadrature import log_expectation
 from .special import log_sigmoid
-from .support import check_binary
 
 
 def signed(f: Tensor, y: Tensor) -> Tensor:

@@ -3,12 +3,11 @@
 from gpytorch.likelihoods import BernoulliLikelihood, Likelihood
 from torch import Tensor
 
-from .arguments import Arguments, bind, call, like
 from .bernoulli import BernoulliLogitLikelihood, signed
 from .censored import CensoredRows
+from .checks import Arguments, bind, call, check_amounts, check_binary, check_counts, check_finite, like
 from .poisson import PoissonLikelihood, PoissonRows, log_rate, poisson_log_prob
 from .special import log_ndtr, log_sigmoid
-from .support import check_amounts, check_binary, check_counts, check_finite
 from .zcptn import ZCPTNLikelihood
 
 

@@ -10,12 +10,10 @@ from torch import Tensor
 from torch.distributions import Distribution, Poisson, constraints
 from torch.distributions.utils import broadcast_all
 
-from .arguments import call
-from .base import LikelihoodWithMarginal
-from .joint import JointSampling
+from .base import JointSampling, LikelihoodWithMarginal
+from .checks import call, check_counts, check_exposure
 from .quadrature import log_expectation
 from .special import LOG_SQRT_2PI, widened
-from .support import check_counts, check_exposure
 
 # From this count on, three terms of Stirling's series are exact in float64.
 _STIRLING = 100

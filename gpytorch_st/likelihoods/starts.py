@@ -9,8 +9,8 @@ import torch
 from gpytorch.likelihoods import BernoulliLikelihood, Likelihood
 from torch import Tensor
 
-from .arguments import Arguments, batch_dims
 from .bernoulli import BernoulliLogitLikelihood
+from .checks import Arguments, batch_dims
 from .density import behaves_as, check_targets, checked_log_density
 from .poisson import PoissonLikelihood, log_rate
 from .special import LOG_SQRT_2PI, widened

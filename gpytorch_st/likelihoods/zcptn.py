@@ -13,7 +13,7 @@ from torch import Tensor
 from ..kernels.settable import Settable, SettableModule, log_scale
 from .base import LikelihoodWithMarginal
 from .censored import ZeroCensoredPowerNormal, censored_log_prob
-from .support import check_amounts
+from .checks import check_amounts
 
 
 class ZCPTNLikelihood(SettableModule, LikelihoodWithMarginal):

@@ -7,12 +7,7 @@ import torch
 from torch import Tensor
 
 from .._ranks import Ranks
-
-
-def look_up(table: Tensor, lists: Tensor) -> Tensor:
-    """``table[lists]`` in int32, with the padding of -1 kept."""
-    padded = torch.nn.functional.pad(table.int(), (1, 0), value=-1)
-    return padded.index_select(0, lists.flatten() + 1).view(lists.shape)
+from ..graph.conditioning import look_up
 
 
 def shift(lists: Tensor, offset: int) -> Tensor:

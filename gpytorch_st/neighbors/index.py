@@ -5,14 +5,13 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._checks import as_floating, check_choice, check_count, check_inputs
+from ..graph.layout import to_points
 from ..kernels import Covariance, Terms
-from .compiled import search_compiled
-from .cover_tree import cover_tree_pays, search_cover_tree
-from .exhaustive import search_torch
-from .keops import keops_serves, search_keops
-from .ranking import in_steps, ranking_terms
-from .reference import Job, Packed, Reference, to_points
-from .similarity import Similarity, kernel_similarity
+from .backends.cover_tree import cover_tree_pays, search_cover_tree
+from .backends.keops import keops_serves, search_keops
+from .backends.ranking import in_steps, ranking_terms
+from .backends.scan import Similarity, kernel_similarity, search_torch
+from .backends.task import Packed, Reference, SearchTask, search_compiled
 
 # These need the kernel as a sum of terms.
 _BY_BOUNDS = {"tree": search_compiled, "keops": search_keops}
@@ -58,7 +57,7 @@ def padded(found: Tensor, k: int) -> Tensor:
     return found if found.size(1) == k else torch.nn.functional.pad(found, (0, k - found.size(1)), value=-1)
 
 
-def search_by_scores(job: Job, similarity: Similarity, backend: str) -> Tensor:
+def search_by_scores(job: SearchTask, similarity: Similarity, backend: str) -> Tensor:
     """Search with ``"cover_tree"`` or ``"torch"``, or for ``"auto"`` with the one that should be faster."""
     if backend == "cover_tree" or (backend == "auto" and cover_tree_pays(job, similarity)):
         return search_cover_tree(job, similarity)
@@ -111,7 +110,7 @@ class NeighborIndex:
         width = min(k, int(limit.max())) if len(limit) else 0
         if not width:
             return limit.new_full((len(limit), k), -1, dtype=torch.int32)
-        job = Job(self.reference, queries, limit, width, covariance)
+        job = SearchTask(self.reference, queries, limit, width, covariance)
         packed = None if terms is None else self._pack(terms, queries)
         if packed is not None and chosen in _BY_BOUNDS:
             return padded(_BY_BOUNDS[chosen](job, packed), k)

@@ -5,12 +5,11 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_count, check_inputs
-from .._compiled.farthest import farthest_first
+from .._compiled.maxmin import farthest_first
 from .._ranks import ALONE, Ranks
+from ..graph.layout import Layout, to_points
 from ..kernels import Covariance
-from .layout import Layout
-from .ranking import packed_columns
-from .reference import to_points
+from ..kernels.covariance import packed_columns
 
 ORDERINGS = ("time", "time_random", "random", "maxmin", "none")
 

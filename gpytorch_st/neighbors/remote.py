@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from .._compiled.formula import WEIGHTS
+from ..graph.conditioning import look_up
 from ..kernels import Covariance, Terms
-from .halo import Timeline, look_up, shift
+from .backends.ranking import listed_log_covariances, ranking_terms
+from .halo import Timeline, shift
 from .index import NeighborIndex
-from .ranking import listed_log_covariances, ranking_terms
 
 # In the log covariance, between the search's own arithmetic and torch's.
 _ROUNDING = 1e-6

@@ -1,4 +1,7 @@
-"""The exact search by the correlation that a low-rank part leaves unexplained."""
+"""The exact search by the correlation that a low-rank part leaves unexplained.
+
+Choose neighbours by residual correlation from a pool of candidates.
+"""
 
 from dataclasses import dataclass
 
@@ -7,11 +10,18 @@ from torch import Tensor
 
 from .._checks import check_choice, check_count, check_finite, check_inputs
 from .._compiled.cross import cross
+from ..graph.conditioning import Graph
+from ..graph.spans import split
 from ..kernels import Covariance
+from ..operators import backend
+from ..operators.factors import NOISE_FLOOR
+from ..operators.lowrank import InducingBasis
+from ..operators.vecchia import outer
+from .backends.keops import keops_serves, search_keops_residual
+from .backends.ranking import listed_log_covariances
+from .backends.scan import Block, Similarity, variances
+from .backends.task import SearchTask
 from .index import checked_queries, padded, search_by_scores
-from .keops import keops_serves, search_keops_residual
-from .reference import Job
-from .similarity import Block, Similarity, variances
 
 RESIDUAL_BACKENDS = ("auto", "cover_tree", "keops", "torch")
 # Shares of the variance: the least that a residual is taken to have, and what is mere rounding.
@@ -100,10 +110,36 @@ def search_residual(
     asked = _side(covariance, queries.detach(), own, "query_features", False)
     if asked.features.size(1) != rows.features.size(1):
         raise ValueError(f"query_features must have the {rows.features.size(1)} columns of features.")
-    job, device = Job(rows.x, asked.x, limit, width, covariance), reference.device
+    job, device = SearchTask(rows.x, asked.x, limit, width, covariance), reference.device
     if terms is not None:
         check_finite(terms.values, "The kernel's table of parameters")
         if backend == "keops" or (backend == "auto" and device.type == "cuda" and keops_serves(device)):
             return padded(search_keops_residual(job, terms, asked.features, rows.features, rows.scale), k)
     similarity = Similarity(_block(covariance, asked, rows), _block(covariance, rows, rows))
     return padded(search_by_scores(job, similarity, backend), k)
+
+
+@torch.no_grad()
+def rerank(covariance: Covariance, basis: InducingBasis, x: Tensor, pool: Tensor, k: int) -> Tensor:
+    """The ``k`` of each row's ``[n, p]`` candidates with the largest absolute correlation under ``K - U U'``.
+
+    The rows are the last ``n`` of the ``[N, D]`` points. Candidates and result are padded with -1.
+    """
+    chosen = pool.new_empty(len(pool), k)
+    for span in split(Graph.unshared(pool, len(x)), x, covariance.time_column, len(basis.points)):
+        points, lists = x[span.members], span.graph.neighbors
+        features, variances = basis.features(covariance, points), covariance.diagonal(points)
+        left = variances - torch.linalg.vector_norm(features, dim=1).square()
+        scale = left.clamp_min(NOISE_FLOOR[covariance.dtype] * variances).rsqrt()
+        own = slice(len(points) - len(lists), None)
+        explained = outer(features.new_empty(lists.shape), span.graph, features[own], features)
+        for rows in backend.chunks(len(lists), lists.size(1), x.device):
+            if covariance.terms is not None and backend.compiled(x):
+                whole = listed_log_covariances(
+                    covariance.terms, points[own][rows], points, lists[rows]
+                ).exp_()
+            else:
+                whole = covariance(points[own][rows, None], points[lists[rows]]).squeeze(1)
+            scores = ((whole - explained[rows]).abs_() * scale[lists[rows]]).masked_fill_(lists[rows] < 0, -1)
+            chosen[span.rows[rows]] = pool[span.rows[rows]].gather(1, scores.topk(k).indices)
+    return chosen

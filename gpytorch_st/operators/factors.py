@@ -17,12 +17,11 @@ from .._autograd import Function, twin_gradients
 from .._compiled import factors as loops
 from .._compiled import families
 from .._compiled.grams import grams, grams_adjoint
+from ..graph.conditioning import Graph
 from ..kernels import Covariance, Terms
-from ..neighbors.patterns import Graph
 from . import backend
 from .backend import array, chunks, gradients
-from .cross import torch_cross
-from .recompute import Attached
+from .recompute import Attached, torch_cross
 
 # The least noise, as a share of the variance. It keeps duplicate points and smooth kernels factorable.
 NOISE_FLOOR = {torch.float64: 1e-10, torch.float32: 1e-5}
@@ -37,7 +36,7 @@ class _CompiledFactors(Function):
         low_rank = grams(array(features), *blocks, threads) if features.size(1) else np.zeros((0, 0, 0))
         formula, problem = (
             terms.formula(graph.time_step, graph.ticks),
-            loops.Problem(array(x), array(noise), *blocks, low_rank),
+            loops.Blocks(array(x), array(noise), *blocks, low_rank),
         )
         if graph.families is None:
             results = loops.factor(formula, problem, threads)
@@ -57,7 +56,7 @@ class _CompiledFactors(Function):
 
             return *twin_gradients(twin, ctx.saved_tensors[:4], by_weights, by_variances), None, None
         x, noise, features, weights, low_rank = map(array, ctx.saved_tensors[1:])
-        problem = loops.Problem(x, noise, ctx.blocks[0], ctx.blocks[1], low_rank)
+        problem = loops.Blocks(x, noise, ctx.blocks[0], ctx.blocks[1], low_rank)
         given = weights, array(by_weights), array(by_variances)
         to_points, threads, by_features = ctx.needs_input_grad[1], torch.get_num_threads(), None
         graph = ctx.graph

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._autograd import Function, twin_gradients
 from ..kernels import Covariance
-from .cross import cross_covariance
 from .products import gram, lower_product, square_product, triangular_product
+from .recompute import cross_covariance
 
 # Shares of the variance added to the diagonal of K_mm, tried in turn. The first is too small to show in a
 # likelihood, and is enough for coinciding inducing points and for the smoothest kernels.
@@ -60,7 +60,7 @@ class _Whiten(Function):
         return by_cross, None, -lower_product(grad, features) if ctx.needs_input_grad[2] else None
 
 
-class Basis(NamedTuple):
+class InducingBasis(NamedTuple):
     """``M`` inducing points with ``K_mm = L L'``."""
 
     points: Tensor  # [M, D]
@@ -68,7 +68,7 @@ class Basis(NamedTuple):
     change: Tensor  # [M, M]: zero, but with the derivatives of L^-1 dL, so that chunks need no M^3 work
 
     @classmethod
-    def at(cls, covariance: Covariance, points: Tensor) -> "Basis":
+    def at(cls, covariance: Covariance, points: Tensor) -> "InducingBasis":
         """Factor the covariance of the inducing points."""
         points = points.to(covariance.dtype, copy=True)
         matrix = cross_covariance(covariance, points, points)
@@ -88,9 +88,9 @@ class Basis(NamedTuple):
             change = _FactorChange.apply(shift)
         return cls(points, inverse, change)
 
-    def frozen(self) -> "Basis":
+    def frozen(self) -> "InducingBasis":
         """A copy that passes no gradient on."""
-        return Basis(*(tensor.detach() for tensor in self))
+        return InducingBasis(*(tensor.detach() for tensor in self))
 
     def features(self, covariance: Covariance, x: Tensor) -> Tensor:
         """``[n, M]`` for ``[n, D]`` points."""

@@ -14,10 +14,9 @@ from linear_operator.operators import (
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from .._batches import is_whole
 from ..kernels import working_dtype
-from .batches import is_whole
-from .deferred import Deferring
-from .direct import check_dense
+from .base import Deferred, check_dense
 
 
 class _CholeskyLinearOperator(DenseLinearOperator):
@@ -46,7 +45,7 @@ class _CholeskyLinearOperator(DenseLinearOperator):
         return self.root_decomposition().inv_quad_logdet(*args, **kwargs)
 
 
-class PosteriorLinearOperator(Deferring, LinearOperator):
+class PosteriorLinearOperator(Deferred, LinearOperator):
     """A ``[..., q, q]`` covariance.
 
     Args:
@@ -120,7 +119,7 @@ class PosteriorLinearOperator(Deferring, LinearOperator):
         return super().__add__(other)
 
 
-class _Rows(Deferring, LinearOperator):
+class _Rows(Deferred, LinearOperator):
     """Some rows. GPyTorch indexes a distribution by taking rows and then the same columns."""
 
     def __init__(self, whole: PosteriorLinearOperator, rows: Tensor) -> None:

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from .._compiled import processor
 from .._compiled import products as loops
 from . import backend
 from .backend import array
@@ -14,7 +13,7 @@ _LEAST = 2**24
 
 def _height(tall: Tensor) -> int:
     """That of the compiled loops' tiles, or zero where torch is to do the work."""
-    height = processor.tile_height()
+    height = loops.tile_height()
     large = len(tall) >= height and len(tall) * tall.size(1) ** 2 >= _LEAST
     return height if large and backend.compiled(tall) and tall.dtype == torch.float64 else 0
 
@@ -33,7 +32,7 @@ def _panels(size: int, device: torch.device) -> list[slice]:
 
 def square_product(tall: Tensor, matrix: Tensor) -> Tensor:
     """``tall matrix`` for a square matrix."""
-    if processor.is_amd() and torch.backends.mkl.is_available() and (height := _height(tall)):
+    if loops.is_amd() and torch.backends.mkl.is_available() and (height := _height(tall)):
         return _product(tall, matrix, None, height)
     return tall @ matrix
 

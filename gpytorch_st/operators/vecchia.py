@@ -1,37 +1,121 @@
-"""The covariance that Vecchia's factors imply."""
+"""Differentiable products and solves with Vecchia's sparse triangular ``B = I - A``.
 
-from dataclasses import dataclass
-from functools import cached_property
+The covariance that Vecchia's factors imply.
+"""
+
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._autograd import Function
+from .._compiled import sparse as loops
+from ..graph.conditioning import Graph, Ordering
 from ..kernels import working_dtype
-from ..neighbors.patterns import Graph
-from .sparse import multiply
-from .stacked import SingleLinearOperator
+from . import backend
+from .backend import array, chunks
+from .base import SingleLinearOperator
+
+_SOLVE_BLOCK = 512
 
 
-@dataclass(frozen=True, eq=False)
-class Ordering:
-    """A permutation. It is no argument of an operator as a tensor, because ``.to`` would make it float."""
+def _rows(weights: Tensor, graph: Graph, rows: slice) -> tuple[Tensor, Tensor]:
+    """Weights and neighbours of some rows, with padding turned into a zero weight on point 0."""
+    neighbors = graph.neighbors[rows].long()
+    return weights[graph.pattern[rows]] * (neighbors >= 0), neighbors.clamp_min(0)
 
-    order: Tensor  # [n]: the user's row at each position
 
-    @cached_property
-    def positions(self) -> Tensor:
-        """``[n]``: the position of each of the user's rows."""
-        return torch.empty_like(self.order).scatter_(
-            0, self.order, torch.arange(len(self.order), device=self.order.device)
+def _torch_product(weights: Tensor, graph: Graph, x: Tensor, transposed: bool) -> Tensor:
+    (n, m), k = graph.neighbors.shape, x.size(1)
+    out = torch.cat([x.new_zeros(graph.points - n, k), x]) if transposed else x[graph.points - n :].clone()
+    for rows in chunks(n, m * k, x.device):
+        a, neighbors = _rows(weights, graph, rows)
+        if transposed:
+            out.index_add_(0, neighbors.flatten(), (a.unsqueeze(2) * x[rows, None]).flatten(0, 1), alpha=-1)
+        else:
+            out[rows] -= (a.unsqueeze(1) @ x[neighbors]).squeeze(1)
+    return out
+
+
+def _torch_solve(weights: Tensor, graph: Graph, x: Tensor, transposed: bool) -> Tensor:
+    """Substitution by blocks: dense within a block of rows, sparse between blocks."""
+    out, starts = x.clone(), range(0, len(x), _SOLVE_BLOCK)
+    for start in reversed(starts) if transposed else starts:
+        rows = slice(start, start + _SOLVE_BLOCK)
+        a, neighbors = _rows(weights, graph, rows)
+        inside = a * (neighbors >= start)
+        outside = a - inside
+        block = a.new_zeros(len(a), len(a)).scatter_add_(1, (neighbors - start).clamp_min(0), -inside)
+        if transposed:
+            out[rows] = torch.linalg.solve_triangular(block.mT, out[rows], upper=True, unitriangular=True)
+            out.index_add_(0, neighbors.flatten(), (outside.unsqueeze(2) * out[rows, None]).flatten(0, 1))
+        else:
+            known = out[rows] + (outside.unsqueeze(1) @ out[neighbors]).squeeze(1)
+            out[rows] = torch.linalg.solve_triangular(block, known, upper=False, unitriangular=True)
+    return out
+
+
+def sparse_arrays(weights: Tensor, graph: Graph) -> loops.Sparse:
+    """``A`` as the compiled loops take it."""
+    return loops.Sparse(array(weights), array(graph.pattern), array(graph.neighbors))
+
+
+def _multiply(weights: Tensor, graph: Graph, x: Tensor, inverse: bool, transposed: bool) -> Tensor:
+    if not backend.compiled(x):
+        return (_torch_solve if inverse else _torch_product)(weights, graph, x, transposed)
+    matrix, threads = sparse_arrays(weights, graph), torch.get_num_threads()
+    return torch.from_numpy(loops.multiply(matrix, array(x), graph.points, inverse, transposed, threads))
+
+
+def outer(weights: Tensor, graph: Graph, left: Tensor, right: Tensor) -> Tensor:
+    """``left right'`` on the entries of ``A``, shaped like ``weights``."""
+    if backend.compiled(left) and not (
+        torch.is_grad_enabled() and (left.requires_grad or right.requires_grad)
+    ):
+        threads = torch.get_num_threads()
+        return torch.from_numpy(
+            loops.outer(sparse_arrays(weights, graph), array(left), array(right), threads)
         )
+    out = torch.zeros_like(weights)
+    for rows in chunks(len(left), weights.size(1) * left.size(1), left.device):
+        neighbors = graph.neighbors[rows]
+        products = (right[neighbors] @ left[rows, :, None]).squeeze(2)
+        out.index_add_(0, graph.pattern[rows], products * (neighbors >= 0))
+    return out
 
-    def sort(self, values: Tensor) -> Tensor:
-        """Rows from the user's order to Vecchia's."""
-        return values.index_select(0, self.order.to(values.device))
 
-    def unsort(self, values: Tensor) -> Tensor:
-        """Rows from Vecchia's order to the user's."""
-        return values.index_select(0, self.positions.to(values.device))
+class _Multiply(Function):
+    @staticmethod
+    def forward(
+        ctx: Any, weights: Tensor, x: Tensor, graph: Graph, inverse: bool, transposed: bool
+    ) -> Tensor:
+        out = _multiply(weights, graph, x, inverse, transposed)
+        ctx.save_for_backward(weights, (out if inverse else x) if ctx.needs_input_grad[0] else None)
+        ctx.options = graph, inverse, transposed
+        return out
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (weights, operand), (graph, inverse, transposed) = ctx.saved_tensors, ctx.options
+        by_weights = by_x = None
+        if inverse or ctx.needs_input_grad[1]:
+            by_x = _Multiply.apply(weights, grad, graph, inverse, not transposed)
+        if ctx.needs_input_grad[0]:
+            adjoint = by_x if inverse else grad
+            by_weights = outer(weights, graph, *((operand, adjoint) if transposed else (adjoint, operand)))
+            by_weights = by_weights if inverse else by_weights.neg_()
+        return by_weights, by_x, None, None, None
+
+
+def multiply(
+    weights: Tensor, graph: Graph, x: Tensor, *, inverse: bool = False, transposed: bool = False
+) -> Tensor:
+    """``B x``, ``B' x``, ``B^-1 x`` or ``B^-T x`` for ``[P, m]`` weights and a matrix ``x``, in float64."""
+    if len(x) != (len(graph.neighbors) if transposed else graph.points):
+        raise ValueError(f"A matrix of {len(x)} rows does not fit a factor on {graph.points} points.")
+    if not weights.size(1) and not weights.requires_grad and graph.points == len(graph.neighbors):
+        return x.to(weights.dtype)
+    return _Multiply.apply(weights, x.to(weights.dtype), graph, inverse, transposed)
 
 
 class VecchiaLinearOperator(SingleLinearOperator):

@@ -1,12 +1,27 @@
-"""Low rank plus Vecchia on what is left. With no neighbours this is FITC."""
+"""Low rank plus Vecchia on what is left. With no neighbours this is FITC.
+
+The VIF and FITC likelihood from sums over spans of rows, so that no ``[n, M]`` matrix need exist.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
 
 import torch
+from linear_operator import LinearOperator
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from ..kernels import working_dtype
-from ..neighbors.patterns import Graph
-from .stacked import SingleLinearOperator
-from .vecchia import Ordering, VecchiaLinearOperator
+from .._checks import check_finite
+from .._ranks import ALONE, Ranks
+from ..graph.conditioning import Graph, Ordering
+from ..graph.spans import Span
+from ..kernels import Covariance, working_dtype
+from .base import Deferred, SingleLinearOperator
+from .factors import check_factors, vecchia_factors
+from .lowrank import InducingBasis, moments
+from .recompute import sums_of_rows
+from .vecchia import VecchiaLinearOperator, multiply
 
 
 class VIFLinearOperator(SingleLinearOperator):
@@ -71,3 +86,167 @@ class FITCLinearOperator(VIFLinearOperator):
     def _diagonal(self) -> Tensor:
         residual = self.residual
         return self.features.square().sum(1) + residual.ordering.unsort(residual.variances)
+
+
+# Up to this many features (540 MB), a backward pass uses the forward pass's results instead of recomputing.
+_KEPT = 2**26
+
+
+class SpanFactors(NamedTuple):
+    """The approximation, or one span's share of it."""
+
+    features: Tensor  # [h + r, M]
+    weights: Tensor  # [r, m]
+    variances: Tensor  # [r]
+
+
+def span_factors(
+    span: Span, covariance: Covariance, basis: InducingBasis, x: Tensor, noise: Tensor
+) -> SpanFactors:
+    """Compute them from the inputs and noise of the whole graph. The caller checks the variances."""
+    points = x[span.members]
+    features = basis.features(covariance, points)
+    noise = noise[span.members] if len(noise) > 1 else noise
+    return SpanFactors(
+        features, *vecchia_factors(covariance, points, noise, span.graph, features, checked=False)
+    )
+
+
+class Totals(NamedTuple):
+    """All that a Gaussian density needs of a covariance ``K`` and ``k`` right-hand sides ``Y``."""
+
+    gram: Tensor  # [k, k]: Y' K^-1 Y
+    log_determinant: Tensor
+
+
+class Sums(NamedTuple):
+    """With ``W = B U`` and ``E = B Y`` for ``k`` right-hand sides ``Y``."""
+
+    inner: Tensor  # [M, M]: I + W' D^-1 W
+    mixed: Tensor  # [M, k]: W' D^-1 E
+    squares: Tensor  # [k, k]: E' D^-1 E
+    log_variances: Tensor  # log det D
+
+    def factor(self) -> Tensor:
+        """The Cholesky factor of `inner`."""
+        factor, failed = torch.linalg.cholesky_ex(self.inner)
+        if failed:
+            raise NotPSDError("The inducing points leave too little variance to factor. Raise the noise.")
+        return factor
+
+    def totals(self) -> Totals:
+        """Integrate the inducing points out."""
+        factor = self.factor()
+        half = torch.linalg.solve_triangular(factor, self.mixed, upper=False)
+        return Totals(self.squares - half.mT @ half, self.log_variances + 2 * factor.diagonal().log().sum())
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A training set in the order of conditioning, with its kernel and inducing points."""
+
+    covariance: Covariance
+    basis: InducingBasis
+    x: Tensor  # [n, D]
+    noise: Tensor  # [1] or [n]
+    graph: Graph
+    spans: list[Span]
+    ranks: Ranks = ALONE
+
+    def sums(self, rhs: Tensor) -> Sums:
+        """One pass over the rows of all ranks, for ``[N, k]`` right-hand sides."""
+        rank, size = len(self.basis.points), len(self.basis.points) + rhs.size(1)
+        kept = sum(len(span.members) for span in self.spans) * rank <= _KEPT
+
+        def piece(
+            span: Span, kernel: Covariance, x: Tensor, noise: Tensor, rhs: Tensor, *basis: Tensor
+        ) -> tuple[slice, Tensor, Tensor]:
+            features, weights, variances = span_factors(span, kernel, InducingBasis(*basis), x, noise)
+            left, right = (multiply(weights, span.graph, matrix) for matrix in (features, rhs[span.members]))
+            # Without `kept`, gradients are on only in the backward pass, which has no use for the product.
+            matrix = moments(left, right, variances, hollow=not kept and torch.is_grad_enabled())
+            return slice(None), matrix, variances.log().sum(0, keepdim=True)
+
+        tensors = self.x, self.noise, rhs.to(self.covariance.dtype), *self.basis
+        with self.ranks.failing_together(NotPSDError):
+            if kept:
+                parts = [piece(span, self.covariance, *tensors)[1:] for span in self.spans]
+                matrix, logs = (reduce(torch.add, part) for part in zip(*parts, strict=True))
+            else:
+                matrix, logs = sums_of_rows(
+                    piece, self.spans, [(size, size), (1,)], self.covariance, *tensors
+                )
+            check_factors((logs / len(self.x)).exp())
+        matrix, logs = self.ranks.sums(matrix, logs)
+        eye = torch.eye(rank, dtype=matrix.dtype, device=matrix.device)
+        return Sums(matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix[rank:, rank:], logs[0])
+
+    def factors(self) -> SpanFactors:
+        """The ``[n, M]`` features, the weights and the variances of all rows."""
+        if len(self.x) * len(self.basis.points) <= _KEPT // 2:
+            features = self.basis.features(self.covariance, self.x)
+            return SpanFactors(
+                features, *vecchia_factors(self.covariance, self.x, self.noise, self.graph, features)
+            )
+
+        def piece(
+            span: Span, kernel: Covariance, x: Tensor, noise: Tensor, *basis: Tensor
+        ) -> tuple[Tensor, ...]:
+            features, weights, variances = span_factors(span, kernel, InducingBasis(*basis), x, noise)
+            return span.rows, features[len(features) - len(span.rows) :], weights, variances
+
+        (n, m), tensors = self.graph.neighbors.shape, (self.x, self.noise, *self.basis)
+        shapes: list[tuple[int, ...]] = [(n, len(self.basis.points)), (n, m), (n,)]
+        factors = SpanFactors(*sums_of_rows(piece, self.spans, shapes, self.covariance, *tensors))
+        check_factors(factors.variances)
+        return factors
+
+    def operator(self, ordering: Ordering, dtype: torch.dtype) -> VIFLinearOperator:
+        """The operator with all of its ``[n, M]`` features."""
+        features, *factors = self.factors()
+        kind = VIFLinearOperator if self.graph.neighbors.size(1) else FITCLinearOperator
+        features, weights, variances = (tensor.to(dtype) for tensor in (ordering.unsort(features), *factors))
+        return kind(features, weights, variances, graph=self.graph, ordering=ordering)
+
+
+class StreamedLinearOperator(Deferred, LinearOperator):
+    """A `VIFLinearOperator` that streams quadratic forms and determinants, and is built for the rest."""
+
+    def __init__(self, like: Tensor, *, stream: Stream, ordering: Ordering) -> None:
+        super().__init__(like, stream=stream, ordering=ordering)
+        self.stream, self.ordering, self._is_grad_enabled = stream, ordering, torch.is_grad_enabled()
+
+    def _size(self) -> torch.Size:
+        return torch.Size([len(self.stream.x)] * 2)
+
+    def _build(self) -> LinearOperator:
+        return self.stream.operator(self.ordering, self.dtype)
+
+    def evaluate_kernel(self) -> LinearOperator:
+        return self
+
+    def transform(self, rhs: Tensor, inverse: bool = False, transposed: bool = False) -> Tensor:
+        """As for any `DirectLinearOperator`."""
+        return self.built().transform(rhs, inverse, transposed)
+
+    def inverse_gram(self, rhs: Tensor) -> Tensor:
+        """``rhs' K^-1 rhs`` for ``[n, k]``."""
+        return self.stream.sums(self.ordering.sort(rhs)).totals().gram.to(rhs.dtype)
+
+    def _log_determinant(self) -> Tensor:
+        return self.logdet()
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Tensor | None, Tensor | None]:
+        rhs = self.stream.x[:, :0].detach() if inv_quad_rhs is None else inv_quad_rhs
+        columns = (rhs.unsqueeze(1) if rhs.dim() == 1 else rhs).movedim(-2, 0)
+        if len(columns) != self.size(-1):
+            raise RuntimeError(f"An operator of shape {list(self.shape)} does not fit {list(rhs.shape)}.")
+        check_finite(rhs, "The targets less their mean")
+        totals = self.stream.sums(self.ordering.sort(columns.flatten(1))).totals()
+        squares = totals.gram.diagonal().view(columns.shape[1:]).to(self.dtype)
+        return (
+            None if inv_quad_rhs is None else squares.sum(-1) if reduce_inv_quad else squares,
+            totals.log_determinant.to(self.dtype) if logdet else None,
+        )

@@ -8,8 +8,18 @@ coverages, lower is better.
 
 from . import cases
 from .cases import pit, randomized_pit
-from .means import brier, central_coverage, coverage, crps, crps_normal, log_score, mae, mae_given_wet, rmse
-from .uncertainty import standard_error
+from .means import (
+    brier,
+    central_coverage,
+    coverage,
+    crps,
+    crps_normal,
+    log_score,
+    mae,
+    mae_given_wet,
+    rmse,
+    standard_error,
+)
 
 __all__ = [
     "brier",

@@ -7,7 +7,7 @@ from torch.distributions import Distribution, Normal
 from ..likelihoods import ZeroCensoredPowerNormal
 from ..likelihoods.special import LOG_SQRT_2PI
 from ._arrays import Values, checked
-from .rain import censored_crps
+from .means import censored_crps
 
 
 def normal_crps(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:

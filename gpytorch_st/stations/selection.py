@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import torch
 
-from ..approximations.forecasts import local_forecasts
+from ..training.forecast import local_forecasts
 from .effects import Effects
 from .model import assemble
 from .process import Process, Rows

@@ -16,9 +16,9 @@ from scipy.special import ndtr
 from torch import Tensor, nn
 
 from ..approximations import VecchiaKernel
-from ..approximations.forecasts import local_forecasts
 from ..kernels import GneitingKernel
 from ..training import fit
+from ..training.forecast import local_forecasts
 from .calibration import Calibration, Cases, seasonal_spread, waves
 from .effects import Effects
 from .process import Posterior, Process, Rows, lasting_covariance, tensor

@@ -4,7 +4,8 @@ from .fitting import fit
 from .forecast import ForecastLogLikelihood
 from .minibatch import MinibatchLogLikelihood
 from .objectives import ExactMarginalLogLikelihood
-from .result import FitResult, Iteration
+from .result import FitResult
+from .schedule import Iteration
 
 __all__ = [
     "ExactMarginalLogLikelihood",

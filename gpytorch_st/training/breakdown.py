@@ -11,7 +11,7 @@ import torch
 
 from ..laplace import LaplaceGP
 from ..likelihoods import ZCPTNLikelihood
-from ..likelihoods.arguments import call
+from ..likelihoods.checks import call
 
 # The model's odds of rain over the data's, from which a shrinking sigma is taken to have collapsed.
 _ODDS_RATIO = 3.0
@@ -27,7 +27,7 @@ class BreakdownError(Exception):
     """The fit has to start again, with the marginal distribution held."""
 
 
-class Watch:
+class LaplaceBreakdownCheck:
     """A check to run after each iteration.
 
     Attributes:

@@ -15,7 +15,7 @@ from .._files import replacing
 from ..approximations import Approximation, ranks_of
 from ..kernels import GneitingKernel
 from .data import data_digest, same_digest
-from .result import Iteration
+from .schedule import Iteration
 
 _FORMAT, _VERSION = "gpytorch_st fit", 1
 _REMEDY = "Choose another checkpoint, or delete that file to start again."
@@ -23,7 +23,7 @@ _REMEDY = "Choose another checkpoint, or delete that file to start again."
 _FIRST_DEFAULTS = {"neighbors": "correlation", "ordering": "time"}
 
 
-class Progress(NamedTuple):
+class FitState(NamedTuple):
     """Where a fit stands after an iteration."""
 
     state: dict[str, Tensor]
@@ -69,13 +69,13 @@ class Checkpoint:
             raise ValueError(f"{self._path} is of a fit that differs in: {', '.join(changed)}. {_REMEDY}")
         self._content = saved
 
-    def load(self, name: str) -> Progress | None:
+    def load(self, name: str) -> FitState | None:
         """How far an optimisation has come, if it has begun."""
         if (part := self._content["parts"].get(name)) is None:
             return None
-        return Progress(**{**part, "history": [Iteration(*row) for row in part["history"]]})
+        return FitState(**{**part, "history": [Iteration(*row) for row in part["history"]]})
 
-    def save(self, name: str, progress: Progress) -> None:
+    def save(self, name: str, progress: FitState) -> None:
         """Replace the file."""
         if self._ranks.rank:
             return

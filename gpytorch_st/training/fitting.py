@@ -1,9 +1,17 @@
-"""Fit a model's parameters by L-BFGS."""
+"""A progress bar for terminals and notebooks.
+
+One optimisation, from the user's model to the result.
+
+Fit a model's parameters by L-BFGS.
+"""
 
 import copy
 import os
+import sys
+import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,16 +19,76 @@ from typing import Any
 import gpytorch
 import torch
 
+from ..approximations import ranks_of
 from ..laplace import LaplaceGP
 from . import breakdown
 from .checkpoint import Checkpoint
-from .climb import Options
-from .data import check_training_data
-from .forecast import marginal_parameters
+from .data import check_training_data, noise_floor_note
+from .forecast import ForecastLogLikelihood, marginal_parameters
 from .objectives import build_objective
-from .optimization import maximize
-from .result import FitResult
-from .state import frozen
+from .result import FitResult, fitted_values
+from .schedule import Iteration
+from .stages import FitOptions, StagedOptimizer
+from .state import at_work, frozen
+from .uncertainty import Estimates
+
+
+@contextmanager
+def progress_bar(show: bool | None) -> Iterator[Callable[[Iteration], None]]:
+    """Yield a function that shows an iteration. With `None`, it does so only if someone is watching."""
+    if not (_interactive() if show is None else show):
+        yield lambda state: None
+        return
+    # In a notebook this import loads the widgets, which is slow.
+    from tqdm.auto import tqdm
+
+    with tqdm(desc="Fitting", bar_format="{desc}: {n} iterations [{elapsed}{postfix}]") as bar:
+
+        def report(state: Iteration) -> None:
+            bar.set_postfix_str(f"objective {state.objective:.6f}", refresh=False)
+            bar.update(state.iteration - bar.n)
+
+        yield report
+
+
+def _interactive() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def maximize(
+    model: gpytorch.Module,
+    make_objective: Callable[[gpytorch.Module], gpytorch.Module],
+    options: FitOptions,
+    name: str,
+) -> FitResult:
+    """`fit`, for any objective. ``name`` tells this optimisation from others in the same checkpoint."""
+    began, objective, checkpoint = time.perf_counter(), make_objective(model), options.checkpoint
+    dtype = options.dtype or (torch.float32 if model.train_targets.device.type == "mps" else torch.float64)
+    tolerance = max(options.tolerance, 10 * torch.finfo(dtype).eps)
+    kinds = {dtype, *(t.dtype for t in (*model.train_inputs, *model.parameters()) if t.is_floating_point())}
+    resolution = max(torch.finfo(kind).eps for kind in kinds)
+    saved = checkpoint.load(name) if checkpoint else None
+
+    with at_work(model, dtype), ExitStack() as stack:
+        report = stack.enter_context(progress_bar(options.progress if ranks_of(model).rank == 0 else False))
+        if saved and isinstance(model, LaplaceGP) and isinstance(objective, ForecastLogLikelihood):
+            # Its pseudo-observations are those of its first evaluation, at the likelihood's optimum.
+            objective(model(*model.train_inputs), model.train_targets, *model.train_inputs)
+        climb = stack.enter_context(closing(StagedOptimizer(model, objective, options, name)))
+        outcome = climb.run(resolution, tolerance, saved, report)
+
+    floor = noise_floor_note(model, climb.variance)
+    if floor or not (outcome.converged or options.max_iterations == 0):
+        warnings.warn(outcome.message + floor, stacklevel=3)
+    return FitResult(
+        outcome.converged,
+        outcome.message + floor,
+        outcome.history,
+        *fitted_values(model),
+        climb.problem.evaluations,
+        time.perf_counter() - began,
+        Estimates(model, make_objective, dtype),
+    )
 
 
 def fit(
@@ -58,7 +126,7 @@ def fit(
             predictions. By default those that it has.
     """
     make_objective = partial(build_objective, name=objective, leads=leads, max_rows=max_rows)
-    options = Options(progress, max_iterations, tolerance, dtype)
+    options = FitOptions(progress, max_iterations, tolerance, dtype)
     make_objective(model)
     check_training_data(model)
     if isinstance(model, LaplaceGP):
@@ -82,7 +150,7 @@ def fit(
         result = maximize(model, by_likelihood, options, "likelihood")
     except breakdown.BreakdownError:
         model.load_state_dict(before)
-        maximize(model, by_likelihood, Options(False, 0, tolerance, dtype), "start")
+        maximize(model, by_likelihood, FitOptions(False, 0, tolerance, dtype), "start")
         with frozen(marginal_parameters(model)):
             result = maximize(model, by_likelihood, options, "correlations")
         warnings.warn(breakdown.NOTE.strip(), stacklevel=2)

@@ -12,28 +12,16 @@ from linear_operator import LinearOperator
 from torch import Tensor, nn
 
 from .._ranks import Ranks
-from ..approximations.lazy import ApproximateCovariance
 from ..approximations.partial import scored_totals
-from ..operators.streamed import StreamedLinearOperator
-from .axes import Raws
+from ..approximations.seams import ApproximateCovariance
+from ..operators.vif import StreamedLinearOperator
+from .transforms import MeanAxis, Raws, _flat, _unflatten
 
 _MOST_PARAMETERS = 1000
 # Entries of the Jacobian that are kept (512 MB). Beyond that, a sample of its rows is used.
 _MOST_ENTRIES = 2**26
 # Entries that go through one factorisation or solve.
 _CHUNK = 2**22
-
-
-class MeanAxis:
-    """The mean's `p` parameters as `origin + basis z`, with a `[p, k]` basis."""
-
-    def __init__(self, parameters: list[nn.Parameter], basis: Tensor) -> None:
-        self.parameters, self._origin, self.basis = parameters, _flat(parameters), basis
-        self.start = basis.new_zeros(basis.size(1))
-        self.lower, self.upper = self.start - math.inf, self.start + math.inf
-
-    def decode(self, z: Tensor, known: Raws) -> Raws:
-        return _unflatten(self._origin + self.basis @ z, self.parameters)
 
 
 class MeanRegression:
@@ -160,12 +148,3 @@ def _jacobian(mean: Tensor, parameters: list[nn.Parameter]) -> tuple[Tensor, boo
 
 def _sample(total: int, count: int) -> Tensor:
     return torch.randperm(total, generator=torch.Generator().manual_seed(0), device="cpu")[:count]
-
-
-def _flat(parameters: list[nn.Parameter]) -> Tensor:
-    return torch.cat([parameter.detach().flatten() for parameter in parameters])
-
-
-def _unflatten(vector: Tensor, parameters: list[nn.Parameter]) -> Raws:
-    parts = vector.split([parameter.numel() for parameter in parameters])
-    return {parameter: part.view_as(parameter) for parameter, part in zip(parameters, parts, strict=True)}

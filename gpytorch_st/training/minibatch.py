@@ -13,13 +13,12 @@ from torch import Tensor
 from .._checks import check_finite, check_inputs
 from ..approximations import VecchiaKernel, ranks_of
 from ..approximations.base import check_noise
-from ..approximations.lazy import ApproximateCovariance
-from ..approximations.priors import add_priors
-from ..laplace.sites import gaussian_data
-from ..neighbors.halo import look_up
+from ..approximations.seams import ApproximateCovariance, add_priors
+from ..graph.conditioning import look_up
+from ..laplace.pseudo_data import gaussian_data
 from ..operators.factors import vecchia_factors
-from ..operators.local import make_graph
-from ..operators.sparse import multiply
+from ..operators.kriging import make_graph
+from ..operators.vecchia import multiply
 from .data import check_targets_match, check_training_data
 
 # Rows that go through the model at a time for a search, and the share of an epoch until the second search.

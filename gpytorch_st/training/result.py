@@ -1,34 +1,15 @@
 """What a fit returns."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import gpytorch
 import torch
 from torch import Tensor
 
-from .estimates import Estimates
-from .uncertainty import MOST_PARAMETERS, Interval, public_name
+from .schedule import Iteration
+from .uncertainty import MOST_PARAMETERS, Estimates, Interval, public_name
 
 _SHOWN_VALUES = 6
-
-
-class Iteration(NamedTuple):
-    """The state after an iteration. Iteration 0 is the start.
-
-    Attributes:
-        iteration: Steps taken so far.
-        objective: The objective per row, which the fit maximises.
-        gradient_norm: The largest slope that does not push against a bound.
-        evaluations: Evaluations of the objective and its gradient so far.
-        neighbors_updated: Whether the neighbours were searched again after this step.
-    """
-
-    iteration: int
-    objective: float
-    gradient_norm: float
-    evaluations: int
-    neighbors_updated: bool
 
 
 @dataclass(frozen=True)

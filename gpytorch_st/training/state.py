@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from ..approximations import Approximation
-from .casting import borrowed
+from .data import borrowed
 from .objectives import direct_algebra
 
 

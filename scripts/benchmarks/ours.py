@@ -36,9 +36,9 @@ def evaluation(data: Data, parameters: Parameters, gradient: bool = False, **opt
 
 def iteration(data: Data, parameters: Parameters, **options: Any) -> Job:
     """An `evaluation` with its gradient. It returns the seconds from the end of the search on."""
-    from gpytorch_st.approximations.plan import Plan
+    from gpytorch_st.approximations.cache import NeighborCache
 
-    conditioned, searched = Plan.conditioned, []
+    conditioned, searched = NeighborCache.conditioned, []
 
     def noting(*arguments: Any) -> Any:
         found = conditioned(*arguments)
@@ -46,7 +46,7 @@ def iteration(data: Data, parameters: Parameters, **options: Any) -> Job:
         return found
 
     def job() -> float:
-        with mock.patch.object(Plan, "conditioned", noting):
+        with mock.patch.object(NeighborCache, "conditioned", noting):
             objective(build(data, parameters, **options), gradient=True)
         return time.perf_counter() - searched[-1]
 

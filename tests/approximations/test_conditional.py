@@ -4,10 +4,10 @@ from gpytorch.kernels import RQKernel, ScaleKernel
 
 import gpytorch_st as gst
 from gpytorch_st._compiled import greedy as loops
+from gpytorch_st.graph.conditioning import Graph
 from gpytorch_st.kernels import Covariance
-from gpytorch_st.neighbors.patterns import Graph
-from gpytorch_st.operators.greedy import choose_conditional
-from gpytorch_st.operators.lowrank import Basis
+from gpytorch_st.neighbors.conditional import choose_conditional
+from gpytorch_st.operators.lowrank import InducingBasis
 from tests.support import Model, assert_close, gneiting, network, objective, predict, scattered
 
 
@@ -35,7 +35,7 @@ def test_each_choice_lowers_the_variance_most(base, rank, path):
     pool[0, 3:] = pool[1] = -1
     with torch.no_grad():
         covariance = Covariance(kernel, points)
-        basis = Basis.at(covariance, scattered(rank, seed=1)[0])
+        basis = InducingBasis.at(covariance, scattered(rank, seed=1)[0])
         features = basis.features(covariance, points)
         joint = (
             kernel(points).to_dense()

@@ -8,9 +8,10 @@ from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 
 import gpytorch_st as gst
-from gpytorch_st._compiled import cross, grams, processor, products
-from gpytorch_st.neighbors import spans
-from gpytorch_st.operators import streamed
+from gpytorch_st._compiled import cross, grams, products
+from gpytorch_st._compiled import products as processor
+from gpytorch_st.graph import spans
+from gpytorch_st.operators import vif as streamed
 from gpytorch_st.training import mean, stages
 from tests.support import Model, assert_close, dense_factors, gneiting, network, objective, predict, scattered
 

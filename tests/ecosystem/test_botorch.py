@@ -99,7 +99,7 @@ def test_posterior(kind, outputs, known_noise):
 
 @every_kind_and_a_batch
 def test_variances_need_no_joint_covariance(kind, outputs, monkeypatch):
-    monkeypatch.setattr("gpytorch_st.operators.direct.DENSE_LIMIT", 2)
+    monkeypatch.setattr("gpytorch_st.operators.base.DENSE_LIMIT", 2)
     agree(lambda kind: build(kind, outputs).posterior(X_NEW, observation_noise=True).variance, kind)
 
 

@@ -37,7 +37,7 @@ def test_a_batch_whose_predictions_are_joined(kind, x):
 
 
 def test_joined_variances_need_no_joint_covariance(kind, monkeypatch):
-    monkeypatch.setattr("gpytorch_st.operators.direct.DENSE_LIMIT", 2)
+    monkeypatch.setattr("gpytorch_st.operators.base.DENSE_LIMIT", 2)
     agree(lambda kind: MultitaskMultivariateNormal.from_batch_mvn(batched(kind).eval()(X_NEW)).variance, kind)
 
 

@@ -6,9 +6,11 @@ import pytest
 import torch
 
 import gpytorch_st as gst
-from gpytorch_st.laplace import independent, sparse
-from gpytorch_st.neighbors import spans
-from gpytorch_st.operators import backend, streamed
+from gpytorch_st.graph import spans
+from gpytorch_st.laplace import sparse
+from gpytorch_st.laplace import sparse as independent
+from gpytorch_st.operators import backend
+from gpytorch_st.operators import vif as streamed
 from tests import support
 from tests.laplace.models import LIKELIHOODS, Model, objective, rain, value
 from tests.support import assert_close, gneiting, network, predict, scattered
@@ -90,8 +92,8 @@ def test_the_posterior_without_neighbours_equals_the_general_one(
 ):
     monkeypatch.setattr(independent, "_DIRECT_RANK", direct_rank)
     results = []
-    for kind in (independent.IndependentPosterior, sparse.SparsePosterior):
-        monkeypatch.setattr(sparse, "IndependentPosterior", kind)
+    for kind in (independent.FITCPosterior, sparse.SparsePosterior):
+        monkeypatch.setattr(sparse, "FITCPosterior", kind)
         kernel = gst.VIFKernel(gneiting(), INDUCING, 0, prediction_neighbors)
         model = Model(X, FIELD.clamp_min(0), rain(), kernel)
         results.append((objective(model), predict(model, X_NEW)))

@@ -2,13 +2,14 @@ import pytest
 import torch
 
 import gpytorch_st as gst
+from gpytorch_st.graph.conditioning import Graph
 from gpytorch_st.kernels import Covariance
-from gpytorch_st.neighbors.patterns import Graph
-from gpytorch_st.operators import backend, preconditioners
+from gpytorch_st.laplace.solvers import preconditioners
+from gpytorch_st.laplace.solvers.base import Precision
+from gpytorch_st.laplace.solvers.iterative import IterativeSolver, SolverOptions
+from gpytorch_st.operators import backend
 from gpytorch_st.operators.factors import vecchia_factors
-from gpytorch_st.operators.iterative import IterativeSolver, SolverOptions
-from gpytorch_st.operators.precision import Precision
-from gpytorch_st.operators.sparse import multiply
+from gpytorch_st.operators.vecchia import multiply
 from tests.laplace.models import Model, objective, rain, value
 from tests.support import assert_close, gneiting, network, scattered
 

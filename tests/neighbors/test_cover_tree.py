@@ -5,8 +5,9 @@ import torch
 from gpytorch.kernels import Kernel, LinearKernel, MaternKernel, PeriodicKernel, RQKernel, ScaleKernel
 
 from gpytorch_st.kernels import Covariance, GneitingKernel
-from gpytorch_st.neighbors import NeighborIndex, cover_tree, index, keops, ordered_neighbors, search_residual
-from gpytorch_st.neighbors.similarity import Similarity
+from gpytorch_st.neighbors import NeighborIndex, index, ordered_neighbors, search_residual
+from gpytorch_st.neighbors.backends import cover_tree, keops
+from gpytorch_st.neighbors.backends.scan import Similarity
 
 
 class Laplacian(Kernel):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpytorch_st.neighbors.layout import Layout
+from gpytorch_st.graph.layout import Layout
 
 
 def test_places_are_numbered_as_numpy_does():

@@ -2,10 +2,10 @@ import pytest
 import torch
 
 from gpytorch_st import ordered_neighbors
+from gpytorch_st.graph.conditioning import Graph
+from gpytorch_st.graph.layout import Layout
 from gpytorch_st.kernels import Covariance
 from gpytorch_st.neighbors import order
-from gpytorch_st.neighbors.layout import Layout
-from gpytorch_st.neighbors.patterns import Graph
 from tests.support import gneiting, network
 
 

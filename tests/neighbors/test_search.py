@@ -18,7 +18,9 @@ from gpytorch.kernels import (
 from scipy.special import gammaln, kve
 
 from gpytorch_st.kernels import Covariance, GneitingKernel
-from gpytorch_st.neighbors import NeighborIndex, exhaustive, index, keops, ordered_neighbors, tree
+from gpytorch_st.neighbors import NeighborIndex, index, ordered_neighbors
+from gpytorch_st.neighbors.backends import keops, tree
+from gpytorch_st.neighbors.backends import scan as exhaustive
 
 
 def gneiting(nu=1.5, velocity=None, options=None, **values):

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from gpytorch_st import ordered_neighbors
-from gpytorch_st.neighbors import spans
-from gpytorch_st.neighbors.patterns import Graph
+from gpytorch_st.graph import spans
+from gpytorch_st.graph.conditioning import Graph
 from tests.support import gneiting, network
 
 

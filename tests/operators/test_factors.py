@@ -6,13 +6,13 @@ from gpytorch.kernels import RQKernel
 from linear_operator.utils.errors import NotPSDError
 
 from gpytorch_st import ordered_neighbors
+from gpytorch_st.graph.conditioning import Graph
 from gpytorch_st.kernels import Covariance
 from gpytorch_st.neighbors import order
-from gpytorch_st.neighbors.patterns import Graph
-from gpytorch_st.operators.cross import cross_covariance
 from gpytorch_st.operators.factors import vecchia_factors
-from gpytorch_st.operators.local import make_graph
-from gpytorch_st.operators.sparse import multiply
+from gpytorch_st.operators.kriging import make_graph
+from gpytorch_st.operators.recompute import cross_covariance
+from gpytorch_st.operators.vecchia import multiply
 from tests.operators.kernels import COMPILED
 from tests.support import assert_close, dense_factors, gneiting, network, scattered
 

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from gpytorch_st._compiled import grams, processor
+from gpytorch_st._compiled import grams
+from gpytorch_st._compiled import products as processor
 from gpytorch_st.operators import products
 from tests.support import assert_close
 

@@ -3,8 +3,8 @@ from dataclasses import replace
 import pytest
 import torch
 
-from gpytorch_st.neighbors.patterns import Graph
-from gpytorch_st.operators.sparse import multiply
+from gpytorch_st.graph.conditioning import Graph
+from gpytorch_st.operators.vecchia import multiply
 from tests.support import assert_close
 
 

@@ -4,8 +4,9 @@ import pytest
 import torch
 
 import gpytorch_st as gst
-from gpytorch_st.neighbors import spans
-from gpytorch_st.operators import backend, streamed
+from gpytorch_st.graph import spans
+from gpytorch_st.operators import backend
+from gpytorch_st.operators import vif as streamed
 from tests.support import Model, gneiting, objective, scattered
 
 READS = {"item", "tolist", "numpy", "__bool__", "__int__", "__float__", "equal", "nonzero", "unique", "cpu"}

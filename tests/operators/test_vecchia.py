@@ -5,7 +5,7 @@ import torch
 from linear_operator.test.linear_operator_test_case import LinearOperatorTestCase
 
 import gpytorch_st as gst
-from gpytorch_st.operators.stacked import stack
+from gpytorch_st.operators.base import stack
 from gpytorch_st.operators.vecchia import VecchiaLinearOperator
 from tests.support import assert_close, gneiting, network
 

@@ -10,7 +10,7 @@ from gpytorch.means import LinearMean
 
 import gpytorch_st as gst
 from gpytorch_st.training import stages
-from gpytorch_st.training.problem import Problem
+from gpytorch_st.training.schedule import Loss
 from tests.laplace.models import Model as Latent
 
 
@@ -31,9 +31,9 @@ def fresh(build, field):
 
 
 def stop_at(monkeypatch, evaluation, action):
-    evaluate = Problem.evaluate
+    evaluate = Loss.evaluate
     monkeypatch.setattr(
-        Problem, "evaluate", lambda self, x: action() if self.evaluations == evaluation else evaluate(self, x)
+        Loss, "evaluate", lambda self, x: action() if self.evaluations == evaluation else evaluate(self, x)
     )
 
 

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from gpytorch_st.training.curvature import Curvature
-from gpytorch_st.training.lbfgs import BoxLBFGS, Point
+from gpytorch_st.training.lbfgs import BoxLBFGS, Curvature, Point
 
 
 def minimize(function, start, lower, upper):

@@ -4,7 +4,7 @@ import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 import gpytorch_st as gst
-from gpytorch_st.training.restarts import Restarts
+from gpytorch_st.training.schedule import Restarts
 
 
 class Latent(gst.LaplaceGP):

@@ -9,11 +9,12 @@ import gpytorch_st as gst
 from gpytorch_st._ranks import ALONE
 from gpytorch_st.approximations import vif
 from gpytorch_st.approximations.sampling import spread_rows, station_rows
+from gpytorch_st.graph.layout import Layout
 from gpytorch_st.neighbors.halo import Timeline
-from gpytorch_st.neighbors.layout import Layout
-from gpytorch_st.training import climb, stages
+from gpytorch_st.training import stages
+from gpytorch_st.training import stages as climb
 from gpytorch_st.training.lbfgs import BoxLBFGS, Point
-from gpytorch_st.training.problem import Problem
+from gpytorch_st.training.schedule import Loss
 from tests.support import Model, assert_close, dense_factors, gneiting, network, objective, scattered
 
 
@@ -71,11 +72,11 @@ def test_a_sample_scores_its_rows_given_their_usual_neighbours(method, options, 
 
 @pytest.mark.parametrize("method", ["vecchia", "vif"])
 def test_a_sampled_start_ends_at_the_optimum_of_all_rows_with_fewer_passes(method, monkeypatch):
-    x, evaluate, results, passes = network(60, 70, 0.05)[0], Problem.evaluate, [], []
+    x, evaluate, results, passes = network(60, 70, 0.05)[0], Loss.evaluate, [], []
     y = gst.simulate(gneiting(), x, seed=0) + 0.3 * torch.randn(len(x))
     monkeypatch.setattr(vif, "_RUN", 32)
     monkeypatch.setattr(
-        Problem, "evaluate", lambda *a: passes.extend([len(results)] * (not kernel.partial)) or evaluate(*a)
+        Loss, "evaluate", lambda *a: passes.extend([len(results)] * (not kernel.partial)) or evaluate(*a)
     )
     for least in (400, 10**6):
         monkeypatch.setattr(stages, "_LEAST_ROWS", least)
@@ -170,7 +171,7 @@ def test_a_second_fit_never_trades_the_optimum_for_a_samples(sampled, monkeypatc
     model = Model(
         *sampled, wrapper("vecchia", sampled[0], neighbors="euclidean"), mean=gpytorch.means.LinearMean(3)
     )
-    best, evaluate = gst.fit(model).objective, Problem.evaluate
+    best, evaluate = gst.fit(model).objective, Loss.evaluate
     monkeypatch.setattr(climb, "_FLAT", flat)
 
     def interrupt(problem, x):
@@ -178,7 +179,7 @@ def test_a_second_fit_never_trades_the_optimum_for_a_samples(sampled, monkeypatc
             raise KeyboardInterrupt
         return evaluate(problem, x)
 
-    monkeypatch.setattr(Problem, "evaluate", interrupt)
+    monkeypatch.setattr(Loss, "evaluate", interrupt)
     with contextlib.suppress(KeyboardInterrupt):
         gst.fit(model, max_iterations=6)
     assert objective(model)[0] >= best - 1e-9

@@ -5,7 +5,7 @@ from gpytorch.kernels import MaternKernel, ScaleKernel
 
 from gpytorch_st.kernels import GneitingKernel
 from gpytorch_st.training import fit, mean
-from gpytorch_st.training.scales import space_time_scales
+from gpytorch_st.training.components import space_time_scales
 
 
 def test_starts_follow_the_data(build, field):

@@ -81,7 +81,7 @@ def rain_iterative(bench: Bench) -> Iterator[Figure]:
 
 def counted(rows: data.Data, solver: dict[str, str]) -> Job:
     """The objective, with the steps of conjugate gradients for single vectors and for blocks of probes."""
-    from gpytorch_st.operators import iterative
+    from gpytorch_st.laplace.solvers import iterative
 
     solve = iterative.solve_precision
 

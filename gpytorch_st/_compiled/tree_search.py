@@ -1,0 +1,253 @@
+"""The best candidates so far, kept in order in vectors. Of two equal scores the higher id wins.
+
+A shortlist is an array of scores and one of ids. Each starts with a vector that nothing beats.
+
+The exact search of a tree of boxes, best box first.
+
+Nearest points by a scan of all pairs, for so many dimensions that boxes rule out almost nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._threads import spread
+from .bounds import Score, bounds
+from .runtime import Array, inline, loop, scratch
+from .simd import LANES, Vec, best_lane, if_less, lanes_below, last_lane, load, shifted, splat, store
+from .tree import Tree, in_lanes, with_rows
+
+# The score of an empty entry, whose id is -1.
+EMPTY = -1e308
+
+
+def shortlist_size(k: int) -> int:
+    """The length of the arrays for ``k`` entries."""
+    return LANES * (1 + -(-k // LANES))
+
+
+@inline
+def clear(scores: Array, ids: Array) -> None:
+    """Empty a shortlist."""
+    for block in range(len(ids) // LANES):
+        store(scores, block, splat(EMPTY if block else -EMPTY))
+        store(ids, block, splat(-1.0))
+
+
+@inline
+def _beaten(scores: Vec, ids: Vec, score: float, number: float) -> Vec:
+    """Positive in the lanes that a candidate goes before."""
+    return if_less(scores, score, 1.0, if_less(score, scores, 0.0, number - ids))
+
+
+@inline
+def insert(scores: Array, ids: Array, block: int, score: float, number: float) -> None:
+    """Put a candidate in its place, moving up the entries from there to the end of vector ``block``."""
+    values, numbers = load(scores, block), load(ids, block)
+    beaten = _beaten(values, numbers, score, number)
+    while lanes_below(splat(0.0), beaten):
+        next_values, next_numbers = load(scores, block - 1), load(ids, block - 1)
+        next_beaten = _beaten(next_values, next_numbers, score, number)
+        moved = shifted(next_beaten, beaten)
+        store(
+            scores, block, if_less(0, moved, shifted(next_values, values), if_less(0, beaten, score, values))
+        )
+        store(
+            ids, block, if_less(0, moved, shifted(next_numbers, numbers), if_less(0, beaten, number, numbers))
+        )
+        values, numbers, beaten, block = next_values, next_numbers, next_beaten, block - 1
+
+
+# How far a node sinks into the stack: keeping a long one in order costs more than it saves.
+_SORTED_DEPTH = 8
+# With more columns than this, so many leaves are read that putting siblings in order does not pay.
+_NARROW = 4
+_GRAIN, _ALL = 32, (1 << LANES) - 1
+# The bound of a box that is done with, which is below even an empty shortlist.
+_CLOSED = -np.inf
+
+
+class Queries(NamedTuple):
+    """What to search for. A point's id is its row, unless lags are swept.
+
+    A sweep searches a tree of ``S`` places at time zero once for each whole lag, as if every place had a
+    row at every time. The id of a place at a lag is ``(last - lag) * S + place``.
+    """
+
+    points: Array  # [q, C]
+    limits: Array  # [q]: only rows below it count; in a sweep, at the first lag only
+    lags: Array  # [q, 3]: the first and last lag of a sweep and S, or empty
+
+
+class _Buffers(NamedTuple):
+    query: Array  # [C]
+    lanes: Array  # [LANES]: the scores of a leaf
+    scores: Array  # the shortlist
+    ids: Array  # like scores
+    pending: Array  # [N, LANES]: the bounds of the children that an open node has left
+    keys: Array  # [N]: the stack of open nodes, by their best bound
+    stack: Array  # [N]: the positions of those bounds in `pending`
+
+
+@inline
+def _push(buffers: _Buffers, top: int, parent: int, worst: float) -> int:
+    """Stack a node if it has a child left that may matter, and return the stack's height."""
+    position = parent * LANES + best_lane(load(buffers.pending, parent))
+    key, at = buffers.pending[position], top
+    if key < worst:
+        return top
+    while at and top - at < _SORTED_DEPTH and buffers.keys[at - 1] > key:
+        buffers.keys[at], buffers.stack[at] = buffers.keys[at - 1], buffers.stack[at - 1]
+        at -= 1
+    buffers.keys[at], buffers.stack[at] = key, position
+    return top + 1
+
+
+@loop
+def _search(
+    score: Score, tree: Tree, queries: Queries, which: Array, buffers: _Buffers, found: Array, kept: Array
+) -> int:
+    query, lanes, scores, ids, pending, keys, stack = buffers
+    k, leaves, row = found.shape[1], len(tree.leaves), len(query)
+    read = 0
+    cover, sweep = leaves + len(tree.boxes) - 1, len(queries.lags) > 0
+    for position in range(len(which)):
+        i = which[position]
+        count, worst, worst_id = 0, EMPTY, -1.0
+        clear(scores, ids)
+        for column in range(row):
+            query[column] = queries.points[i, column]
+        first = last = places = 0
+        if sweep:
+            first, last, places = queries.lags[i, 0], queries.lags[i, 1], queries.lags[i, 2]
+        lag = first if first > 0 else last if last < 0 else 0
+        while lag >= first:
+            if sweep:
+                query[row - 1] = lag
+            limit = queries.limits[i] if lag == first else places
+            node, offset, top, visits = cover - 1 + sweep, (last - lag) * places, np.int64(0), 0
+            siblings = eldest = 0
+            while node >= 0:
+                visits += 1
+                leaf = node < leaves
+                corners = tree.leaves if leaf else tree.boxes
+                low = (node if leaf else 2 * (node - leaves)) * (row + 1)
+                bound = bounds(score, query, corners, low, low if leaf else low + row + 1)
+                bound = if_less(load(corners, low + row), limit, bound, _CLOSED)
+                if leaf:
+                    store(lanes, 0, bound)
+                    bits = ~lanes_below(bound, splat(worst)) & _ALL
+                    while bits:
+                        lane = last_lane(bits)
+                        bits ^= 1 << lane
+                        number = tree.leaves[node, 0, row, lane] + offset
+                        if lanes[lane] > worst or (lanes[lane] == worst and number > worst_id):
+                            count += count < k
+                            insert(scores, ids, (count + LANES - 1) // LANES, lanes[lane], number)
+                            worst, worst_id = scores[LANES + k - 1], ids[LANES + k - 1]
+                elif row > _NARROW and worst > EMPTY and tree.children[node - leaves] < leaves:
+                    siblings = ~lanes_below(bound, splat(worst)) & _ALL
+                    eldest = tree.children[node - leaves]
+                else:
+                    store(pending, node - leaves, bound)
+                    top = _push(buffers, top, node - leaves, worst)
+                node = -1
+                if siblings:
+                    node = eldest + last_lane(siblings)
+                    siblings ^= 1 << last_lane(siblings)
+                while top and node < 0:
+                    top -= 1
+                    key, parent, lane = keys[top], stack[top] // LANES, stack[top] % LANES
+                    if key < worst:
+                        continue
+                    pending[stack[top]] = _CLOSED
+                    top = _push(buffers, top, parent, worst)
+                    if key > worst or (
+                        worst_id - offset < limit - 1 and worst_id - offset < tree.boxes[parent, 1, row, lane]
+                    ):
+                        node = tree.children[parent] + lane
+            read += visits
+            # The cover's bound falls with the size of the lag. Once it fails, no later lag can matter.
+            if visits == 1 or not sweep:
+                break
+            size = -lag if lag < 0 else lag
+            lag = -size if 0 < lag <= -first else size + 1 if size < last else -size - 1
+        for slot in range(k):
+            found[i, slot] = ids[LANES + slot]
+        for slot in range(k if sweep else 0):
+            kept[i, slot] = scores[LANES + slot]
+    return read
+
+
+def search_tree(
+    score: Score, tree: Tree, queries: Queries, which: Array, found: Array, threads: int
+) -> tuple[Array, int]:
+    """Write the best ids of the queries ``which`` to their rows of ``found [q, k]``, padded with -1.
+
+    Returns the scores ``[q, k]`` of a sweep, and the number of nodes that were read.
+    """
+    kept = np.empty(found.shape if len(queries.lags) else (0, 0))
+    nodes, k = len(tree.boxes), found.shape[1]
+
+    def work(start: int, stop: int) -> int:
+        scores, ids = scratch(2, shortlist_size(k))
+        stack = scratch(nodes * LANES), np.empty(nodes), np.empty(nodes, dtype=np.int64)
+        buffers = _Buffers(scratch(queries.points.shape[1]), scratch(LANES), scores, ids, *stack)
+        return _search(score, tree, queries, which[start:stop], buffers, found, kept)
+
+    return kept, sum(spread(work, len(which), _GRAIN, threads, spans=8 * threads))
+
+
+# Queries that read each vector of points while it is in the cache. A multiple of four.
+_GROUP = 32
+
+
+@loop
+def _scan(
+    weights: Array, points: Array, group: Array, limits: Array, k: int, buffers: tuple[Array, Array, Array]
+) -> None:
+    lanes, scores, ids = buffers
+    columns = len(weights)
+    for i in range(_GROUP):
+        clear(scores[i], ids[i])
+    # Later rows come first, so a tie never displaces anything.
+    for block in range((limits[_GROUP - 1] - 1) // LANES, -1, -1):
+        start = block * (columns + 1)
+        for i in range(0, _GROUP, 4):
+            s0 = s1 = s2 = s3 = splat(0.0)
+            for c in range(columns):
+                point, weight = load(points, start + c), weights[c]
+                h0, h1 = weight * (group[c, i] - point), weight * (group[c, i + 1] - point)
+                h2, h3 = weight * (group[c, i + 2] - point), weight * (group[c, i + 3] - point)
+                s0, s1, s2, s3 = s0 - h0 * h0, s1 - h1 * h1, s2 - h2 * h2, s3 - h3 * h3
+            store(lanes, i, s0)
+            store(lanes, i + 1, s1)
+            store(lanes, i + 2, s2)
+            store(lanes, i + 3, s3)
+        for i in range(_GROUP):
+            bits = lanes_below(splat(scores[i, LANES + k - 1]), load(lanes, i))
+            bits &= lanes_below(load(points, start + columns), splat(limits[i]))
+            while bits:
+                lane = last_lane(bits)
+                bits ^= 1 << lane
+                insert(
+                    scores[i], ids[i], (k + LANES - 1) // LANES, lanes[i, lane], float(block * LANES + lane)
+                )
+
+
+def search_pairs(
+    weights: Array, points: Array, queries: Queries, which: Array, found: Array, threads: int
+) -> None:
+    """Write to ``found[which]`` the nearest rows of ``points [n, C]``, after scaling by ``weights``."""
+    vectors, k = in_lanes(with_rows(points)[:, None]), found.shape[1]
+    which = which[np.argsort(queries.limits[which], kind="stable")]
+
+    def work(start: int, stop: int) -> None:
+        scores, ids = scratch(2, _GROUP, shortlist_size(k))
+        buffers = scratch(_GROUP, LANES), scores, ids
+        for first in range(start, stop, _GROUP):
+            rows = which[np.minimum(np.arange(first, first + _GROUP), stop - 1)]
+            _scan(weights, vectors, queries.points[rows].T.copy(), queries.limits[rows], k, buffers)
+            found[rows] = ids[:, LANES : LANES + k]
+
+    spread(work, len(which), _GROUP, threads, spans=16 * threads)

@@ -1,0 +1,1 @@
+"""Conditioning sets, their repeated blocks, and the spans that they are cut into."""

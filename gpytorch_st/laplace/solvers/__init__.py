@@ -1,0 +1,1 @@
+"""Solvers for the posterior precision of a latent Vecchia process."""

@@ -1,0 +1,134 @@
+"""The exact factorisation of a posterior precision whose rows reach only a short way back, as in time order.
+
+Rows are cut into blocks that condition only on themselves and on the block before. ``H`` is then block
+tridiagonal, and its Cholesky factor and selected inverse are dense products of blocks.
+"""
+
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from ...graph.conditioning import Graph
+from ...operators.vecchia import multiply
+from .base import Precision, SelectedInverse
+from .iterative import IterativeSolver
+
+_LEAST_BLOCK = 96
+# The time that the calls for a block take, in operations.
+_PER_BLOCK = 1e8
+# Below this many operations a factorisation costs less than setting up an iteration.
+_TRIVIAL = 8e8
+
+
+def block_edges(graph: Graph) -> list[int]:
+    """Where the blocks start, and then ``n``."""
+    rows = torch.arange(graph.points, device=graph.neighbors.device)
+    reach = torch.where(graph.neighbors < 0, rows.int().unsqueeze(1), graph.neighbors).amin(1).cpu().numpy()
+    reach = np.minimum.accumulate(reach[::-1])[::-1]
+    edges = [graph.points, max(min(int(reach[-1]), graph.points - _LEAST_BLOCK), 0)]
+    while edges[-1]:
+        edges.append(max(min(int(reach[edges[-1]]), edges[-1] - _LEAST_BLOCK), 0))
+    return edges[::-1]
+
+
+def operations(edges: list[int]) -> float:
+    """About what a factorisation and a selected inverse take."""
+    return float(10 * (np.diff(edges).astype(float) ** 3).sum() + _PER_BLOCK * len(edges))
+
+
+class BandedSolver:
+    """``H = L L'``. ``helper`` solves for Newton's steps, where a few iterations are cheaper than ``L``."""
+
+    exact = True
+
+    def __init__(self, precision: Precision, edges: list[int], helper: IterativeSolver) -> None:
+        self.precision, self.edges, self.helper = precision, edges, helper
+        self._blocks = [slice(*pair) for pair in pairwise(edges)]
+
+    def _rows(self, k: int) -> tuple[Tensor, Graph]:
+        """Block ``k`` of ``B``, on the points of that block and the one before."""
+        graph, rows, first = self.precision.graph, self._blocks[k], self.edges[max(k - 1, 0)]
+        local = Graph.unshared((graph.neighbors[rows] - first).clamp_min(-1), rows.stop - first)
+        return self.precision.weights[graph.pattern[rows]], local
+
+    def _contribution(self, k: int) -> Tensor:
+        weights, graph = self._rows(k)
+        rows, lists = self._blocks[k], graph.neighbors.long()
+        dense = weights.new_zeros(len(lists), graph.points).scatter_add_(
+            1, lists.clamp_min(0), -weights * (lists >= 0)
+        )
+        dense[:, -len(lists) :].diagonal().add_(1)
+        window = multiply(weights, graph, dense.div_(self.precision.variances[rows, None]), transposed=True)
+        window.diagonal()[-len(lists) :] += self.precision.curvature[rows]
+        return window
+
+    @cached_property
+    def _factor(self) -> tuple[list[Tensor], list[Tensor]]:
+        """The diagonal blocks of ``L``, and those below them."""
+        diagonal, below, failures, current = [], [], [], self._contribution(0)
+        for k in range(len(self._blocks)):
+            size, last = len(current), k + 1 == len(self._blocks)
+            window = None if last else self._contribution(k + 1)
+            factor, failed = torch.linalg.cholesky_ex(
+                current if window is None else current + window[:size, :size]
+            )
+            diagonal.append(factor)
+            failures.append(failed)
+            if window is not None:
+                below.append(
+                    torch.linalg.solve_triangular(factor.mT, window[size:, :size], upper=True, left=False)
+                )
+                current = torch.addmm(window[size:, size:], below[-1], below[-1].mT, alpha=-1)
+        if torch.stack(failures).any():
+            raise NotPSDError("The posterior precision is singular in rounding. Use a rougher kernel.")
+        return diagonal, below
+
+    def half_solve(self, rhs: Tensor, first_row: int = 0) -> list[Tensor]:
+        """The blocks of ``L^-1 rhs`` from the one with ``first_row`` on; ``rhs`` is zero above that row."""
+        diagonal, below = self._factor
+        solved: list[Tensor] = []
+        for k in range(int(np.searchsorted(self.edges, first_row, "right")) - 1, len(diagonal)):
+            known = rhs[self._blocks[k]] - below[k - 1] @ solved[-1] if solved else rhs[self._blocks[k]]
+            solved.append(torch.linalg.solve_triangular(diagonal[k], known, upper=False))
+        return solved
+
+    def solve(self, rhs: Tensor, tolerance: float) -> Tensor:
+        if "_factor" not in vars(self) and operations(self.edges) > _TRIVIAL:
+            result = self.helper.attempt(rhs, tolerance, 60)
+            if result is not None:
+                return result[0]
+        (diagonal, below), solved = self._factor, self.half_solve(rhs)
+        for k in reversed(range(len(diagonal))):
+            known = solved[k] - below[k].mT @ solved[k + 1] if k < len(below) else solved[k]
+            solved[k] = torch.linalg.solve_triangular(diagonal[k].mT, known, upper=True)
+        return torch.cat(solved)
+
+    def log_determinant(self) -> Tensor:
+        return 2 * torch.cat([factor.diagonal() for factor in self._factor[0]]).log().sum()
+
+    def selected(self) -> SelectedInverse:
+        (diagonal, below), precision = self._factor, self.precision
+        vectors = torch.empty_like(precision.variances), torch.empty_like(precision.variances)
+        result = SelectedInverse(*vectors, torch.zeros_like(precision.weights))
+        later = torch.cholesky_inverse(diagonal[-1])
+        for k in reversed(range(len(diagonal))):
+            rows, window = self._blocks[k], later
+            result.diagonal[rows] = later.diagonal()
+            if k:
+                gain = torch.linalg.solve_triangular(diagonal[k - 1], below[k - 1], upper=False, left=False)
+                between = -later @ gain
+                earlier = torch.addmm(torch.cholesky_inverse(diagonal[k - 1]), gain.mT, between, alpha=-1)
+                window = torch.cat([torch.cat([earlier, between.mT], 1), torch.cat([between, later], 1)])
+                later = earlier
+            weights, graph = self._rows(k)
+            product, lists = multiply(weights, graph, window), graph.neighbors.long()
+            crossed = product.gather(1, lists.clamp_min(0)) * (lists >= 0)
+            result.errors[rows] = product[:, -len(lists) :].diagonal() - (weights * crossed).sum(1)
+            result.crossed.index_add_(
+                0, precision.graph.pattern[rows], crossed / precision.variances[rows, None]
+            )
+        return result

@@ -1,0 +1,218 @@
+"""Conjugate gradients, and the Lanczos quadrature that their coefficients give.
+
+Solves, determinants and traces for a posterior precision of any size, from fixed random probes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..._checks import check_choice, check_count
+from ..._compiled import conjugate as loops
+from ...operators import backend
+from ...operators.backend import array
+from ...operators.vecchia import multiply, outer, sparse_arrays
+from .base import NotConvergedError, Precision, SelectedInverse
+from .preconditioners import PRECONDITIONERS, Preconditioner, diagonal_update
+
+Map = Callable[[Tensor], Tensor]
+
+
+def conjugate_gradients(
+    product: Map, precondition: Map, rhs: Tensor, tolerance: float, limit: int
+) -> tuple[Tensor, Tensor] | None:
+    """The ``[n, k]`` solution and the ``[steps, 2, k]`` coefficients, or None after ``limit`` steps."""
+    x, residual, direction = torch.zeros_like(rhs), rhs, precondition(rhs)
+    squares, steps = (residual * direction).sum(0), []
+    goal = tolerance**2 * squares
+    for _ in range(limit):
+        image = product(direction)
+        energy = (direction * image).sum(0)
+        alpha = torch.where(energy > 0, squares / energy, 0.0)
+        x, residual = x + alpha * direction, residual - alpha * image
+        smoothed = precondition(residual)
+        left = (residual * smoothed).sum(0)
+        beta = torch.where(squares > 0, left / squares, 0.0)
+        direction, squares = smoothed + beta * direction, left
+        steps.append(torch.stack([alpha, beta]))
+        if bool((squares <= goal).all()):
+            return x, torch.stack(steps)
+    return None
+
+
+def solve_precision(
+    precision: Precision, preconditioner: Preconditioner, rhs: Tensor, tolerance: float, limit: int
+) -> tuple[Tensor, Tensor] | None:
+    """`conjugate_gradients` for ``H``."""
+    if not backend.compiled(rhs):
+        return conjugate_gradients(
+            lambda x: precision.prior(x) + precision.curvature.unsqueeze(1) * x,
+            lambda x: preconditioner.root(preconditioner.root_transposed(x)),
+            rhs,
+            tolerance,
+            limit,
+        )
+    vectors = 1 / precision.variances, precision.curvature, preconditioner.weights, preconditioner.scales
+    system = loops.System(sparse_arrays(precision.weights, precision.graph), *map(array, vectors))
+    result = loops.conjugate_gradients(
+        system, rhs.detach().numpy(), tolerance, limit, torch.get_num_threads()
+    )
+    return None if result is None else (torch.from_numpy(result[0]), torch.from_numpy(result[1]))
+
+
+def log_quadrature(coefficients: Tensor) -> Tensor:
+    """``e' log(M) e`` for each unit right-hand side ``e`` of the preconditioned matrix ``M``."""
+    alpha, beta = coefficients.permute(1, 2, 0)
+    taken = alpha > 0
+    inverse = torch.where(taken, 1 / alpha, 1.0)
+    carried = torch.where(taken[:, 1:], (beta * inverse)[:, :-1], 0.0)
+    coupling = (carried * inverse[:, :-1]).sqrt()
+    diagonal = inverse + torch.nn.functional.pad(carried, (1, 0))
+    matrix = torch.diag_embed(diagonal) + torch.diag_embed(coupling, -1)
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors[:, 0].square() * values.log()).sum(1)
+
+
+SOLVERS = ("auto", "direct", "iterative")
+# The quadrature's error is about the square of this, so a change in the number of steps does not show.
+_PROBE_TOLERANCE = 1e-4
+# A new preconditioner costs about this many steps.
+_STALE_STEPS = 8
+# A variance from this many draws of the preconditioner has a standard error of at most 2.2%.
+_CHEAP_DRAWS, _CORRECTING_DRAWS = 4096, 128
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """See `LaplaceGP`."""
+
+    solver: str = "auto"
+    preconditioner: str = "incomplete_cholesky"
+    num_probes: int = 32
+    max_cg_iterations: int = 1000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice(self.solver, "solver", SOLVERS)
+        check_choice(self.preconditioner, "preconditioner", PRECONDITIONERS)
+        check_count(self.num_probes, "num_probes")
+        check_count(self.max_cg_iterations, "max_cg_iterations")
+        check_count(self.seed, "seed", 0)
+
+
+@dataclass
+class SolverCache:
+    """What the last evaluation leaves for the solvers of the next.
+
+    Attributes:
+        preconditioner: For Newton's steps, one for a similar precision is nearly as good.
+        band: The neighbours, and the edges of the blocks that a direct solver would cut them into.
+    """
+
+    preconditioner: Preconditioner | None = None
+    band: tuple[Tensor, list[int]] | None = None
+
+
+def _signs(like: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """``[n, count]`` random signs, eight from each random byte. They are the same on any device."""
+    words = torch.randint(
+        256, (len(like), -(-count // 8), 1), dtype=torch.uint8, generator=generator, device="cpu"
+    )
+    bits = torch.arange(256, device=like.device).unsqueeze(1) >> torch.arange(8, device=like.device) & 1
+    signs = (2 * bits - 1).to(like.dtype).index_select(0, words.to(like.device).flatten().int())
+    return signs.view(len(like), -1)[:, :count].contiguous()
+
+
+class IterativeSolver:
+    """For signs ``e``, the draws ``y = S e`` and the solves ``x = H^-1 S^-T e`` have ``E[x y'] = H^-1``."""
+
+    exact = False
+
+    def __init__(
+        self, precision: Precision, options: SolverOptions, recent: SolverCache | None = None
+    ) -> None:
+        self.precision, self.options, self._recent = precision, options, recent or SolverCache()
+
+    @cached_property
+    def preconditioner(self) -> Preconditioner:
+        """The one that was asked for."""
+        self._recent.preconditioner = None  # Frees its memory first.
+        self._recent.preconditioner = PRECONDITIONERS[self.options.preconditioner](self.precision)
+        return self._recent.preconditioner
+
+    def attempt(self, rhs: Tensor, tolerance: float, limit: int) -> tuple[Tensor, Tensor] | None:
+        """One run of conjugate gradients."""
+        return solve_precision(self.precision, self.preconditioner, rhs, tolerance, limit)
+
+    def _run(self, rhs: Callable[[], Tensor], tolerance: float) -> tuple[Tensor, Tensor]:
+        limit = self.options.max_cg_iterations
+        result = self.attempt(rhs(), tolerance, limit)
+        if result is None and self.options.preconditioner != "vadu":
+            # An incomplete factor can be unstable for very smooth kernels.
+            self.preconditioner = diagonal_update(self.precision)
+            result = self.attempt(rhs(), tolerance, limit)
+        if result is None:
+            raise NotConvergedError(
+                f"Conjugate gradients did not converge in {limit} steps. "
+                'Raise max_cg_iterations, use a rougher kernel, or set solver="direct".'
+            )
+        return result
+
+    def solve(self, rhs: Tensor, tolerance: float) -> Tensor:
+        older = self._recent.preconditioner
+        if older is not None and "preconditioner" not in vars(self) and rhs.size(1) == 1:
+            fits = older.graph.neighbors is self.precision.graph.neighbors
+            if fits and (result := solve_precision(self.precision, older, rhs, tolerance, _STALE_STEPS)):
+                return result[0]
+        return self._run(lambda: rhs, tolerance)[0]
+
+    def _probe(self, signs: Tensor) -> tuple[Tensor, Tensor, Preconditioner]:
+        x, coefficients = self._run(
+            lambda: self.preconditioner.inverse_root_transposed(signs), _PROBE_TOLERANCE
+        )
+        return x, coefficients, self.preconditioner
+
+    def _generator(self) -> torch.Generator:
+        return torch.Generator().manual_seed(self.options.seed)
+
+    @cached_property
+    def _probed(self) -> tuple[Tensor, Tensor, Tensor, Preconditioner]:
+        signs = _signs(self.precision.variances, self.options.num_probes, self._generator())
+        return signs, *self._probe(signs)
+
+    def log_determinant(self) -> Tensor:
+        signs, _, coefficients, preconditioner = self._probed
+        return len(signs) * log_quadrature(coefficients).mean() - 2 * preconditioner.scales.log().sum()
+
+    def selected(self) -> SelectedInverse:
+        signs, x, _, preconditioner = self._probed
+        weights, graph, count = self.precision.weights, self.precision.graph, signs.size(1)
+        y = preconditioner.root(signs)
+        bx, by = multiply(weights, graph, x), multiply(weights, graph, y)
+        errors, scale = (
+            torch.linalg.vecdot(bx, by) / count,
+            0.5 / count / self.precision.variances.unsqueeze(1),
+        )
+        # A row's own sign is independent of its neighbours' y. Taking it out keeps the mean, and leaves no
+        # noise at all where the data say nothing.
+        bx = torch.addcmul(bx, preconditioner.scales.unsqueeze(1), signs, value=-2).mul_(scale)
+        crossed = outer(weights, graph, bx, y) + outer(weights, graph, by * scale, x)
+        return SelectedInverse(torch.linalg.vecdot(x, y) / count, errors, crossed)
+
+    def variances(self, apply: Callable[[Tensor], Tensor]) -> Tensor:
+        """The diagonal of ``F H^-1 F'``, where ``apply`` multiplies by ``F``.
+
+        Many cheap draws give it for the preconditioner, and a few solves the small difference.
+        """
+        generator, like, correction, cheap = self._generator(), self.precision.variances, [], []
+        for _ in range(_CORRECTING_DRAWS // 32):
+            signs = _signs(like, 32, generator)
+            x, _, preconditioner = self._probe(signs)
+            drawn = apply(preconditioner.root(signs))
+            correction.append(((apply(x) - drawn) * drawn).mean(1))
+        for _ in range(_CHEAP_DRAWS // 64):
+            cheap.append(apply(self.preconditioner.root(_signs(like, 64, generator))).square().mean(1))
+        return (torch.stack(cheap).mean(0) + torch.stack(correction).mean(0)).clamp_min(0)

@@ -1,0 +1,1 @@
+"""The exact searches that `NeighborIndex` chooses between."""
