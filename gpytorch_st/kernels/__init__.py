@@ -2,6 +2,6 @@
 
 from .covariance import Covariance, working_dtype
 from .gneiting import GneitingKernel
-from .terms import Terms
+from .terms import Term, Terms, formula_terms
 
-__all__ = ["Covariance", "GneitingKernel", "Terms", "working_dtype"]
+__all__ = ["Covariance", "GneitingKernel", "Term", "Terms", "formula_terms", "working_dtype"]

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import gpytorch
 import torch
@@ -111,6 +111,11 @@ class Covariance:
         packed = [column for column in self.active_columns if column != self.time_column] + [self.time_column]
         self.terms = find_terms(list(leaves(self.kernel, reaching)), packed, self._like)
 
+    @classmethod
+    def derived_from(cls, other: "Covariance") -> Self:
+        """Return a copy of ``other`` whose `tensors` are new nodes of the autograd graph, after its own."""
+        return cls(other.kernel, other._like)
+
     def detached(self) -> "Covariance":
         """A copy whose `tensors` are new leaves, in the same order, for recomputing in a backward pass."""
         with torch.enable_grad():
@@ -179,7 +184,7 @@ class Covariance:
     def diagonal(self, x: Tensor) -> Tensor:
         """The ``[..., n]`` variances at ``[..., n, D]``."""
         if self.terms is not None:
-            return self.terms.values[:, 0].sum().expand(x.shape[:-1])
+            return self.terms.variances.sum().expand(x.shape[:-1])
         return self.kernel(x.to(self.dtype), diag=True)
 
 

@@ -1,8 +1,12 @@
-"""Recognise the kernels that the compiled loops know, and describe them by plain numbers."""
+"""Describe the kernels that the compiled loops support by a table of parameters, with one row for each term.
+
+The table's columns are defined in `_compiled.formula`. Other code reads the table through `Terms` and `Term`.
+"""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 import torch
@@ -11,39 +15,166 @@ from gpytorch.module import RandomModuleMixin
 from torch import Tensor
 
 from .._compiled.formula import (
+    ALPHA,
     GAUSSIAN,
     NU,
     SHAPE,
     TABLE_PIECES,
     TABLE_TERMS,
     TABULATED,
+    TIMED,
+    VARIANCE,
     WEIGHTS,
+    A,
     Formula,
     make_formula,
 )
 from .gneiting import GneitingKernel, log_time_factor
 from .matern import CLOSED_FORMS, log_matern, matern_table
 
-# A kernel that is no sum, the input columns that it reads, and the scales around it.
+Scalar = TypeVar("Scalar")
+Vector = TypeVar("Vector")
+
+# A kernel that is not a sum, the input columns that it reads, and the ScaleKernels around it.
 Leaf = tuple[Kernel, list[int], tuple[ScaleKernel, ...]]
 
 
 @dataclass(frozen=True)
-class Terms:
-    """A sum of ``T`` stationary terms on ``C`` input columns, as `_compiled.formula` defines it."""
+class Term(Generic[Scalar, Vector]):
+    """One row of the table, by name. For a separation ``h`` with time lag ``u``, its covariance is ::
 
-    columns: list[int]  # time last
-    values: Tensor  # [T, 6 + 2 C], differentiable
-    forms: np.ndarray  # [T, 3]
+        variance * T^-decay * M(r),    T = 1 + a |u|^(2 alpha),    r^2 = T^-gamma |weights (h - velocity u)|^2
+
+    ``T`` is 1 unless the term is ``timed``. A term that is not timed holds 1 in ``nu`` to ``delta``.
+    """
+
+    variance: Scalar
+    nu: Scalar
+    a: Scalar
+    alpha: Scalar
+    gamma: Scalar
+    delta: Scalar
+    weights: Vector  # [C]
+    velocity: Vector  # [C]
+    shape: int  # which function M is
+    space_dims: int
+    timed: bool
+
+    @property
+    def decay(self) -> Scalar:
+        """``delta + gamma d / 2``, for ``d`` spatial dimensions."""
+        return self.delta + self.gamma * self.space_dims / 2  # type: ignore[operator, no-any-return]
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether ``M(r) = exp(-r^2 / 2)``. Otherwise ``M`` is a Matérn correlation."""
+        return self.shape == GAUSSIAN
+
+    @property
+    def closed_form(self) -> float | None:
+        """The smoothness 0.5, 1.5 or 2.5 if ``M`` is a Matérn correlation in closed form, or else None."""
+        return None if self.shape in (GAUSSIAN, TABULATED) else CLOSED_FORMS[self.shape]
+
+
+def formula_terms(formula: Formula) -> list[Term[float, np.ndarray]]:
+    """Return the terms of a compiled `Formula` as floats and arrays."""
+    return _numeric_terms(formula.values, formula.forms)
+
+
+def _numeric_terms(values: np.ndarray, forms: np.ndarray) -> list[Term[float, np.ndarray]]:
+    terms = []
+    for row, (shape, dims, timed) in zip(values, forms.tolist(), strict=True):
+        variance, nu, a, alpha, gamma, delta = row[:WEIGHTS].tolist()
+        weights, velocity = row[WEIGHTS:].reshape(2, -1)
+        terms.append(Term(variance, nu, a, alpha, gamma, delta, weights, velocity, shape, dims, bool(timed)))
+    return terms
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A sum of ``T`` stationary terms on ``C`` input columns. Iterating yields each `Term` as tensors.
+
+    Attributes:
+        columns: The input columns that the terms read, with time last.
+        values: The ``[T, 6 + 2 C]`` differentiable parameters. Pass them on whole, and do not index them.
+        forms: The ``[T, 3]`` integers that say which function each term is.
+    """
+
+    columns: list[int]
+    values: Tensor
+    forms: np.ndarray
+
+    @classmethod
+    def euclidean(cls, columns: list[int], like: Tensor, dtype: torch.dtype) -> "Terms":
+        """Return the single term ``exp(-|h|^2 / 2)``, on the device of ``like``."""
+        values = like.new_ones(1, WEIGHTS + 2 * len(columns), dtype=dtype)
+        values[:, WEIGHTS + len(columns) :] = 0
+        return cls(columns, values, np.array([[GAUSSIAN, 0, 0]], dtype=np.int64))
+
+    @property
+    def variances(self) -> Tensor:
+        """The ``[T]`` variances."""
+        return self.values[:, VARIANCE]
+
+    @property
+    def weights(self) -> Tensor:
+        """The ``[T, C]`` inverse lengthscales, which are zero for a column that a term ignores."""
+        return self.values[:, WEIGHTS : WEIGHTS + len(self.columns)]
+
+    @property
+    def velocities(self) -> Tensor:
+        """The ``[T, C]`` advection velocities."""
+        return self.values[:, WEIGHTS + len(self.columns) :]
+
+    def __iter__(self) -> Iterator[Term[Tensor, Tensor]]:
+        for row, (shape, dims, timed) in zip(self.values, self.forms.tolist(), strict=True):
+            variance, nu, a, alpha, gamma, delta = row[:WEIGHTS]
+            weights, velocity = row[WEIGHTS:].chunk(2)
+            yield Term(variance, nu, a, alpha, gamma, delta, weights, velocity, shape, dims, bool(timed))
+
+    def numeric(self) -> list[Term[float, np.ndarray]]:
+        """Return the terms as floats and float64 arrays, without gradients."""
+        return _numeric_terms(self._array(), self.forms)
+
+    def _array(self) -> np.ndarray:
+        return self.values.detach().cpu().double().numpy()
+
+    def select(self, kept: Sequence[int] | np.ndarray) -> "Terms":
+        """Return a copy of some of the terms, chosen by their indices or by a ``[T]`` boolean array."""
+        return replace(self, values=self.values[kept], forms=self.forms[kept])
+
+    def in_steps(self, step: float) -> "Terms":
+        """Return the same covariance for times that are counted in units of ``step``."""
+        terms = replace(self, values=self.values.clone())
+        terms.values[:, A] *= step ** (2 * terms.values[:, ALPHA])
+        terms.weights[:, -1].mul_(step)
+        terms.velocities.mul_(step)
+        return terms
+
+    def for_ranking(self) -> "Terms":
+        """Return the simplest terms that put pairs of points in the same order, without gradients."""
+        # A constant changes no ranking, but would round the covariances of all distant points to itself.
+        values = self._array()
+        varying = values[:, WEIGHTS:].any(axis=1) | (self.forms[:, TIMED] > 0)
+        kept = np.flatnonzero(varying & (values[:, VARIANCE] > 0)).tolist() or [0]
+        terms = replace(self, values=self.values.detach()).select(kept)
+        if len(kept) == 1:
+            terms.variances.fill_(1)
+            if not terms.forms[0, TIMED]:
+                terms.forms[0, SHAPE] = GAUSSIAN
+        return terms
 
     def pack(self, x: Tensor) -> Tensor:
-        """The ``[..., C]`` columns of ``x`` that the terms read."""
+        """Return the ``[..., C]`` columns of ``x`` that the terms read."""
         whole = self.columns == list(range(x.size(-1)))
         return (x if whole else x[..., self.columns]).to(self.values.dtype).contiguous()
 
     def formula(self, time_step: float = 0.0, ticks: int = 0) -> Formula:
-        """The terms for the compiled loops, with all lags known to be under ``ticks`` whole time steps."""
-        values = self.values.detach().cpu().double().numpy()
+        """Return the terms in the form that the compiled loops take.
+
+        If ``time_step`` is given, every lag must be a whole number of steps, and fewer than ``ticks``.
+        """
+        values = self._array()
         tabulated = np.flatnonzero(self.forms[:, SHAPE] == TABULATED)
         tables = np.zeros((len(values) if len(tabulated) else 0, 3, TABLE_PIECES, TABLE_TERMS))
         for term in tabulated:
@@ -51,21 +182,32 @@ class Terms:
         return make_formula(values, self.forms, tables, time_step, ticks)
 
     def log_covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """``[..., p, q]`` from packed ``[..., p, C]`` and ``[..., q, C]``, without underflow."""
+        """Return the ``[..., p, q]`` log covariances of packed ``[..., p, C]`` and ``[..., q, C]`` points."""
         h = x1.unsqueeze(-2) - x2.unsqueeze(-3)
         lag, parts = h[..., -1], []
-        for row, (shape, dims, timed) in zip(self.values, self.forms.tolist(), strict=True):
-            variance, nu, a, alpha, gamma, delta = row[:WEIGHTS]
-            weights, velocity = row[WEIGHTS:].chunk(2)
-            r2, level = ((h - lag.unsqueeze(-1) * velocity) * weights).square().sum(-1), variance.log()
-            if timed:
-                log_t = log_time_factor(lag, a, alpha)
-                r2, level = r2 * torch.exp(-gamma * log_t), level - (delta + gamma * dims / 2) * log_t
-            if shape == GAUSSIAN:
+        for term in self:
+            r2 = ((h - lag.unsqueeze(-1) * term.velocity) * term.weights).square().sum(-1)
+            level = term.variance.log()
+            if term.timed:
+                log_t = log_time_factor(lag, term.a, term.alpha)
+                r2, level = r2 * torch.exp(-term.gamma * log_t), level - term.decay * log_t
+            if term.gaussian:
                 parts.append(level - 0.5 * r2)
             else:
-                parts.append(level + log_matern(r2, nu if shape == TABULATED else CLOSED_FORMS[shape]))
+                parts.append(level + log_matern(r2, term.closed_form or term.nu))
         return parts[0] if len(parts) == 1 else torch.stack(parts).logsumexp(0)
+
+    def ceiling(self, lags: Tensor) -> Tensor:
+        """Return the highest log covariance of two points that are at least ``lags [q]`` apart in time.
+
+        It is the value without advection at no separation in space, and ``-inf`` for an infinite lag.
+        """
+        still = replace(self, values=self.values.clone())
+        still.velocities.zero_()
+        distinct, inverse = lags.nan_to_num(posinf=0.0).unique_consecutive(return_inverse=True)
+        points = torch.nn.functional.pad(distinct.unsqueeze(1), (len(self.columns) - 1, 0))
+        highest = still.log_covariance(points, points.new_zeros(1, len(self.columns)))[inverse, 0]
+        return highest.masked_fill(lags.isinf(), -math.inf)
 
 
 def kind(kernel: Kernel) -> type:
