@@ -9,6 +9,39 @@ from typing import Any
 # For each module that is gone, where its classes are now. A renamed class is written "module:NewName".
 _MOVED: dict[str, dict[str, str]] = {
     "operators.iterative": {"SolverOptions": "laplace.solvers.iterative"},
+    "stations.calibration": {"Cases": "stations.models.tuned", "Calibration": "stations.models.tuned"},
+    "stations.carrying": {
+        "Carrier": "stations.mean.kriging:RegressionKriging",
+        "_Regression": "stations.mean.kriging",
+    },
+    "stations.climate": {"Sites": "stations.mean.climate", "Climate": "stations.mean.climate"},
+    "stations.covariates": {"Covariates": "stations.mean.climate"},
+    "stations.daily": {"Daily": "stations.state:DailyCovariates"},
+    "stations.design": {"Places": "stations.mean.kriging", "Design": "stations.mean.kriging"},
+    "stations.effects": {"Effects": "stations.mean.effects"},
+    "stations.interpolation": {"Interpolator": "stations.mean.kriging:OrdinaryKriging"},
+    "stations.ledger": {"Ledger": "stations.state"},
+    "stations.model": {
+        "Data": "stations.models.paper:TrainingData",
+        "_Rescaled": "stations.models.paper:_RescaledMean",
+        "Parts": "stations.models.paper:PaperParts",
+        "_Exact": "stations.models.paper:_GaussianGP",
+        "_Laplace": "stations.models.paper:_CensoredGP",
+    },
+    "stations.network": {"Network": "stations.state"},
+    "stations.process": {
+        "Rows": "stations.models.paper",
+        "Process": "stations.models.paper",
+        "Posterior": "stations.models.paper:ProcessPosterior",
+    },
+    "stations.queries": {"Locator": "stations.prediction"},
+    "stations.seasonal": {"SeasonalMean": "stations.mean.effects"},
+    "stations.tuned": {
+        "TunedParts": "stations.models.tuned",
+        "_Model": "stations.models.tuned:_ScoreGP",
+        "TunedProcess": "stations.models.tuned",
+        "TunedPosterior": "stations.models.tuned",
+    },
     "training.estimates": {"Estimates": "training.uncertainty"},
 }
 

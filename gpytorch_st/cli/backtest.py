@@ -68,7 +68,7 @@ def run(arguments: argparse.Namespace) -> None:
     """Read, backtest and write."""
     # Imported here so that --help works without the stations extra.
     from ..stations import backtest
-    from ..stations.limits import check_horizon
+    from ..stations.checks import check_horizon
     from ..stations.verification.result import TABLES
 
     if arguments.horizon is not None:

@@ -55,21 +55,21 @@ def register(commands: argparse._SubParsersAction) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Check the request, get a fitted forecaster, forecast and write."""
     # Imported here so that --help works without the stations extra.
-    from ..stations import grid, limits, write_csv
-    from ..stations.prediction import name_columns
-    from ..stations.queries import parse_origin
+    from ..stations import write_csv
+    from ..stations.checks import check_horizon, check_size
+    from ..stations.prediction import grid_axes, name_columns, parse_origin
     from ..stations.reading import read_places
 
     horizon = arguments.horizon
     columns = {"quantiles": arguments.quantiles, "thresholds": arguments.thresholds}
-    limits.check_horizon(horizon)
+    check_horizon(horizon)
     name_columns(**columns)
     if arguments.origin is not None:
         parse_origin(arguments.origin)
-    axes = grid.axes(*arguments.grid, horizon=horizon) if arguments.grid else None  # type: ignore[misc]
+    axes = grid_axes(*arguments.grid, horizon=horizon) if arguments.grid else None  # type: ignore[misc]
     out = _checked_output(arguments)
     if arguments.at is not None:
-        limits.check_size(len(read_places(arguments.at)), horizon)
+        check_size(len(read_places(arguments.at)), horizon)
 
     forecaster = _forecaster(arguments)
     print(forecaster.summary(), file=sys.stderr)

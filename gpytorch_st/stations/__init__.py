@@ -12,8 +12,8 @@ from .forecaster import Forecaster
 from .prediction import Prediction
 from .reading import DataWarning, read
 from .simulated import simulated_network
+from .storage import write_csv
 from .verification import Backtest, HourlyGrid, backtest
-from .writing import write_csv
 
 __all__ = [
     "Backtest",

@@ -9,18 +9,25 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from . import grid, intake, saving
-from .covariates import Covariates
-from .limits import check_horizon, check_memory
-from .network import day_numbers
-from .prediction import QUANTILES, Prediction, name_columns
+from . import storage
+from .checks import check_horizon, check_learnable, check_memory, is_routine, observations
+from .mean.climate import Covariates
+from .prediction import (
+    QUANTILES,
+    Locator,
+    Prediction,
+    grid_cells,
+    name_columns,
+    origin_day,
+    predict,
+    unstack_grid,
+)
 from .projection import Projection
-from .queries import Locator, origin_day, predict
 from .reading import canonical
 from .reading.sources import Source
 from .reading.units import QUANTITIES
 from .settings import Settings
-from .state import State
+from .state import State, day_numbers
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -104,9 +111,9 @@ class Forecaster:
             warm: Whether to start from the present parameters, if there are any.
         """
         settings = self.settings
-        rows = intake.observations(df, settings)
+        rows = observations(df, settings)
         check_memory(settings, int(rows[self.target].count()))
-        intake.check_learnable(rows, settings)
+        check_learnable(rows, settings)
         covariates = Covariates.choose(rows, settings, {canonical(c) for c in df.select_dtypes("category")})
         start = self._fitted.process if warm and self._fitted else None
         self._fitted = State.fit(settings, rows, covariates, start, progress)
@@ -124,8 +131,8 @@ class Forecaster:
 
     def _tidy(self, df: pd.DataFrame) -> pd.DataFrame:
         region = self._state.region
-        routine = intake.is_routine(df, self.settings, region.network, region.climate.covariates)
-        return df if routine else intake.observations(df, self.settings)
+        routine = is_routine(df, self.settings, region.network, region.climate.covariates)
+        return df if routine else observations(df, self.settings)
 
     def predict(self, horizon: int, at: Source | None = None, *, origin: Date | None = None) -> Prediction:
         """The distributions of the observations to come.
@@ -172,9 +179,9 @@ class Forecaster:
     ) -> "xr.Dataset":
         """`forecast` over `date`, `lat` and `lon`. `covariates` are `[lat, lon]` arrays."""
         levels, limits = name_columns(quantiles, thresholds)
-        cells = grid.cells(lon, lat, horizon, covariates or {}, self._state.region.climate.covariates)
+        cells = grid_cells(lon, lat, horizon, covariates or {}, self._state.region.climate.covariates)
         points = self.predict(horizon, cells, origin=origin).to_xarray(levels.values(), limits.values())
-        dataset = grid.unstack(points, lon, lat).assign_attrs(target=self.target)
+        dataset = unstack_grid(points, lon, lat).assign_attrs(target=self.target)
         if self.target in QUANTITIES:
             for name in ("mean", "sd", *levels):
                 dataset[name].attrs["units"] = {"C": "degC"}.get(unit := QUANTITIES[self.target].base, unit)
@@ -210,12 +217,12 @@ class Forecaster:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fitted forecaster to one file, which is replaced only once it is complete."""
-        saving.save(self._state, path)
+        storage.save(self._state, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Forecaster":
         """Read what `save` wrote. No code from the file is run."""
-        state = saving.load(path)
+        state = storage.load(path)
         forecaster = cls(state.process.settings.target)
         forecaster.settings, forecaster._fitted = state.process.settings, state
         return forecaster

@@ -1,4 +1,7 @@
-"""From longitude and latitude to a plane, in kilometres."""
+"""Places as unit vectors, which know nothing of the date line or the poles.
+
+From longitude and latitude to a plane, in kilometres.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -8,7 +11,12 @@ import numpy as np
 import pyproj
 from numpy.typing import ArrayLike
 
-from .sphere import unit_vectors
+
+def unit_vectors(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+    """`[..., 3]` points whose straight distances rank as those along the surface do."""
+    east, north = np.radians(np.asarray(lon, dtype=float)), np.radians(np.asarray(lat, dtype=float))
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
+
 
 # At this distance from its centre, Lambert's azimuthal projection distorts lengths by 8%.
 MAX_RADIUS_KM = 5000.0

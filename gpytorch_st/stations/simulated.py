@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
+from .mean.effects import YEAR
 from .projection import Projection
-from .seasonal import YEAR
 
 # Weather on two scales, each as (sd in °C, Matérn length in km, correlation from one day to the next).
 _SCALES = ((4.0, 600.0, 0.7), (1.5, 120.0, 0.3))

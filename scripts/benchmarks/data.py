@@ -107,7 +107,7 @@ def points(rows: int, days: int, network: bool) -> Data:
 
 
 def _anomalies(name: str, rows: "pd.DataFrame") -> Data:
-    from gpytorch_st.stations.seasonal import SeasonalMean
+    from gpytorch_st.stations.mean.effects import SeasonalMean
 
     places, station, day, values = _columns(rows, "tmax")
     seasonal = SeasonalMean.fit(places, station, day, values)
@@ -117,8 +117,8 @@ def _anomalies(name: str, rows: "pd.DataFrame") -> Data:
 
 def _columns(rows: "pd.DataFrame", target: str) -> tuple[np.ndarray, ...]:
     """`[s, 2]` places in km, and the `[n]` stations, days and values in the order of time."""
-    from gpytorch_st.stations.network import day_numbers
     from gpytorch_st.stations.projection import Projection
+    from gpytorch_st.stations.state import day_numbers
 
     rows = rows.dropna(subset=target).sort_values("date", kind="stable")
     first = rows.drop_duplicates("station")

@@ -5,7 +5,7 @@ import pandas
 import pytest
 from matplotlib import pyplot
 
-from gpytorch_st.stations import tuned
+from gpytorch_st.stations.models import tuned
 
 
 @pytest.fixture(autouse=True)

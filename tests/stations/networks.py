@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gpytorch_st import fit
-from gpytorch_st.stations import Forecaster, model, tuned
+from gpytorch_st.stations import Forecaster
+from gpytorch_st.stations.models import paper as model
+from gpytorch_st.stations.models import tuned
 from gpytorch_st.stations.simulated import simulated_network
 
 

@@ -3,7 +3,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
 
-from gpytorch_st.stations.interpolation import Interpolator
+from gpytorch_st.stations.mean.kriging import OrdinaryKriging
 
 
 def test_equals_scipys_linear_spline():
@@ -14,7 +14,7 @@ def test_equals_scipys_linear_spline():
         rng.uniform(-50, 150, (9, 2)),
     )
     spline = RBFInterpolator(places, values, neighbors=16, kernel="linear", degree=0, smoothing=2.0)
-    assert_allclose(Interpolator(places, values, nugget=2.0, slope=1.0)(new)[0], spline(new), atol=1e-10)
+    assert_allclose(OrdinaryKriging(places, values, nugget=2.0, slope=1.0)(new)[0], spline(new), atol=1e-10)
 
 
 def test_variance_matches_the_errors_at_new_places():
@@ -22,12 +22,12 @@ def test_variance_matches_the_errors_at_new_places():
     places = rng.uniform(0, 1000, (400, 2))
     root = np.linalg.cholesky(np.exp(-cdist(places, places) / 2000) + 0.02 * np.eye(400))
     values = root @ rng.normal(size=(400, 20))
-    estimate, variance = Interpolator.fit(places[:200], values[:200])(places[200:])
+    estimate, variance = OrdinaryKriging.fit(places[:200], values[:200])(places[200:])
     assert 0.85 < (np.square(estimate - values[200:]).sum(axis=1) / variance).mean() < 1.15
 
 
 def test_far_away_values_level_off_and_variance_grows():
     places = np.array([[0.0, 0], [0, 0], [10, 0], [20, 5], [30, 0]])
-    estimate, variance = Interpolator.fit(places, places[:, :1])(np.array([[300.0, 0], [3000, 0]]))
+    estimate, variance = OrdinaryKriging.fit(places, places[:, :1])(np.array([[300.0, 0], [3000, 0]]))
     assert np.all(estimate < 35)
     assert variance[1] > 5 * variance[0] > 0

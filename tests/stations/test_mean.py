@@ -4,10 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gpytorch_st.stations import Forecaster
-from gpytorch_st.stations.carrying import Carrier
-from gpytorch_st.stations.design import Places
-from gpytorch_st.stations.effects import Effects
-from gpytorch_st.stations.koppen import koppen_zones
+from gpytorch_st.stations.mean.climate import koppen_zones
+from gpytorch_st.stations.mean.effects import Effects
+from gpytorch_st.stations.mean.kriging import Places, RegressionKriging
 from tests.stations.networks import by_station, started, weather
 
 ROWS = weather(28, 40)
@@ -49,7 +48,7 @@ def test_carried_values_have_honest_variances_and_do_not_run_away():
     xy, height = rng.uniform(0, 1000, (1200, 2)), rng.uniform(0, 2000, 1200)
     values = (0.01 * xy[:, 1] + np.sin(xy[:, 0] / 200) - 0.0065 * height + rng.normal(0, 0.5, 1200))[:, None]
     places = Places(xy, {"elevation": height, "aspect": rng.uniform(0, 360, 1200)})
-    carrier = Carrier(places.take(np.arange(200)), values[:200])
+    carrier = RegressionKriging(places.take(np.arange(200)), values[:200])
     estimate, variance = carrier(places.take(np.arange(200, 1200)))
     error = np.square(estimate - values[200:])[:, 0]
     assert error.mean() < 0.62**2 and 0.75 < (error / variance).mean() < 1.3

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from gpytorch_st.likelihoods import ZeroCensoredPowerNormal
-from gpytorch_st.stations import Forecaster, intake, limits
-from gpytorch_st.stations.network import day_numbers
-from gpytorch_st.stations.process import Posterior
+from gpytorch_st.stations import Forecaster, checks
+from gpytorch_st.stations.models.paper import ProcessPosterior
 from gpytorch_st.stations.settings import METHODS
+from gpytorch_st.stations.state import day_numbers
 from tests.stations.networks import started, weather
 
 ROWS = weather(8, 60)
@@ -70,7 +70,7 @@ def test_the_window_forecasts_like_the_whole_history():
     state = started(rows, num_neighbors=15)._state
     region = state.region
     station = region.network.ids.get_indexer(rows["station"])
-    whole = Posterior(
+    whole = ProcessPosterior(
         state.process, region.rows(region.sites, station, day_numbers(rows["date"])), rows["tmax"].values
     )
     asked = region.rows(
@@ -97,7 +97,7 @@ def test_a_routine_update_skips_the_reader_and_a_doubtful_one_does_not(tmax, mon
         )
     with pytest.raises(ValueError, match="conflicting"):
         tmax.update(pd.concat([day, day.assign(tmax=1.23)]))
-    monkeypatch.setattr(intake, "read", None)
+    monkeypatch.setattr(checks, "read", None)
     pd.testing.assert_frame_equal(copy.deepcopy(tmax).update(day).update(day.head(0)).forecast(1), expected)
 
 
@@ -166,6 +166,6 @@ def test_limits(tmax, monkeypatch):
         tmax.predict(1).sample(10**9)
     with pytest.raises(ValueError, match="between 0 and 1"):
         tmax.forecast(1, quantiles=[95])
-    monkeypatch.setattr(limits, "_memory", lambda: 1e4)
+    monkeypatch.setattr(checks, "_memory", lambda: 1e4)
     with pytest.raises(ValueError, match="needs at least"):
         Forecaster("tmax").fit(EARLY)

@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 
 import gpytorch_st as gst
 from gpytorch_st.stations import Forecaster
-from gpytorch_st.stations.calibration import Calibration, Cases, seasonal_spread, waves
-from gpytorch_st.stations.tuned import TunedProcess
+from gpytorch_st.stations.models.tuned import Calibration, Cases, TunedProcess, seasonal_spread, waves
 from tests.support import gneiting
 
 STATIONS, DAYS, FITTED = 25, 200, 150

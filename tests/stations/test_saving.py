@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gpytorch_st.stations import Forecaster, container, model, write_csv
+from gpytorch_st.stations import Forecaster, storage, write_csv
+from gpytorch_st.stations.models import paper as model
 from tests.stations.networks import weather
 
 ROWS = weather(6, 30)
@@ -60,16 +61,16 @@ def test_foreign_and_newer_files(path):
 
 
 def test_absent_settings_take_defaults_and_unknown_content_is_refused(fitted, path):
-    header, arrays = container.unpack(container.read(path))
+    header, arrays = storage.unpack(storage.read(path))
     del header["settings"]["seed"]
-    container.write(path, header, arrays)
+    storage.write(path, header, arrays)
     assert Forecaster.load(path).settings == fitted.settings
     for extra in {"parameter.kernel.raw_future": np.zeros(1)}, {"slopes": np.array([{}])}:
-        container.write(path, header, arrays | extra)
+        storage.write(path, header, arrays | extra)
         with pytest.raises(ValueError, match="does not understand"):
             Forecaster.load(path)
     header["settings"]["future"] = True
-    container.write(path, header, arrays)
+    storage.write(path, header, arrays)
     with pytest.raises(ValueError, match="newer.*'future'"):
         Forecaster.load(path)
 
@@ -107,12 +108,12 @@ def test_order_of_entries_does_not_matter(fitted, path):
     def backwards(entries):
         return {k: backwards(v) if isinstance(v, dict) else v for k, v in reversed(entries.items())}
 
-    container.write(path, *map(backwards, container.unpack(container.read(path))))
+    storage.write(path, *map(backwards, storage.unpack(storage.read(path))))
     pd.testing.assert_frame_equal(Forecaster.load(path).forecast(2), fitted.forecast(2), check_exact=True)
 
 
 def test_a_lost_or_cut_entry_is_refused_despite_a_right_checksum(path):
-    header, arrays = container.unpack(container.read(path))
+    header, arrays = storage.unpack(storage.read(path))
     damaged = [(name, {k: v for k, v in header.items() if k != name}, arrays) for name in header]
     for name, values in arrays.items():
         # An older file lacks the parameters that came later.
@@ -122,7 +123,7 @@ def test_a_lost_or_cut_entry_is_refused_despite_a_right_checksum(path):
             damaged.append((f"cut {name}", header, arrays | {name: values[:-1]}))
     accepted = []
     for name, *content in damaged:
-        container.write(path, *content)
+        storage.write(path, *content)
         try:
             Forecaster.load(path)
             accepted.append(name)

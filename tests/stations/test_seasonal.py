@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from gpytorch_st.stations.seasonal import SeasonalMean
+from gpytorch_st.stations.mean.effects import SeasonalMean
 
 PLACES = np.random.default_rng(0).uniform(0, 500, (12, 2))
 ONE_YEAR = np.arange(365)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from ..sphere import unit_vectors
+from ..projection import unit_vectors
 
 if TYPE_CHECKING:
     from xarray import DataArray

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from ..sphere import unit_vectors
+from ..projection import unit_vectors
 
 
 def persistence(

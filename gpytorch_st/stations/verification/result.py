@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from ..._files import replacing
-from ..writing import write_csv
+from ..storage import write_csv
 
 TABLES = ("scores.csv", "standard_errors.csv", "forecasts.csv", "stations.csv")
 

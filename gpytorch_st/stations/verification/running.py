@@ -12,9 +12,8 @@ import pandas as pd
 
 from ..._ranks import ALONE, Ranks
 from ...distributed import join
+from ..checks import check_horizon, observations
 from ..forecaster import Forecaster
-from ..intake import observations
-from ..limits import check_horizon
 from ..reading import canonical
 from ..reading.columns import KEYS
 from .correlations import correlations

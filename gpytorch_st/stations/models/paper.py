@@ -1,21 +1,101 @@
-"""The fitted Gaussian process in the units of the data."""
+"""From `Settings` to a Gaussian process, and its fit. Inputs are x and y in km, and the day.
+
+The fitted Gaussian process in the units of the data.
+"""
 
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import gpytorch
 import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
-from torch import Tensor
+from torch import Tensor, nn
 
-from .model import Data, Parts, assemble, estimate
-from .settings import Settings
+from ...approximations import Approximation, FITCKernel, VecchiaKernel, VIFKernel
+from ...inducing import kmeans, sts_kmeans
+from ...kernels import GneitingKernel
+from ...laplace import LaplaceGP
+from ...likelihoods import ZCPTNLikelihood
+from ...training import FitResult, fit
+from ..mean.effects import Effects
+from ..settings import Settings
 
-if TYPE_CHECKING:
-    from .effects import Effects
+
+class TrainingData(NamedTuple):
+    """Training data. For a Gaussian likelihood `y` are anomalies of unit variance."""
+
+    x: Tensor  # [n, 3]
+    climate: Tensor  # [n, 1]: the fixed effects, which only rain's mean uses
+    y: Tensor  # [n]
+
+
+class _RescaledMean(gpytorch.means.Mean):
+    """A line in the fixed effects, since the latent scale moves with the likelihood's power."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.intercept, self.slope = nn.Parameter(torch.zeros(())), nn.Parameter(torch.ones(()))
+
+    def forward(self, climate: Tensor) -> Tensor:
+        return self.intercept + self.slope * climate.squeeze(-1)
+
+
+class PaperParts(gpytorch.Module):
+    """All that has parameters. Their names are those in a saved file."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        rain = settings.censored
+        with torch.device("cpu"):
+            self.mean = _RescaledMean() if rain else gpytorch.means.ZeroMean()
+            self.kernel = gpytorch.kernels.ScaleKernel(GneitingKernel(nu=0.5 if rain else 1.5))
+            self.likelihood = ZCPTNLikelihood() if rain else gpytorch.likelihoods.GaussianLikelihood()
+        self.double()
+
+    @property
+    def noise(self) -> float:
+        """The variance that an observation adds to the process, before any censoring."""
+        rain = isinstance(self.likelihood, ZCPTNLikelihood)
+        return (self.likelihood.sigma.square() if rain else self.likelihood.noise).item()
+
+
+class _GaussianGP(gpytorch.models.ExactGP):
+    def forward(self, x: Tensor, climate: Tensor) -> MultivariateNormal:
+        return MultivariateNormal(self.mean_module(climate), self.covar_module(x))
+
+
+class _CensoredGP(LaplaceGP):
+    forward = _GaussianGP.forward
+
+
+def _approximation(settings: Settings, kernel: gpytorch.kernels.Kernel, x: Tensor) -> Approximation:
+    method, k, seed = settings.method, settings.num_neighbors, settings.seed
+    if method in ("vecchia", "vecchia_euclidean"):
+        return VecchiaKernel(
+            kernel, k, neighbors="correlation" if method == "vecchia" else "euclidean", seed=seed
+        )
+    points = (kmeans if method == "fitc_kmeans" else sts_kmeans)(x, settings.num_inducing, seed)
+    if method == "vif":
+        return VIFKernel(kernel, points, k, neighbors="correlation", seed=seed)
+    return FITCKernel(kernel, points)
+
+
+def assemble(settings: Settings, parts: PaperParts, data: TrainingData) -> gpytorch.models.ExactGP:
+    """A model of `data` that shares `parts`. Its inducing points, if any, cover these data."""
+    arguments = (data.x, data.climate), data.y, parts.likelihood
+    with data.x.device:
+        model = _CensoredGP(*arguments, seed=settings.seed) if settings.censored else _GaussianGP(*arguments)
+        model.mean_module, model.covar_module = parts.mean, _approximation(settings, parts.kernel, data.x)
+    return model
+
+
+def estimate(settings: Settings, parts: PaperParts, data: TrainingData, progress: bool | None) -> FitResult:
+    """Fit `parts` in place, from their present values if they have been fitted before."""
+    return fit(assemble(settings, parts, data), progress=progress)
+
 
 # Bounds the memory of a forecast for many places.
 _CHUNK = 20_000
@@ -63,7 +143,7 @@ class Process:
     @staticmethod
     def new_parts(settings: Settings) -> gpytorch.Module:
         """The parameters before any fit."""
-        return Parts(settings)
+        return PaperParts(settings)
 
     @classmethod
     def fit(
@@ -71,14 +151,14 @@ class Process:
         settings: Settings,
         rows: Rows,
         y: np.ndarray,
-        effects: "Effects",
+        effects: Effects,
         start: "Process | None",
         progress: bool | None,
     ) -> "Process":
         """Estimate the parameters from `[n]` observations, beginning at those of `start` if it is given."""
         if start is None:
             scale = 1.0 if settings.censored else float(np.sqrt(np.square(y - rows.mean).mean()))
-            process = cls(settings, Parts(settings), scale, False)
+            process = cls(settings, PaperParts(settings), scale, False)
         else:
             process = replace(start, parts=copy.deepcopy(start.parts))
         result = estimate(settings, process.parts, process.data(rows, y), progress)
@@ -100,14 +180,14 @@ class Process:
         """The raw parameters by name."""
         return {name: value.detach().numpy() for name, value in self.parts.named_parameters()}
 
-    def data(self, rows: Rows, y: np.ndarray) -> Data:
+    def data(self, rows: Rows, y: np.ndarray) -> TrainingData:
         """Observations as the model takes them."""
         values = y if self.settings.censored else (y - rows.mean) / self.scale
-        return Data(tensor(rows.x), tensor(rows.mean[:, None]), tensor(values))
+        return TrainingData(tensor(rows.x), tensor(rows.mean[:, None]), tensor(values))
 
-    def posterior(self, rows: Rows, y: np.ndarray) -> "Posterior":
+    def posterior(self, rows: Rows, y: np.ndarray) -> "ProcessPosterior":
         """This process given `[n]` observations."""
-        return Posterior(self, rows, y)
+        return ProcessPosterior(self, rows, y)
 
     @property
     def power(self) -> float | None:
@@ -142,7 +222,7 @@ class Process:
         )
 
 
-class Posterior:
+class ProcessPosterior:
     """A process given observations. It describes new ones on the normal scale: rain before its censoring."""
 
     def __init__(self, process: Process, rows: Rows, y: np.ndarray) -> None:

@@ -1,24 +1,75 @@
-"""A forecaster's state as JSON and arrays, and back. docs/forecasting.md describes the format."""
+"""The envelope of a saved forecaster: a signature with the version, a checksum, then JSON and arrays.
 
+A forecaster's state as JSON and arrays, and back. docs/forecasting.md describes the format.
+
+Tables that are safe to open in a spreadsheet.
+"""
+
+import hashlib
+import io
+import json
 import os
+import re
 import zipfile
 from dataclasses import asdict, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from . import container
-from .climate import Climate
-from .covariates import Covariates
-from .daily import Daily
-from .effects import Effects
-from .ledger import Ledger
-from .network import Network
+from .._files import replacing
+from .mean.climate import Climate, Covariates
+from .mean.effects import Effects
+from .models.selection import KINDS, kind_of
 from .projection import Projection
-from .selection import KINDS, kind_of
 from .settings import Settings
-from .state import Region, State
+from .state import DailyCovariates, Ledger, MeanModel, Network, State
+
+VERSION = 1
+_SIGNATURE = b"gpytorch_st forecaster "
+
+
+def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Replace `path` at once, or leave it as it was."""
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it, or save elsewhere.")
+    packed = io.BytesIO()
+    np.savez(packed, **arrays)
+    body = json.dumps(header).encode() + b"\n" + packed.getvalue()
+    with replacing(target) as partial:
+        partial.write_bytes(
+            b"%s%d\n%s\n%s" % (_SIGNATURE, VERSION, hashlib.sha256(body).hexdigest().encode(), body)
+        )
+
+
+def read(path: str | os.PathLike) -> bytes:
+    """The body of a file whose signature, version and checksum are right."""
+    with open(path, "rb") as file:
+        first = file.readline(len(_SIGNATURE) + 10)
+        if not (first.startswith(_SIGNATURE) or _SIGNATURE.startswith(first)):
+            raise ValueError(f"{path} is not a saved forecaster. Give a file that Forecaster.save wrote.")
+        version = re.fullmatch(rb"([1-9]\d*)\n", first[len(_SIGNATURE) :])
+        if version and int(version[1]) > VERSION:
+            raise newer(path, f"format version {int(version[1])}")
+        checksum, body = file.readline(65), file.read()
+    if not version or checksum != hashlib.sha256(body).hexdigest().encode() + b"\n":
+        raise ValueError(f"{path} is cut off or damaged. Copy it again, or fit and save again.")
+    return body
+
+
+def unpack(body: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays. Nothing is unpickled."""
+    header, packed = body.split(b"\n", 1)
+    with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
+        return json.loads(header), dict(arrays)
+
+
+def newer(path: str | os.PathLike, feature: str) -> ValueError:
+    """The error for a file that uses something unknown."""
+    return ValueError(f"{path} was saved by a newer gpytorch_st: it has {feature}. Upgrade to load it.")
+
 
 _LEDGER = ("day", "station", "value")
 _PARAMETER = "parameter."
@@ -47,14 +98,14 @@ def save(state: State, path: str | os.PathLike) -> None:
     }
     for name, ledger in ledgers.items():
         arrays |= {f"{name}.{part}": values for part, values in zip(_LEDGER, ledger.arrays(), strict=True)}
-    container.write(path, header, arrays)
+    write(path, header, arrays)
 
 
 def load(path: str | os.PathLike) -> State:
     """Read what `save` wrote, or say why that is impossible."""
-    body = container.read(path)
+    body = read(path)
     try:
-        header, arrays = container.unpack(body)
+        header, arrays = unpack(body)
         unknown = sorted(header["settings"].keys() - {field.name for field in fields(Settings)})
         if not unknown:
             return _state(header, arrays)
@@ -72,7 +123,7 @@ def load(path: str | os.PathLike) -> State:
             f"{path} holds a forecaster that this gpytorch_st does not understand ({error}). "
             "If a newer one saved it, upgrade; otherwise fit and save again."
         ) from error
-    raise container.newer(path, f"the setting {unknown[0]!r}")
+    raise newer(path, f"the setting {unknown[0]!r}")
 
 
 def _columns(table: pd.DataFrame) -> dict[str, list[Any]]:
@@ -95,15 +146,33 @@ def _state(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
     network = Network(table("stations"), arrays["seen"])
     if len(network.seen) != len(network.table):
         raise ValueError("the stations and their last days differ in number")
-    daily = Daily(settings.target, {name: ledger(f"daily{i}") for i, name in enumerate(covariates.daily)})
+    daily = DailyCovariates(
+        settings.target, {name: ledger(f"daily{i}") for i, name in enumerate(covariates.daily)}
+    )
     parameters = {
         name.removeprefix(_PARAMETER): v for name, v in arrays.items() if name.startswith(_PARAMETER)
     }
     process = KINDS[header["kind"]].restore(settings, parameters, **header["process"])
     days, rows = header["window"]
     return State(
-        Region(climate, network, climate.locate(network.table), daily),
+        MeanModel(climate, network, climate.locate(network.table), daily),
         process,
         (days, rows),
         ledger("recent"),
     )
+
+
+# A signed number is harmless, and an apostrophe in front is how spreadsheets mark text.
+_FORMULA = re.compile(r"^(?![+-]\d+(?:\.\d+)?$)(?=\s*[=+\-@]|[\t\r])")
+
+
+def write_csv(table: pd.DataFrame, path: str | os.PathLike) -> None:
+    """Write a table atomically, with an apostrophe before any text that would be run as a formula."""
+    texts = table.select_dtypes(["object", "string", "category"])
+    safe = table.copy()
+    for name, column in texts.items():
+        safe[name] = column.map(
+            {v: _FORMULA.sub("'", v) if isinstance(v, str) else v for v in column.unique()}
+        )
+    with replacing(Path(path)) as partial:
+        safe.to_csv(partial, index=False, float_format="%.7g")

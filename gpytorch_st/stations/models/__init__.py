@@ -1,0 +1,1 @@
+"""The Gaussian processes of the two presets, and the choice between them."""
