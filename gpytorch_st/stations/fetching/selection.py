@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..reading.dates import parse_day
 from ..reading.decoding import load_bytes
 from ..reading.ghcn.elements import NATIVE_UNITS
 
@@ -36,15 +37,11 @@ class Region:
 
 def period(start: str | datetime.date, end: str | datetime.date) -> tuple[datetime.date, datetime.date]:
     """The first and the last day."""
-    days = []
-    for name, day in (("start", start), ("end", end)):
-        try:
-            days.append(datetime.datetime.fromisoformat(str(day)).date())
-        except ValueError:
-            raise ValueError(f"{name} must be a day such as 2020-01-31, not {day!r}.") from None
-    if days[0] > days[1]:
-        raise ValueError(f"start, {days[0]}, is after end, {days[1]}. Swap them.")
-    return days[0], days[1]
+    expected = "a day such as 2020-01-31"
+    first, last = parse_day(start, "start", expected).item(), parse_day(end, "end", expected).item()
+    if first > last:
+        raise ValueError(f"start, {first}, is after end, {last}. Swap them.")
+    return first, last
 
 
 def element_names(elements: str | Iterable[str]) -> list[str]:

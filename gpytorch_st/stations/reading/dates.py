@@ -2,6 +2,9 @@
 
 import datetime
 import re
+from contextlib import suppress
+from numbers import Number
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +29,29 @@ _ORDERS = ("dmy", "mdy", "ymd")
 _SERIAL_ZERO = datetime.date(1899, 12, 30)
 
 Dates = list[datetime.date | None]
+
+
+def parse_day(value: Any, name: str, expected: str = "a date such as 2024-05-31") -> np.datetime64:
+    """Return the calendar day of a date argument, ignoring a time of day and its zone.
+
+    Text must be in ISO 8601 order, because ``03/04/2024`` could be either of two days. A number is read
+    as its digits, as in ``20240531``.
+
+    Args:
+        value: Text, a number, or a date or timestamp of Python, NumPy or pandas.
+        name: The argument's name, for the error message.
+        expected: What that message asks for.
+    """
+    with suppress(ValueError):
+        return np.datetime64(datetime.datetime.fromisoformat(str(value)).date(), "D")
+    # pandas also takes 2024-05, 2024/5/31 and the like.
+    with suppress(ValueError):
+        if pd.notna(stamp := pd.to_datetime(str(value), format="ISO8601")):
+            return np.datetime64(stamp.date(), "D")
+    with suppress(TypeError, ValueError):
+        if not isinstance(value, str | Number) and pd.notna(stamp := pd.Timestamp(value)):
+            return np.datetime64(stamp.date(), "D")
+    raise ValueError(f"{name} must be {expected}, not {value!r}.")
 
 
 def parse_dates(table: Table, column: pd.Series, date_format: str | None, report: Report) -> pd.Series:

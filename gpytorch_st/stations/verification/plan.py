@@ -8,6 +8,8 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from ..reading.dates import parse_day
+
 DAY = pd.Timedelta(days=1)
 QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 MAX_FORECASTS = 50_000_000
@@ -58,14 +60,14 @@ def make_plan(
 ) -> Plan:
     """Check the arguments of `backtest`, which documents them, against the rows."""
     dates = rows["date"][rows[target].notna()]
-    first, last = _day("start", start), dates.max()
+    first, last = _timestamp(start, "start"), dates.max()
     if not dates.min() < first <= last:
         span = f"from {dates.min():%Y-%m-%d} to {last:%Y-%m-%d}" if len(dates) else "on no day"
         raise ValueError(
             f"start is {first:%Y-%m-%d}, but there is {target} {span}. Choose a start that leaves days "
             "before it to fit and days from it on to score."
         )
-    last = last if end is None else min(last, _day("end", end))
+    last = last if end is None else min(last, _timestamp(end, "end"))
     if last < first:
         raise ValueError(f"end, {last:%Y-%m-%d}, is before start, {first:%Y-%m-%d}. Swap them.")
     days = pd.date_range(first, last)
@@ -82,15 +84,8 @@ def make_plan(
     return Plan(target, int(horizon), last, settings, periods, refit is not None)
 
 
-def _day(name: str, value: object) -> pd.Timestamp:
-    try:
-        # Only ISO text is taken: 01/02/1993 is two different days.
-        day = pd.to_datetime(str(value), format="ISO8601")
-    except ValueError:
-        day = pd.NaT
-    if pd.isna(day):
-        raise ValueError(f"{name} must be a date such as 1993-01-01, not {value!r}.")
-    return day.tz_localize(None).normalize()
+def _timestamp(value: object, name: str) -> pd.Timestamp:
+    return pd.Timestamp(parse_day(value, name, "a date such as 1993-01-01")).as_unit("us")
 
 
 def _period_labels(days: pd.DatetimeIndex, refit: str | int | None) -> np.ndarray:
