@@ -1,1 +1,1 @@
-"""Conditioning sets, their repeated blocks, and the spans that they are cut into."""
+"""Vecchia's conditioning sets, the station and time structure of the inputs, and spans of nearby rows."""

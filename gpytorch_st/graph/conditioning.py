@@ -1,4 +1,8 @@
-"""Conditioning sets, with the blocks that repeat in time marked so that each is factored once."""
+"""Vecchia's conditioning sets, and the ordering of the rows.
+
+A *block* is the covariance matrix of one row and its neighbours. On a station network, many blocks are equal
+because they are shifts of each other in time. `Graph` records which, so that each is factored once.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,16 +18,18 @@ from .layout import Layout
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Who conditions on whom. The ``n`` rows are the last ``n`` of ``points`` points; indices are int32.
+    """The conditioning sets of ``n`` rows, which share ``P <= n`` distinct blocks. All indices are int32.
 
     Attributes:
-        neighbors: ``[n, m]`` points, padded at the end with -1.
-        pattern: ``[n]``: the block that stands for each row.
-        block_rows: ``[P]``: each block's own point.
-        block_neighbors: ``[P, m]``: each block's neighbours.
-        time_step: The grid that the times lie on, or zero.
-        ticks: The length of that grid.
-        families: The blocks that differ by only a few neighbours, for the compiled loops.
+        points: The number of points. The rows are the last ``n``; the others serve only as neighbours.
+        neighbors: ``[n, m]`` indices of each row's neighbours among the points, padded at the end with -1.
+        pattern: ``[n]`` index of each row's block.
+        block_rows: ``[P]`` index of the point whose conditional distribution each block gives.
+        block_neighbors: ``[P, m]`` neighbours of those points.
+        time_step: The spacing of the grid that the times lie on, or zero if there is none.
+        ticks: The number of times on that grid.
+        families: Groups of blocks that differ by only a few neighbours, which the compiled loops factor
+            together.
     """
 
     points: int
@@ -37,7 +43,7 @@ class Graph:
 
     @classmethod
     def unshared(cls, neighbors: Tensor, points: int, layout: Layout | None = None) -> "Graph":
-        """A graph in which each row has a block of its own."""
+        """Return a graph in which each row has its own block. ``layout`` supplies the time grid."""
         rows = torch.arange(len(neighbors), dtype=torch.int32, device=neighbors.device)
         grid = (0.0, 0) if layout is None else (layout.time_step, layout.num_ticks)
         neighbors = neighbors.to(torch.int32).contiguous()
@@ -45,79 +51,95 @@ class Graph:
 
     @classmethod
     def shared(cls, neighbors: Tensor, layout: Layout, noise: Tensor) -> "Graph":
-        """A graph for a kernel that is stationary in time. ``noise`` is ``[1]`` or ``[points]``."""
+        """Return a graph in which rows share a block if their conditioning sets are shifts in time.
+
+        The kernel must be stationary in time. ``noise`` is ``[1]`` or ``[points]``; two blocks are equal only
+        if their noise variances are equal too.
+        """
         graph = cls.unshared(neighbors, len(layout.points), layout)
         if layout.ticks is None:
             return graph
-        kinds = layout.places
+        point_labels = layout.places
         if len(noise) > 1:
-            kinds = distinct_rows(np.column_stack([kinds, noise.detach().cpu().numpy()]))[0]
-        if 2 * int(kinds.max(initial=0)) > len(kinds):
-            # Too few points come back for many blocks to repeat.
+            point_labels = distinct_rows(np.column_stack([point_labels, noise.detach().cpu().numpy()]))[0]
+        if 2 * int(point_labels.max(initial=0)) > len(point_labels):
+            # Most pairs of place and noise occur only once, so few blocks can repeat.
             return graph
         rows, lists = graph.block_rows.cpu().numpy(), graph.neighbors.cpu().numpy()
-        *labels, shapes = distinct_blocks(kinds, layout.ticks, rows, lists)
+        *labels, shapes = distinct_blocks(point_labels, layout.ticks, rows, lists)
         if neighbors.device.type == "cpu":
-            graph = replace(graph, families=find_families(shapes, kinds))
-        pattern, firsts = (torch.as_tensor(array, device=neighbors.device) for array in labels)
-        if len(firsts) == len(pattern):
+            graph = replace(graph, families=find_families(shapes, point_labels))
+        pattern, first_rows = (torch.as_tensor(array, device=neighbors.device) for array in labels)
+        if len(first_rows) == len(pattern):
             return graph
         return replace(
             graph,
             pattern=pattern,
-            block_rows=graph.block_rows[firsts],
-            block_neighbors=graph.neighbors.index_select(0, firsts),
+            block_rows=graph.block_rows[first_rows],
+            block_neighbors=graph.neighbors.index_select(0, first_rows),
         )
 
     def on(self, device: torch.device) -> "Graph":
-        """This graph on a device."""
+        """Return this graph on ``device``. A copy has no families."""
         if self.neighbors.device == device:
             return self
         tensors = (self.neighbors, self.pattern, self.block_rows, self.block_neighbors)
-        neighbors, pattern, rows, lists = (tensor.to(device) for tensor in tensors)
-        return Graph(self.points, neighbors, pattern, rows, lists, self.time_step, self.ticks)
+        neighbors, pattern, rows, block_neighbors = (tensor.to(device) for tensor in tensors)
+        return Graph(self.points, neighbors, pattern, rows, block_neighbors, self.time_step, self.ticks)
 
     def per_row(self, values: Tensor) -> Tensor:
-        """Spread ``[P, ...]`` values of the blocks over the ``[n, ...]`` rows."""
+        """Expand ``[P, ...]`` values, one for each block, to ``[n, ...]`` values, one for each row."""
         return values if len(values) == len(self.pattern) else values.index_select(0, self.pattern)
 
 
 def compact(neighbors: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Sorted points among ``size`` that include all neighbours, and the lists renumbered to match."""
+    """Drop the points that are nobody's neighbour, where that saves time.
+
+    Args:
+        neighbors: ``[q, m]`` indices below ``size``, padded with -1.
+        size: The number of points.
+
+    Returns:
+        The sorted indices of the points that are kept, and ``neighbors`` as positions among them.
+    """
     if neighbors.numel() > 16 * size:
-        # So many lists leave few points out, and finding those would take longer than keeping them.
+        # Nearly every point is then in use, and finding the rest costs more than keeping them.
         return torch.arange(size, device=neighbors.device), neighbors.int()
     used = torch.zeros(size + 1, dtype=torch.bool, device=neighbors.device)
     used[neighbors] = True
     members = used[:size].nonzero().squeeze(1)
-    numbers = torch.full((size + 1,), -1, dtype=torch.int32, device=neighbors.device)
-    numbers[members] = torch.arange(len(members), dtype=torch.int32, device=neighbors.device)
-    return members, numbers[neighbors]
+    new_index = torch.full((size + 1,), -1, dtype=torch.int32, device=neighbors.device)
+    new_index[members] = torch.arange(len(members), dtype=torch.int32, device=neighbors.device)
+    return members, new_index[neighbors]
 
 
 @dataclass(frozen=True, eq=False)
 class Ordering:
-    """A permutation. It is no argument of an operator as a tensor, because ``.to`` would make it float."""
+    """The permutation between the user's row order and the order of conditioning.
+
+    Operators take this object and not a tensor, because ``LinearOperator.to`` would cast the indices to
+    floating point.
+    """
 
     order: Tensor  # [n]: the user's row at each position
 
     @cached_property
     def positions(self) -> Tensor:
-        """``[n]``: the position of each of the user's rows."""
+        """The ``[n]`` inverse permutation: the position of each of the user's rows."""
         return torch.empty_like(self.order).scatter_(
             0, self.order, torch.arange(len(self.order), device=self.order.device)
         )
 
     def sort(self, values: Tensor) -> Tensor:
-        """Rows from the user's order to Vecchia's."""
+        """Permute ``[n, ...]`` values from the user's order to the order of conditioning."""
         return values.index_select(0, self.order.to(values.device))
 
     def unsort(self, values: Tensor) -> Tensor:
-        """Rows from Vecchia's order to the user's."""
+        """Permute ``[n, ...]`` values from the order of conditioning to the user's order."""
         return values.index_select(0, self.positions.to(values.device))
 
 
 def look_up(table: Tensor, lists: Tensor) -> Tensor:
-    """``table[lists]`` in int32, with the padding of -1 kept."""
+    """Return ``table[lists]`` as int32, with -1 wherever ``lists`` is padded with -1."""
     padded = torch.nn.functional.pad(table.int(), (1, 0), value=-1)
     return padded.index_select(0, lists.flatten() + 1).view(lists.shape)

@@ -1,4 +1,4 @@
-"""The structure of a station network, as far as a set of points has it."""
+"""Find the station structure of a set of points: its distinct places and its regular grid of times."""
 
 from functools import cached_property
 
@@ -11,28 +11,31 @@ _MAX_TICKS = 2**30
 
 
 class Layout:
-    """The distinct places of ``[n, C]`` points, and the grid that their times (the last column) lie on."""
+    """The distinct places and the time grid of ``[n, C]`` points, with time in the last column.
+
+    A *tick* is a time counted in grid steps from the earliest time. Each property is computed on first use.
+    """
 
     def __init__(self, points: np.ndarray) -> None:
         self.points = points
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        labels, firsts = distinct_rows(self.points[:, :-1])
-        coordinates = self.points[firsts, :-1]
-        order = np.lexsort(coordinates.T[::-1]) if coordinates.size else np.arange(len(firsts))
+        labels, first_rows = distinct_rows(self.points[:, :-1])
+        coordinates = self.points[first_rows, :-1]
+        order = np.lexsort(coordinates.T[::-1]) if coordinates.size else np.arange(len(first_rows))
         rank = np.empty(len(order), dtype=np.int32)
         rank[order] = np.arange(len(order))
         return rank[labels], coordinates[order]
 
     @property
     def places(self) -> np.ndarray:
-        """``[n]``: each row's place, numbered in lexicographic order."""
+        """The ``[n]`` index of each row's place in `coordinates`."""
         return self._places[0]
 
     @property
     def coordinates(self) -> np.ndarray:
-        """``[S, C - 1]``: the distinct places."""
+        """The ``[S, C - 1]`` distinct places, in lexicographic order."""
         return self._places[1]
 
     @cached_property
@@ -48,23 +51,26 @@ class Layout:
 
     @cached_property
     def time_step(self) -> float:
-        """The spacing of the grid, or zero if the times miss every grid by more than rounding."""
+        """The spacing of the time grid, or zero if the times lie on no grid to within rounding.
+
+        The candidates are the smallest gap between two times, divided by 1 to 6.
+        """
         times = self.times
         if len(times) < 2:
             return 1.0
         elapsed, gap = times - times[0], np.diff(times).min()
-        rounding = 4 * np.spacing(np.abs(times).max())
+        tolerance = 4 * np.spacing(np.abs(times).max())
         for divisor in range(1, 7):
             if elapsed[-1] >= _MAX_TICKS * gap / divisor:
                 break
             step = elapsed[-1] / round(elapsed[-1] / gap * divisor)
-            if np.abs(np.rint(elapsed / step) * step - elapsed).max() <= min(rounding, 1e-9 * step):
+            if np.abs(np.rint(elapsed / step) * step - elapsed).max() <= min(tolerance, 1e-9 * step):
                 return float(step)
         return 0.0
 
     @cached_property
     def ticks(self) -> np.ndarray | None:
-        """``[n]``: each row's time in steps since the origin, if there is a grid."""
+        """The ``[n]`` tick of each row, or None if there is no time grid."""
         if not self.time_step:
             return None
         steps = self.points[:, -1] - self.time_origin
@@ -73,11 +79,11 @@ class Layout:
 
     @cached_property
     def num_ticks(self) -> int:
-        """The length of the grid, or zero."""
+        """The number of times on the grid, observed or not, or zero if there is no grid."""
         return 0 if self.ticks is None else int(self.ticks.max(initial=0)) + 1
 
 
 def to_points(x: Tensor, columns: list[int]) -> np.ndarray:
-    """A float64 copy of some columns of ``x [n, D]``, on the CPU."""
+    """Return the given columns of ``x [n, D]`` as a new float64 NumPy array."""
     values = x.detach().cpu().double().numpy()
     return values.copy() if columns == list(range(x.size(1))) else np.take(values, columns, axis=1)

@@ -1,4 +1,7 @@
-"""Cut a graph into spans of nearby rows, each with the halo of points that it conditions on."""
+"""Split a graph into spans of nearby rows, so that FITC and VIF need only one span's features at a time.
+
+A span's *halo* is the set of points outside it that its rows condition on.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,22 +11,22 @@ from torch import Tensor
 
 from .conditioning import Graph
 
-# Entries of a span's features: the least that keeps products efficient, and the most that a span may grow to.
+# Bounds on the entries of a span's feature matrix: enough for efficient products, and a limit on memory.
 _LEAST, _MOST = 2**21, 2**25
-# For a few thousand stations, a strip is about as wide as a neighbourhood.
+# With a few thousand stations, this many strips are each about as wide as a conditioning set.
 _STRIPS = 12
 
 
 class Span(NamedTuple):
-    """A graph of its own on some of the points."""
+    """``r`` rows of a graph and their ``h`` halo points, as a self-contained graph."""
 
-    rows: Tensor  # [r]: rows of the whole graph
-    members: Tensor  # [h + r]: points of the whole graph; the halo, and then the rows' own
-    graph: Graph
+    rows: Tensor  # [r]: row indices in the whole graph
+    members: Tensor  # [h + r]: point indices in the whole graph, halo first
+    graph: Graph  # its indices are positions in `members`
 
 
-def _across(x: Tensor, time_column: int) -> Tensor:
-    """The rows strip by strip through space, so that those that follow each other share cached neighbours."""
+def _order_in_space(x: Tensor, time_column: int) -> Tensor:
+    """Order the rows strip by strip through space, so that consecutive rows have neighbours in common."""
     space = [column for column in range(x.size(1)) if column != time_column] or [time_column]
     values, order = x[:, space[0]].sort(stable=True)
     if len(space) < 2 or len(x) < _STRIPS:
@@ -34,39 +37,45 @@ def _across(x: Tensor, time_column: int) -> Tensor:
 
 
 def split(graph: Graph, x: Tensor, time_column: int, rank: int) -> list[Span]:
-    """Spans of a graph on ``[N, D]`` points, sized for ``rank`` features at each point.
+    """Split a graph on ``[N, D]`` points into spans, sized for ``rank`` features at each point.
 
-    The halo's features are computed once for each span that needs them, so spans grow until it is a small
-    share.
+    A halo point's features are recomputed by every span that needs them. Spans are therefore doubled in size
+    until the halo is a small share of them, or until they reach the memory limit.
     """
     n, offset = len(graph.neighbors), graph.points - len(graph.neighbors)
-    own, size = x[offset:].detach(), max(_LEAST // max(rank, 1), 8) * (1 if x.device.type == "cpu" else 8)
-    numbers = torch.full((graph.points + 1,), -1, dtype=torch.int32, device=x.device)
+    row_inputs = x[offset:].detach()
+    size = max(_LEAST // max(rank, 1), 8) * (1 if x.device.type == "cpu" else 8)
+    # Each point's position in the span that is being built, or -1.
+    local_index = torch.full((graph.points + 1,), -1, dtype=torch.int32, device=x.device)
 
     def span(rows: Tensor) -> Span:
-        lists = graph.neighbors[rows]
-        numbers[rows + offset] = 0
-        halo = lists[(numbers[lists] < 0) & (lists >= 0)].unique().long()
+        neighbors = graph.neighbors[rows]
+        local_index[rows + offset] = 0
+        halo = neighbors[(local_index[neighbors] < 0) & (neighbors >= 0)].unique().long()
         members = torch.cat([halo, rows + offset])
-        numbers[members] = torch.arange(len(members), dtype=torch.int32, device=x.device)
-        local = Graph.unshared(numbers[lists], len(members))
-        numbers[members] = -1
+        local_index[members] = torch.arange(len(members), dtype=torch.int32, device=x.device)
+        local = Graph.unshared(local_index[neighbors], len(members))
+        local_index[members] = -1
         return Span(rows, members, replace(local, time_step=graph.time_step, ticks=graph.ticks))
 
-    def members(sequence: Tensor, size: int) -> int:
+    def sample_members(sequence: Tensor, size: int) -> int:
+        """Count the points, halo included, of a span of ``size`` rows from the middle of the sequence."""
         return len(span(sequence[max(n - size, 0) // 2 :][:size]).members)
 
-    # Neighbours may lie within a few times, or at a few places through all times.
-    across = _across(own, time_column)
-    by_time = across[own[across, time_column].argsort(stable=True)]
-    sequence = by_time if n <= size else min(by_time, across, key=lambda rows: members(rows, 4 * size))
+    # Neighbours may be close in time or close in space. Cut along whichever gives the smaller halo.
+    by_space = _order_in_space(row_inputs, time_column)
+    by_time = by_space[row_inputs[by_space, time_column].argsort(stable=True)]
+    sequence = (
+        by_time if n <= size else min(by_time, by_space, key=lambda rows: sample_members(rows, 4 * size))
+    )
     while size < n:
-        count = members(sequence, size)
+        count = sample_members(sequence, size)
         if count < 1.2 * size or (count + size) * rank > _MOST:
+            # If the halo still dominates and all features nearly fit, one span is cheaper.
             if count > 2 * size and graph.points * rank <= 1.5 * _MOST:
                 size = n
             break
         size *= 2
     parts = sequence.tensor_split(max(1, -(-n // size)))
-    # Within a span, rows of one time share their time factors.
-    return [span(rows[own[rows, time_column].argsort(stable=True)]) for rows in parts]
+    # Sort each span by time, so that consecutive rows reuse the kernel's time factors.
+    return [span(rows[row_inputs[rows, time_column].argsort(stable=True)]) for rows in parts]

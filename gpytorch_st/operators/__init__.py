@@ -1,1 +1,1 @@
-"""Linear operators for the approximate covariances, and the factors that they are made of."""
+"""The `LinearOperator` classes of the Vecchia, FITC and VIF covariances, and the factors that they hold."""

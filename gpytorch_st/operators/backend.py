@@ -1,4 +1,4 @@
-"""The choice between a compiled loop and its torch twin, and the passage of arrays between them."""
+"""Helpers for operations that have both a compiled CPU loop and a chunked torch implementation."""
 
 from collections.abc import Iterator
 
@@ -6,42 +6,43 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Entries in the largest temporary of a torch twin: cache-sized on a CPU, and few launches elsewhere.
+# Entries in a chunk's largest temporary. It fits the cache on a CPU, and needs few kernel launches on a GPU.
 _CPU_CHUNK, _DEVICE_CHUNK = 2**18, 2**24
 
 
 def compiled(like: Tensor) -> bool:
-    """Whether the compiled loops can work on this tensor."""
+    """Return whether the compiled loops can work on this tensor's device."""
     return like.device.type == "cpu"
 
 
 def array(tensor: Tensor) -> np.ndarray:
-    """A contiguous view of a CPU tensor."""
+    """Return a CPU tensor as a contiguous NumPy array, without a copy if possible."""
     return tensor.detach().contiguous().numpy()
 
 
 def chunks(count: int, entries_each: int, device: torch.device) -> Iterator[slice]:
-    """Cut ``range(count)`` so that temporaries stay bounded."""
+    """Split ``range(count)`` into slices whose temporaries, of ``entries_each`` per item, stay bounded."""
     size = max(1, (_CPU_CHUNK if device.type == "cpu" else _DEVICE_CHUNK) // max(entries_each, 1))
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
-def gradients(
+def accumulate_gradients(
     outputs: list[Tensor], inputs: list[Tensor], grads: list[Tensor], totals: list[Tensor | None]
 ) -> None:
-    """Add the gradients of one recomputed chunk to ``totals``, for the inputs that need them.
+    """Backpropagate ``grads`` from ``outputs``, and add each input's gradient to its entry of ``totals``.
 
-    They are differentiable in turn if gradients are enabled.
+    Inputs that do not require a gradient are skipped. If gradients are enabled, the results can be
+    differentiated again.
     """
     needed = [i for i, tensor in enumerate(inputs) if tensor.requires_grad]
-    live = [i for i, tensor in enumerate(outputs) if tensor.requires_grad]
-    if not (needed and live):
+    differentiable = [i for i, tensor in enumerate(outputs) if tensor.requires_grad]
+    if not (needed and differentiable):
         return
-    # The chunks share the small graph from the parameters to their constrained values, so it is retained.
+    # Retain the graph: all chunks share its part from the raw parameters to their constrained values.
     parts = torch.autograd.grad(
-        [outputs[i] for i in live],
+        [outputs[i] for i in differentiable],
         [inputs[i] for i in needed],
-        [grads[i] for i in live],
+        [grads[i] for i in differentiable],
         retain_graph=True,
         create_graph=torch.is_grad_enabled(),
         allow_unused=True,

@@ -1,8 +1,9 @@
-"""Operators that know their shape at once, and build the rest only when it is asked for.
+"""Base classes of the covariance operators.
 
-Covariance operators with a square root ``S`` that is cheap to apply and to invert: ``K = S S'``.
-
-Batches of direct operators, made of one operator for each entry.
+- `Deferred` postpones building an operator until an operation needs it.
+- `DirectLinearOperator` derives every operation from a square root ``S`` of ``K = S S'`` that is cheap to
+apply and to invert.
+- `StackedLinearOperator` makes a batch from one such operator for each batch entry.
 """
 
 from abc import abstractmethod
@@ -18,6 +19,9 @@ from .._batches import belonging_to, combine, entries, is_whole
 from .._checks import check_finite
 from ..kernels import working_dtype
 from .backend import chunks
+
+# The largest dense square matrix that is made on request has this many rows: 3.2 GB in float64.
+DENSE_LIMIT = 20_000
 
 _FORWARDED = (
     *("_matmul", "_transpose_nonbatch", "_diagonal", "_getitem", "_get_indices", "_cholesky"),
@@ -36,17 +40,17 @@ def _forward(name: str) -> Callable[..., Any]:
 
 
 class Deferred:
-    """A mixin that hands every operation of a ``LinearOperator`` to the operator that `_build` returns."""
+    """A mixin for an operator that is built on first use. It forwards operations to `_build`'s result."""
 
     _built: LinearOperator | None = None
-    # Set on construction, so that what is built later has gradients if the operator was made with them.
+    # Subclasses record the gradient mode at construction. The operator is later built in that mode.
     _is_grad_enabled: bool
 
     @abstractmethod
     def _build(self) -> LinearOperator: ...
 
     def built(self) -> LinearOperator:
-        """The operator that this one stands for."""
+        """Return the underlying operator, and build it if this is the first call."""
         if self._built is None:
             with torch.set_grad_enabled(self._is_grad_enabled):
                 self._built = self._build()
@@ -57,12 +61,8 @@ for _name in _FORWARDED:
     setattr(Deferred, _name, _forward(_name))
 
 
-# The most rows for which a dense square matrix is made on request: 3.2 GB in float64.
-DENSE_LIMIT = 20_000
-
-
 def check_dense(size: int, what: str, remedy: str) -> None:
-    """Refuse work that is quadratic in more than `DENSE_LIMIT` rows."""
+    """Raise a RuntimeError if ``what``, whose cost is quadratic, has more than `DENSE_LIMIT` rows."""
     if size > DENSE_LIMIT:
         raise RuntimeError(
             f"{what} is quadratic in its {size:,} rows; the limit is {DENSE_LIMIT:,}. {remedy}"
@@ -70,18 +70,21 @@ def check_dense(size: int, what: str, remedy: str) -> None:
 
 
 class DirectLinearOperator(LinearOperator):
-    """Products, solves, determinants, roots and samples from `_transform`, whatever the global settings."""
+    """A covariance ``K = S S'`` whose products, solves, roots and samples all come from `_transform`.
+
+    It never uses iterative or stochastic methods, whatever GPyTorch's global settings are.
+    """
 
     @abstractmethod
     def _transform(self, rhs: Tensor, inverse: bool, transposed: bool) -> Tensor:
-        """``S``, ``S'``, ``S^-1`` or ``S^-T`` times a matrix, in the working precision."""
+        """Multiply a matrix by ``S``, ``S'``, ``S^-1`` or ``S^-T``, in the working precision."""
 
     @abstractmethod
     def _log_determinant(self) -> Tensor:
-        """``log det K``, in the working precision."""
+        """Return ``log det K``, in the working precision."""
 
     def transform(self, rhs: Tensor, inverse: bool = False, transposed: bool = False) -> Tensor:
-        """`_transform` for ``[n]`` or ``[..., n, k]``."""
+        """Multiply an ``[n]`` or ``[..., n, k]`` tensor by ``S``, ``S'``, ``S^-1`` or ``S^-T``."""
         if rhs.size(0 if rhs.dim() == 1 else -2) != self.size(-1):
             raise RuntimeError(f"An operator of shape {list(self.shape)} does not fit {list(rhs.shape)}.")
         rhs = rhs.to(working_dtype(rhs.device))
@@ -92,16 +95,17 @@ class DirectLinearOperator(LinearOperator):
         columns = rhs.movedim(-2, 0)
         return self._transform(columns.flatten(1), inverse, transposed).reshape(columns.shape).movedim(0, -2)
 
-    def _both(self, rhs: Tensor, inverse: bool) -> Tensor:
+    def _apply_covariance(self, rhs: Tensor, inverse: bool) -> Tensor:
+        """Return ``K rhs = S S' rhs``, or ``K^-1 rhs = S^-T S^-1 rhs``."""
         matrix = rhs.unsqueeze(1) if rhs.dim() == 1 else rhs
         result = self.transform(self.transform(matrix, inverse, not inverse), inverse, inverse)
         return (result.squeeze(-1) if rhs.dim() == 1 else result).to(rhs.dtype).contiguous()
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        return self._both(rhs, inverse=False)
+        return self._apply_covariance(rhs, inverse=False)
 
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Tensor:
-        return self._both(rhs, inverse=True)
+        return self._apply_covariance(rhs, inverse=True)
 
     def _transpose_nonbatch(self) -> LinearOperator:
         return self
@@ -116,8 +120,8 @@ class DirectLinearOperator(LinearOperator):
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         columns, position = col_index.remainder(self.size(-1)).unique(return_inverse=True)
-        units = torch.arange(self.size(-1), device=self.device).unsqueeze(1) == columns
-        return self._matmul(units.to(self.dtype))[(*batch_indices, row_index, position)]
+        unit_vectors = torch.arange(self.size(-1), device=self.device).unsqueeze(1) == columns
+        return self._matmul(unit_vectors.to(self.dtype))[(*batch_indices, row_index, position)]
 
     def evaluate_kernel(self) -> LinearOperator:
         return self
@@ -161,7 +165,7 @@ class DirectLinearOperator(LinearOperator):
 
 
 class SquareRootLinearOperator(LinearOperator):
-    """``S``, ``S'``, ``S^-1`` or ``S^-T`` of a `DirectLinearOperator`."""
+    """The square root ``S`` of a `DirectLinearOperator`, or its transpose, inverse or both."""
 
     def __init__(self, square: DirectLinearOperator, inverse: bool = False, transposed: bool = False) -> None:
         super().__init__(square, inverse=inverse, transposed=transposed)
@@ -181,7 +185,7 @@ class SquareRootLinearOperator(LinearOperator):
 
 
 class SingleLinearOperator(DirectLinearOperator):
-    """A `DirectLinearOperator` without a batch. `StackedLinearOperator` gives it one."""
+    """An unbatched `DirectLinearOperator`. Adding a batch dimension returns a `StackedLinearOperator`."""
 
     def _unsqueeze_batch(self, dim: int) -> LinearOperator:
         return StackedLinearOperator(self, own_batch=(1,), full_batch=(1,))
@@ -191,7 +195,13 @@ class SingleLinearOperator(DirectLinearOperator):
 
 
 class StackedLinearOperator(DirectLinearOperator):
-    """Operators in the row-major order of ``own_batch``, which is expanded to ``full_batch``."""
+    """A batch of independent operators.
+
+    Args:
+        parts: One operator for each entry of ``own_batch``, in row-major order.
+        own_batch: The batch shape that the parts fill.
+        full_batch: The operator's batch shape, to which ``own_batch`` broadcasts.
+    """
 
     def __init__(
         self, *parts: SingleLinearOperator, own_batch: tuple[int, ...], full_batch: tuple[int, ...]
@@ -202,7 +212,7 @@ class StackedLinearOperator(DirectLinearOperator):
     def _size(self) -> torch.Size:
         return torch.Size([*self.full_batch, *self.parts[0].shape])
 
-    def _expanded(self, result: Tensor, event_dims: int) -> Tensor:
+    def _expand_result(self, result: Tensor, event_dims: int) -> Tensor:
         batch = torch.broadcast_shapes(self.full_batch, result.shape[: result.dim() - event_dims])
         return result.expand(*batch, *result.shape[result.dim() - event_dims :]) if batch else result
 
@@ -211,15 +221,17 @@ class StackedLinearOperator(DirectLinearOperator):
             part.transform(belonging_to(rhs, self.own_batch, index, 2), inverse, transposed)
             for part, index in zip(self.parts, entries(self.own_batch), strict=True)
         ]
-        return self._expanded(combine(results, self.own_batch, 2), 2)
+        return self._expand_result(combine(results, self.own_batch, 2), 2)
 
     def _log_determinant(self) -> Tensor:
-        return self._expanded(combine([part._log_determinant() for part in self.parts], self.own_batch, 0), 0)
+        return self._expand_result(
+            combine([part._log_determinant() for part in self.parts], self.own_batch, 0), 0
+        )
 
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor | None, Tensor | None]:
-        """Each part does its own, as it may have a way that needs less memory than `transform`."""
+        """Delegate to each part, whose own method may need less memory than `transform`."""
         if inv_quad_rhs is None or inv_quad_rhs.dim() == 1 or not logdet:
             return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
         results: list[Any] = [
@@ -227,15 +239,18 @@ class StackedLinearOperator(DirectLinearOperator):
             for part, index in zip(self.parts, entries(self.own_batch), strict=True)
         ]
         squares, logdets = (
-            self._expanded(combine([result[i] for result in results], self.own_batch, 1 - i), 1 - i)
+            self._expand_result(combine([result[i] for result in results], self.own_batch, 1 - i), 1 - i)
             for i in (0, 1)
         )
         return squares.sum(-1) if reduce_inv_quad else squares, logdets
 
-    def _rearranged(self, numbers: Tensor) -> LinearOperator:
-        return stack([self.parts[i] for i in numbers.flatten().tolist()], numbers.shape, numbers.shape)
+    def _select_parts(self, part_indices: Tensor) -> LinearOperator:
+        return stack(
+            [self.parts[i] for i in part_indices.flatten().tolist()], part_indices.shape, part_indices.shape
+        )
 
-    def _numbers(self) -> Tensor:
+    def _part_indices(self) -> Tensor:
+        """Return the index into ``parts`` of each entry of the full batch."""
         return torch.arange(len(self.parts), device=self.device).view(self.own_batch).expand(self.full_batch)
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
@@ -243,21 +258,21 @@ class StackedLinearOperator(DirectLinearOperator):
             if is_whole(row_index, col_index):
                 return self
             return super()._getitem(row_index, col_index, *batch_indices)
-        chosen = self._rearranged(self._numbers()[batch_indices])
+        chosen = self._select_parts(self._part_indices()[batch_indices])
         return chosen._getitem(row_index, col_index, *[slice(None)] * len(chosen.batch_shape))
 
     def _permute_batch(self, *dims: int) -> LinearOperator:
-        return self._rearranged(self._numbers().permute(*dims))
+        return self._select_parts(self._part_indices().permute(*dims))
 
     def _unsqueeze_batch(self, dim: int) -> LinearOperator:
-        return self._rearranged(self._numbers().unsqueeze(dim))
+        return self._select_parts(self._part_indices().unsqueeze(dim))
 
     def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
         return stack(self.parts, self.own_batch, batch_shape)
 
 
 def stack(parts: Any, own_batch: tuple[int, ...], full_batch: tuple[int, ...]) -> DirectLinearOperator:
-    """Join operators into a batch, or return the one there is if there is no batch."""
+    """Return a `StackedLinearOperator` of the parts, or the only part if ``full_batch`` is empty."""
     if not full_batch:
         return parts[0]
     own_batch = (1,) * (len(full_batch) - len(own_batch)) + tuple(own_batch)

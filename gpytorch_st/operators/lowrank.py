@@ -1,4 +1,10 @@
-"""The features ``U = K_nm L^-T`` of the low-rank part ``U U' = K_nm K_mm^-1 K_mn``."""
+"""The low-rank part of FITC and VIF: ``U U' = K_nm K_mm^-1 K_mn``.
+
+The features are ``U = K_nm L^-T``, where ``K_mm = L L'``. They are computed for many spans of rows, and
+differentiating through ``L`` in each would cost ``M^3`` every time. So the factor is written as
+``L (I + change)``, where ``L`` is constant and ``change`` has the value zero but carries the derivatives. The
+spans add up their gradients in ``change``, and the ``M^3`` work is done once.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,19 +17,19 @@ from ..kernels import Covariance
 from .products import gram, lower_product, square_product, triangular_product
 from .recompute import cross_covariance
 
-# Shares of the variance added to the diagonal of K_mm, tried in turn. The first is too small to show in a
-# likelihood, and is enough for coinciding inducing points and for the smoothest kernels.
+# Relative jitters for the diagonal of K_mm, tried in turn. The first is too small to affect a likelihood,
+# yet enough for coinciding inducing points and for the smoothest kernels.
 _JITTERS = {torch.float64: (1e-11, 1e-9, 1e-7), torch.float32: (1e-5, 1e-4, 1e-3)}
 
 
 def inverse_root(factor: Tensor) -> Tensor:
-    """``C^-T``, a root of the covariance whose precision is ``C C'``."""
+    """Return ``C^-T`` for a lower triangular ``C``. It is a square root of ``(C C')^-1``."""
     eye = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
     return torch.linalg.solve_triangular(factor.mT, eye, upper=True)
 
 
 class _FactorChange(Function):
-    """``chol(I + S) - I`` for a symmetric ``S`` whose value is zero."""
+    """``chol(I + S) - I`` and its derivatives, at a symmetric ``S`` whose value is zero."""
 
     @staticmethod
     def forward(ctx: Any, shift: Tensor) -> Tensor:
@@ -34,14 +40,13 @@ class _FactorChange(Function):
     def backward(ctx: Any, grad: Tensor) -> Tensor | None:
         eye = torch.eye(len(grad), dtype=grad.dtype, device=grad.device)
         if torch.is_grad_enabled():
-            return twin_gradients(lambda shift: torch.linalg.cholesky(eye + shift), ctx.saved_tensors, grad)[
-                0
-            ]
+            grads = twin_gradients(lambda shift: torch.linalg.cholesky(eye + shift), ctx.saved_tensors, grad)
+            return grads[0]
         return grad.tril() * (1 - eye / 2)
 
 
 class _Whiten(Function):
-    """``cross inverse' (I + change)^-T`` for a lower triangular ``change`` whose value is zero."""
+    """``cross L^-T (I + change)^-T`` and its derivatives, at a lower triangular ``change`` of zero."""
 
     @staticmethod
     def forward(ctx: Any, cross: Tensor, inverse: Tensor, change: Tensor) -> Tensor:
@@ -56,20 +61,20 @@ class _Whiten(Function):
             factor = change + torch.eye(len(change), dtype=change.dtype, device=change.device)
             solved = torch.linalg.solve_triangular(factor, grad, upper=False, left=False)
             return solved @ inverse, None, -(solved.mT @ features).tril()
-        by_cross = triangular_product(grad, inverse, upper=False)
-        return by_cross, None, -lower_product(grad, features) if ctx.needs_input_grad[2] else None
+        grad_cross = triangular_product(grad, inverse, upper=False)
+        return grad_cross, None, -lower_product(grad, features) if ctx.needs_input_grad[2] else None
 
 
 class InducingBasis(NamedTuple):
-    """``M`` inducing points with ``K_mm = L L'``."""
+    """``M`` inducing points, and the inverse Cholesky factor of their covariance ``K_mm = L L'``."""
 
     points: Tensor  # [M, D]
     inverse: Tensor  # [M, M]: L^-1, without a gradient
-    change: Tensor  # [M, M]: zero, but with the derivatives of L^-1 dL, so that chunks need no M^3 work
+    change: Tensor  # [M, M]: zero, with the derivatives of L^-1 dL
 
     @classmethod
     def at(cls, covariance: Covariance, points: Tensor) -> "InducingBasis":
-        """Factor the covariance of the inducing points."""
+        """Factor the covariance of ``[M, D]`` inducing points, with the smallest jitter that succeeds."""
         points = points.to(covariance.dtype, copy=True)
         matrix = cross_covariance(covariance, points, points)
         eye = torch.eye(len(points), dtype=matrix.dtype, device=matrix.device)
@@ -89,24 +94,26 @@ class InducingBasis(NamedTuple):
         return cls(points, inverse, change)
 
     def frozen(self) -> "InducingBasis":
-        """A copy that passes no gradient on."""
+        """Return a copy that is detached from autograd."""
         return InducingBasis(*(tensor.detach() for tensor in self))
 
     def features(self, covariance: Covariance, x: Tensor) -> Tensor:
-        """``[n, M]`` for ``[n, D]`` points."""
+        """Return the ``[n, M]`` features ``U`` of ``[n, D]`` points."""
         return _Whiten.apply(cross_covariance(covariance, x, self.points), self.inverse, self.change)
 
 
-def _plain_moments(left: Tensor, right: Tensor, variances: Tensor) -> Tensor:
+def _autograd_moments(left: Tensor, right: Tensor, variances: Tensor) -> Tensor:
     both = torch.cat([left, right], 1)
     return both.mT @ (both / variances.unsqueeze(1))
 
 
 class _Moments(Function):
+    """`moments`, with a backward pass that needs only one product of size ``n M^2``."""
+
     @staticmethod
-    def forward(ctx: Any, left: Tensor, right: Tensor, variances: Tensor, hollow: bool) -> Tensor:
+    def forward(ctx: Any, left: Tensor, right: Tensor, variances: Tensor, gradient_only: bool) -> Tensor:
         ctx.save_for_backward(left, right, variances)
-        if hollow:
+        if gradient_only:
             return left.new_zeros(()).expand(2 * [left.size(1) + right.size(1)])
         scales = variances.rsqrt()
         weighted = (right / variances.unsqueeze(1)).mT
@@ -118,16 +125,20 @@ class _Moments(Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
-            return *twin_gradients(_plain_moments, ctx.saved_tensors, grad), None
+            return *twin_gradients(_autograd_moments, ctx.saved_tensors, grad), None
         left, right, variances = ctx.saved_tensors
         symmetric, split, precisions = grad + grad.mT, left.size(1), variances.reciprocal().unsqueeze(1)
-        by_left = square_product(left, symmetric[:split, :split]).addmm_(right, symmetric[split:, :split])
-        by_right = (left @ symmetric[:split, split:]).addmm_(right, symmetric[split:, split:])
-        by_left, by_right = by_left.mul_(precisions), by_right.mul_(precisions)
-        along = (by_left.unsqueeze(1) @ left.unsqueeze(2)).flatten() + (by_right * right).sum(1)
-        return by_left, by_right, -0.5 * along / variances, None
+        grad_left = square_product(left, symmetric[:split, :split]).addmm_(right, symmetric[split:, :split])
+        grad_right = (left @ symmetric[:split, split:]).addmm_(right, symmetric[split:, split:])
+        grad_left, grad_right = grad_left.mul_(precisions), grad_right.mul_(precisions)
+        row_products = (grad_left.unsqueeze(1) @ left.unsqueeze(2)).flatten() + (grad_right * right).sum(1)
+        return grad_left, grad_right, -0.5 * row_products / variances, None
 
 
-def moments(left: Tensor, right: Tensor, variances: Tensor, hollow: bool = False) -> Tensor:
-    """``Y' D^-1 Y`` for ``Y = (left, right)`` and ``[n]`` variances. If ``hollow``, only its gradient."""
-    return _Moments.apply(left, right, variances, hollow)
+def moments(left: Tensor, right: Tensor, variances: Tensor, gradient_only: bool = False) -> Tensor:
+    """Return ``Y' D^-1 Y``, for ``Y`` the columns of ``left [n, M]`` and ``right [n, k]``, and ``D [n]``.
+
+    With ``gradient_only``, the result is zero but has the right gradient. This saves the product when a span
+    is recomputed for the backward pass.
+    """
+    return _Moments.apply(left, right, variances, gradient_only)

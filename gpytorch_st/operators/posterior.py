@@ -1,4 +1,4 @@
-"""A predictive covariance whose diagonal is known, and whose other entries are computed on request."""
+"""The predictive covariance. Its diagonal is stored, and its other entries are computed on request."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +20,7 @@ from .base import Deferred, check_dense
 
 
 class _CholeskyLinearOperator(DenseLinearOperator):
-    """A dense covariance that is always factored exactly: GPyTorch's low-rank roots would lose variance."""
+    """A dense covariance that always uses Cholesky, because GPyTorch's low-rank roots would lose variance."""
 
     def __init__(self, tsr: Tensor) -> None:
         super().__init__(tsr)
@@ -29,7 +29,7 @@ class _CholeskyLinearOperator(DenseLinearOperator):
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         if self._factored is None:
             matrix = self.tensor.to(working_dtype(self.device))
-            # Jitter, if any is needed, is relative to each variance.
+            # Factor the correlation matrix, so that any jitter is relative to each variance.
             scale = matrix.diagonal(dim1=-2, dim2=-1).sqrt().unsqueeze(-1)
             lower = scale * psd_safe_cholesky(matrix / scale / scale.mT, max_tries=6)
             self._factored = CholLinearOperator(TriangularLinearOperator(lower.to(self.dtype)))
@@ -46,11 +46,12 @@ class _CholeskyLinearOperator(DenseLinearOperator):
 
 
 class PosteriorLinearOperator(Deferred, LinearOperator):
-    """A ``[..., q, q]`` covariance.
+    """A ``[..., q, q]`` predictive covariance that stays lazy under indexing, scaling and added noise.
 
     Args:
-        variances: ``[..., q]``: the diagonal.
-        joint: Given ``[r]`` rows, returns their ``[..., r, r]`` covariances. Its diagonal is not used.
+        variances: The ``[..., q]`` diagonal.
+        joint: A function from ``[r]`` row indices to their ``[..., r, r]`` covariance. The diagonal of its
+            result is replaced by ``variances``.
     """
 
     def __init__(self, variances: Tensor, *, joint: Callable[[Tensor], Tensor]) -> None:
@@ -80,13 +81,15 @@ class PosteriorLinearOperator(Deferred, LinearOperator):
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         if isinstance(row_index, Tensor) and is_whole(col_index, *batch_indices):
-            return _Rows(self, row_index)
+            return _PosteriorRows(self, row_index)
         if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
-            return self.among(row_index, batch_indices)
+            return self._submatrix(row_index, batch_indices)
         return self.built()._getitem(row_index, col_index, *batch_indices)
 
-    def among(self, row_index: Tensor | slice, batch_indices: tuple[Any, ...]) -> "PosteriorLinearOperator":
-        """The covariance of some of the points, still unbuilt."""
+    def _submatrix(
+        self, row_index: Tensor | slice, batch_indices: tuple[Any, ...]
+    ) -> "PosteriorLinearOperator":
+        """Return the covariance of a subset of the points, without computing any entry."""
         kept = torch.arange(self.size(-1), device=self.device)[row_index]
         return PosteriorLinearOperator(
             self.variances[(*batch_indices, row_index)],
@@ -119,8 +122,12 @@ class PosteriorLinearOperator(Deferred, LinearOperator):
         return super().__add__(other)
 
 
-class _Rows(Deferred, LinearOperator):
-    """Some rows. GPyTorch indexes a distribution by taking rows and then the same columns."""
+class _PosteriorRows(Deferred, LinearOperator):
+    """Some rows of a `PosteriorLinearOperator`.
+
+    GPyTorch indexes a distribution by taking rows and then the same columns. This class keeps the first step
+    lazy, so that the full matrix is never built.
+    """
 
     def __init__(self, whole: PosteriorLinearOperator, rows: Tensor) -> None:
         super().__init__(whole.variances[..., rows])
@@ -135,5 +142,5 @@ class _Rows(Deferred, LinearOperator):
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         whole = is_whole(row_index, *batch_indices)
         if whole and isinstance(col_index, Tensor) and torch.equal(col_index, self._rows):
-            return self._whole.among(self._rows, batch_indices)
+            return self._whole._submatrix(self._rows, batch_indices)
         return self.built()._getitem(row_index, col_index, *batch_indices)

@@ -1,4 +1,7 @@
-"""Products with tall ``[n, M]`` matrices, which skip the zeros of any triangle. None is differentiable."""
+"""Fast products with tall ``[n, M]`` matrices, which skip the zeros of a triangular factor or result.
+
+None of these functions is differentiable.
+"""
 
 import torch
 from torch import Tensor
@@ -7,40 +10,40 @@ from .._compiled import products as loops
 from . import backend
 from .backend import array
 
-# Multiplications from which the compiled loops have earned their preparation and their compilation.
+# The compiled loops repay their setup and compilation from this many multiplications.
 _LEAST = 2**24
 
 
-def _height(tall: Tensor) -> int:
-    """That of the compiled loops' tiles, or zero where torch is to do the work."""
+def _tile_height(tall: Tensor) -> int:
+    """Return the tile height of the compiled loops, or zero if torch should compute the product."""
     height = loops.tile_height()
     large = len(tall) >= height and len(tall) * tall.size(1) ** 2 >= _LEAST
     return height if large and backend.compiled(tall) and tall.dtype == torch.float64 else 0
 
 
-def _product(tall: Tensor, matrix: Tensor, upper: bool | None, height: int) -> Tensor:
+def _compiled_product(tall: Tensor, matrix: Tensor, upper: bool | None, height: int) -> Tensor:
     return torch.from_numpy(
         loops.product(array(tall), matrix.detach().numpy(), upper, height, torch.get_num_threads())
     )
 
 
 def _panels(size: int, device: torch.device) -> list[slice]:
-    """Cutting a product into panels skips most of a triangle's zeros."""
+    """Split ``range(size)`` into panels. A product by panels skips most of a triangle's zeros."""
     width = 128 if device.type == "cpu" else max(size, 1)
     return [slice(start, min(start + width, size)) for start in range(0, size, width)]
 
 
 def square_product(tall: Tensor, matrix: Tensor) -> Tensor:
-    """``tall matrix`` for a square matrix."""
-    if loops.is_amd() and torch.backends.mkl.is_available() and (height := _height(tall)):
-        return _product(tall, matrix, None, height)
+    """Return ``tall @ matrix`` for a square matrix. On AMD processors the compiled loop beats MKL."""
+    if loops.is_amd() and torch.backends.mkl.is_available() and (height := _tile_height(tall)):
+        return _compiled_product(tall, matrix, None, height)
     return tall @ matrix
 
 
 def triangular_product(tall: Tensor, matrix: Tensor, upper: bool) -> Tensor:
-    """``tall matrix`` for an upper or lower triangular matrix."""
-    if height := _height(tall):
-        return _product(tall, matrix, upper, height)
+    """Return ``tall @ matrix`` for an upper or lower triangular matrix."""
+    if height := _tile_height(tall):
+        return _compiled_product(tall, matrix, upper, height)
     out = torch.empty_like(tall)
     for panel in _panels(len(matrix), tall.device):
         inner = slice(panel.stop) if upper else slice(panel.start, None)
@@ -49,8 +52,8 @@ def triangular_product(tall: Tensor, matrix: Tensor, upper: bool) -> Tensor:
 
 
 def lower_product(left: Tensor, right: Tensor, scales: Tensor | None = None) -> Tensor:
-    """The lower triangle of ``left' right``, after the rows of both are multiplied by any ``[n]`` scales."""
-    if height := _height(left):
+    """Return the lower triangle of ``left' diag(scales)^2 right``. The ``[n]`` scales default to one."""
+    if height := _tile_height(left):
         scales = left.new_ones(len(left)) if scales is None else scales
         sides = array(left), None if right is left else array(right)
         lower = loops.lower_product(*sides, array(scales), height, torch.get_num_threads())
@@ -64,6 +67,6 @@ def lower_product(left: Tensor, right: Tensor, scales: Tensor | None = None) -> 
 
 
 def gram(tall: Tensor, scales: Tensor | None = None) -> Tensor:
-    """``tall' tall``, with scales as for `lower_product`."""
+    """Return ``tall' diag(scales)^2 tall``. The ``[n]`` scales default to one."""
     lower = lower_product(tall, tall, scales)
     return lower + lower.tril(-1).mT

@@ -1,6 +1,7 @@
-"""Sums over chunks whose intermediate results are computed again in the backward pass, not kept.
+"""Gradient checkpointing for kernel computations.
 
-Dense covariances between two sets of points, compiled where the kernel allows.
+`sums_of_rows` adds up results over chunks, and recomputes each chunk in the backward pass instead of keeping
+its intermediate tensors. `cross_covariance` evaluates a dense kernel matrix in the same way.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,14 +17,17 @@ from .._autograd import Function, twin_gradients
 from .._compiled import cross as loops
 from ..kernels import Covariance, Terms
 from . import backend
-from .backend import array, gradients
+from .backend import accumulate_gradients, array
 
-# From a span, a covariance and tensors to some rows of the results, and the values to add there.
-Piece = Callable[..., tuple[Any, ...]]
+# The function that `sums_of_rows` calls for each span.
+ChunkFunction = Callable[..., tuple[Any, ...]]
 
 
-class Attached(Covariance):
-    """A copy for higher derivatives, whose `tensors` are new nodes that pass their gradients on."""
+class HigherOrderCovariance(Covariance):
+    """A copy of a covariance for a backward pass that will itself be differentiated.
+
+    Its ``tensors`` are new autograd nodes, which stay connected to those of the original.
+    """
 
     def __init__(self, covariance: Covariance) -> None:
         super().__init__(covariance.kernel, covariance._like)
@@ -36,13 +40,13 @@ class Attached(Covariance):
 
 class _SumsOfRows(Function):
     @staticmethod
-    def forward(ctx: Any, job: tuple[Any, ...], *tensors: Tensor) -> tuple[Tensor, ...]:
-        piece, spans, shapes, covariance = ctx.job = job
-        own = tensors[len(covariance.tensors) :]
-        ctx.save_for_backward(*own)
-        results = [torch.zeros(shape, dtype=covariance.dtype, device=own[0].device) for shape in shapes]
+    def forward(ctx: Any, arguments: tuple[Any, ...], *tensors: Tensor) -> tuple[Tensor, ...]:
+        piece, spans, shapes, covariance = ctx.arguments = arguments
+        inputs = tensors[len(covariance.tensors) :]
+        ctx.save_for_backward(*inputs)
+        results = [torch.zeros(shape, dtype=covariance.dtype, device=inputs[0].device) for shape in shapes]
         for span in spans:
-            rows, *parts = piece(span, covariance, *own)
+            rows, *parts = piece(span, covariance, *inputs)
             for result, part in zip(results, parts, strict=True):
                 if isinstance(rows, slice):
                     result[rows] += part
@@ -52,46 +56,65 @@ class _SumsOfRows(Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        piece, spans, _, covariance = ctx.job
+        piece, spans, _, covariance = ctx.arguments
         if torch.is_grad_enabled():
-            covariance, own = Attached(covariance), [t.view_as(t) for t in ctx.saved_tensors]
+            covariance, inputs = HigherOrderCovariance(covariance), [t.view_as(t) for t in ctx.saved_tensors]
         else:
             covariance = covariance.detached()
             needed = ctx.needs_input_grad[1 + len(covariance.tensors) :]
-            own = [t.detach().requires_grad_(need) for t, need in zip(ctx.saved_tensors, needed, strict=True)]
-        totals: list[Tensor | None] = [None] * (len(covariance.tensors) + len(own))
+            inputs = [
+                t.detach().requires_grad_(need) for t, need in zip(ctx.saved_tensors, needed, strict=True)
+            ]
+        totals: list[Tensor | None] = [None] * (len(covariance.tensors) + len(inputs))
         for span in spans:
             with torch.enable_grad():
-                rows, *parts = piece(span, covariance, *own)
-            gradients(parts, [*covariance.tensors, *own], [grad[rows] for grad in grads], totals)
+                rows, *parts = piece(span, covariance, *inputs)
+            accumulate_gradients(
+                parts, [*covariance.tensors, *inputs], [grad[rows] for grad in grads], totals
+            )
             del parts
         return None, *totals
 
 
 def sums_of_rows(
-    piece: Piece,
+    piece: ChunkFunction,
     spans: Sequence[Any],
     shapes: list[tuple[int, ...]],
     covariance: Covariance,
     *tensors: Tensor,
 ) -> tuple[Tensor, ...]:
-    """Add up ``piece(span, covariance, *tensors)`` over the spans, into results of the given shapes."""
+    """Accumulate results over spans, with only one span's intermediate tensors in memory at a time.
+
+    Args:
+        piece: Called as ``piece(span, covariance, *tensors)``. It returns row indices (a slice or a tensor),
+            and then, for each result, the values to add to those rows.
+        spans: The first argument of each call.
+        shapes: The shape of each result.
+        covariance: The kernel. Gradients flow to its parameters.
+        tensors: Everything else that needs a gradient. Tensors that ``piece`` captures get none.
+    """
     return _SumsOfRows.apply((piece, spans, shapes, covariance), *covariance.tensors, *tensors)
 
 
 def sum_of_rows(
-    piece: Piece, spans: Sequence[Any], shape: tuple[int, ...], covariance: Covariance, *tensors: Tensor
+    piece: ChunkFunction,
+    spans: Sequence[Any],
+    shape: tuple[int, ...],
+    covariance: Covariance,
+    *tensors: Tensor,
 ) -> Tensor:
-    """`sums_of_rows` with one result."""
+    """Call `sums_of_rows` for a single result."""
     return sums_of_rows(piece, spans, [shape], covariance, *tensors)[0]
 
 
 def torch_cross(terms: Terms, values: Tensor, x1: Tensor, x2: Tensor) -> Tensor:
-    """``[..., p, q]`` covariances of the terms at the given ``values``, between packed points."""
+    """Return the ``[..., p, q]`` covariances of packed points in torch, with the parameters ``values``."""
     return replace(terms, values=values).log_covariance(x1, x2).exp()
 
 
 class _CompiledCross(Function):
+    """`cross_covariance` for a kernel that has `Terms`, from the compiled loops."""
+
     @staticmethod
     def forward(ctx: Any, values: Tensor, x1: Tensor, x2: Tensor, terms: Terms) -> Tensor:
         ctx.formula, ctx.terms = terms.formula(), terms
@@ -102,23 +125,23 @@ class _CompiledCross(Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             return *twin_gradients(partial(torch_cross, ctx.terms), ctx.saved_tensors, grad), None
-        to_points, (x1, x2) = any(ctx.needs_input_grad[1:3]), map(array, ctx.saved_tensors[1:])
-        grads = loops.cross_adjoint(ctx.formula, x1, x2, array(grad), to_points, torch.get_num_threads())
-        by_values, by_x1, by_x2 = map(torch.from_numpy, grads)
-        return by_values, *((by_x1, by_x2) if to_points else (None, None)), None
+        needs_grad_x, (x1, x2) = any(ctx.needs_input_grad[1:3]), map(array, ctx.saved_tensors[1:])
+        grads = loops.cross_adjoint(ctx.formula, x1, x2, array(grad), needs_grad_x, torch.get_num_threads())
+        grad_values, grad_x1, grad_x2 = map(torch.from_numpy, grads)
+        return grad_values, *((grad_x1, grad_x2) if needs_grad_x else (None, None)), None
 
 
 def cross_covariance(covariance: Covariance, x1: Tensor, x2: Tensor) -> Tensor:
-    """``[p, q]`` from ``[p, D]`` and ``[q, D]``. Nothing of that size is kept for the backward pass."""
+    """Return the ``[p, q]`` covariances of ``[p, D]`` and ``[q, D]`` points.
+
+    Nothing of size ``p q`` is saved for the backward pass.
+    """
     terms = covariance.terms
     if terms is not None and backend.compiled(x1):
         return _CompiledCross.apply(terms.values, terms.pack(x1), terms.pack(x2), terms)
+
+    def compute_chunk(rows: slice, kernel: Covariance, x1: Tensor, x2: Tensor) -> tuple[slice, Tensor]:
+        return rows, kernel(x1[rows], x2)
+
     spans = list(backend.chunks(len(x1), len(x2), x1.device))
-    return sum_of_rows(
-        lambda rows, kernel, first, second: (rows, kernel(first[rows], second)),
-        spans,
-        (len(x1), len(x2)),
-        covariance,
-        x1,
-        x2,
-    )
+    return sum_of_rows(compute_chunk, spans, (len(x1), len(x2)), covariance, x1, x2)

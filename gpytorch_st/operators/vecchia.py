@@ -1,6 +1,6 @@
-"""Differentiable products and solves with Vecchia's sparse triangular ``B = I - A``.
+"""The Vecchia covariance ``K = B^-1 D B^-T``, and differentiable products and solves with ``B = I - A``.
 
-The covariance that Vecchia's factors imply.
+``A`` is sparse and strictly lower triangular: row ``i`` holds the weights of the neighbours of ``i``.
 """
 
 from typing import Any
@@ -16,11 +16,12 @@ from . import backend
 from .backend import array, chunks
 from .base import SingleLinearOperator
 
+# Rows in each dense triangular solve of the torch implementation.
 _SOLVE_BLOCK = 512
 
 
-def _rows(weights: Tensor, graph: Graph, rows: slice) -> tuple[Tensor, Tensor]:
-    """Weights and neighbours of some rows, with padding turned into a zero weight on point 0."""
+def _unpadded_rows(weights: Tensor, graph: Graph, rows: slice) -> tuple[Tensor, Tensor]:
+    """Return the weights and neighbours of some rows. Padding becomes a zero weight on point 0."""
     neighbors = graph.neighbors[rows].long()
     return weights[graph.pattern[rows]] * (neighbors >= 0), neighbors.clamp_min(0)
 
@@ -29,7 +30,7 @@ def _torch_product(weights: Tensor, graph: Graph, x: Tensor, transposed: bool) -
     (n, m), k = graph.neighbors.shape, x.size(1)
     out = torch.cat([x.new_zeros(graph.points - n, k), x]) if transposed else x[graph.points - n :].clone()
     for rows in chunks(n, m * k, x.device):
-        a, neighbors = _rows(weights, graph, rows)
+        a, neighbors = _unpadded_rows(weights, graph, rows)
         if transposed:
             out.index_add_(0, neighbors.flatten(), (a.unsqueeze(2) * x[rows, None]).flatten(0, 1), alpha=-1)
         else:
@@ -38,11 +39,11 @@ def _torch_product(weights: Tensor, graph: Graph, x: Tensor, transposed: bool) -
 
 
 def _torch_solve(weights: Tensor, graph: Graph, x: Tensor, transposed: bool) -> Tensor:
-    """Substitution by blocks: dense within a block of rows, sparse between blocks."""
+    """Solve by block substitution: a dense solve within each block of rows, sparse updates between them."""
     out, starts = x.clone(), range(0, len(x), _SOLVE_BLOCK)
     for start in reversed(starts) if transposed else starts:
         rows = slice(start, start + _SOLVE_BLOCK)
-        a, neighbors = _rows(weights, graph, rows)
+        a, neighbors = _unpadded_rows(weights, graph, rows)
         inside = a * (neighbors >= start)
         outside = a - inside
         block = a.new_zeros(len(a), len(a)).scatter_add_(1, (neighbors - start).clamp_min(0), -inside)
@@ -56,7 +57,7 @@ def _torch_solve(weights: Tensor, graph: Graph, x: Tensor, transposed: bool) -> 
 
 
 def sparse_arrays(weights: Tensor, graph: Graph) -> loops.Sparse:
-    """``A`` as the compiled loops take it."""
+    """Return ``A`` in the format of the compiled loops."""
     return loops.Sparse(array(weights), array(graph.pattern), array(graph.neighbors))
 
 
@@ -68,14 +69,14 @@ def _multiply(weights: Tensor, graph: Graph, x: Tensor, inverse: bool, transpose
 
 
 def outer(weights: Tensor, graph: Graph, left: Tensor, right: Tensor) -> Tensor:
-    """``left right'`` on the entries of ``A``, shaped like ``weights``."""
-    if backend.compiled(left) and not (
-        torch.is_grad_enabled() and (left.requires_grad or right.requires_grad)
-    ):
-        threads = torch.get_num_threads()
-        return torch.from_numpy(
-            loops.outer(sparse_arrays(weights, graph), array(left), array(right), threads)
-        )
+    """Return ``left right'`` at the nonzero positions of ``A``, summed over rows that share a block.
+
+    ``left`` is ``[n, k]`` and ``right`` is ``[points, k]``. Only the ``[P, m]`` shape of ``weights`` matters.
+    """
+    needs_grad = torch.is_grad_enabled() and (left.requires_grad or right.requires_grad)
+    if backend.compiled(left) and not needs_grad:
+        matrix = sparse_arrays(weights, graph)
+        return torch.from_numpy(loops.outer(matrix, array(left), array(right), torch.get_num_threads()))
     out = torch.zeros_like(weights)
     for rows in chunks(len(left), weights.size(1) * left.size(1), left.device):
         neighbors = graph.neighbors[rows]
@@ -97,20 +98,23 @@ class _Multiply(Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (weights, operand), (graph, inverse, transposed) = ctx.saved_tensors, ctx.options
-        by_weights = by_x = None
+        grad_weights = grad_x = None
         if inverse or ctx.needs_input_grad[1]:
-            by_x = _Multiply.apply(weights, grad, graph, inverse, not transposed)
+            grad_x = _Multiply.apply(weights, grad, graph, inverse, not transposed)
         if ctx.needs_input_grad[0]:
-            adjoint = by_x if inverse else grad
-            by_weights = outer(weights, graph, *((operand, adjoint) if transposed else (adjoint, operand)))
-            by_weights = by_weights if inverse else by_weights.neg_()
-        return by_weights, by_x, None, None, None
+            adjoint = grad_x if inverse else grad
+            grad_weights = outer(weights, graph, *((operand, adjoint) if transposed else (adjoint, operand)))
+            grad_weights = grad_weights if inverse else grad_weights.neg_()
+        return grad_weights, grad_x, None, None, None
 
 
 def multiply(
     weights: Tensor, graph: Graph, x: Tensor, *, inverse: bool = False, transposed: bool = False
 ) -> Tensor:
-    """``B x``, ``B' x``, ``B^-1 x`` or ``B^-T x`` for ``[P, m]`` weights and a matrix ``x``, in float64."""
+    """Return ``B x``, ``B' x``, ``B^-1 x`` or ``B^-T x`` for a matrix ``x``, in the dtype of the weights.
+
+    ``B`` is ``[n, points]`` and is given by ``[P, m]`` weights on a graph. The inverses need ``n == points``.
+    """
     if len(x) != (len(graph.neighbors) if transposed else graph.points):
         raise ValueError(f"A matrix of {len(x)} rows does not fit a factor on {graph.points} points.")
     if not weights.size(1) and not weights.requires_grad and graph.points == len(graph.neighbors):
@@ -119,12 +123,12 @@ def multiply(
 
 
 class VecchiaLinearOperator(SingleLinearOperator):
-    """``K = B^-1 D B^-T`` with ``B = I - A``, in the user's row order. Every operation is linear in ``n``.
+    """``K = B^-1 D B^-T``, in the user's row order. Products, solves and determinants are linear in ``n``.
 
     Args:
-        weights: ``[P, m]``: the rows of ``A``, one for each block of the graph.
-        variances: ``[P]``: the diagonal of ``D``, likewise.
-        graph: The neighbours, as positions in the ordering.
+        weights: The ``[P, m]`` rows of ``A``, one for each block of the graph.
+        variances: The ``[P]`` diagonal of ``D``, one entry for each block.
+        graph: The conditioning sets, as positions in the ordering.
         ordering: The order in which the rows are conditioned.
     """
 
@@ -138,13 +142,11 @@ class VecchiaLinearOperator(SingleLinearOperator):
     def _transform(self, rhs: Tensor, inverse: bool, transposed: bool) -> Tensor:
         weights, graph = self.weights.to(rhs.dtype), self.graph.on(rhs.device)
         scale = graph.per_row(self.variances.to(rhs.dtype) ** (-0.5 if inverse else 0.5)).unsqueeze(1)
+        # With the ordering's permutation P, the square root is S = P' B^-1 D^(1/2).
+        options = {"inverse": not inverse, "transposed": transposed}
         if inverse == transposed:
-            return self.ordering.unsort(
-                multiply(weights, graph, scale * rhs, inverse=not inverse, transposed=transposed)
-            )
-        return scale * multiply(
-            weights, graph, self.ordering.sort(rhs), inverse=not inverse, transposed=transposed
-        )
+            return self.ordering.unsort(multiply(weights, graph, scale * rhs, **options))
+        return scale * multiply(weights, graph, self.ordering.sort(rhs), **options)
 
     def _log_determinant(self) -> Tensor:
         return self.graph.on(self.device).per_row(self.variances.to(working_dtype(self.device)).log()).sum()

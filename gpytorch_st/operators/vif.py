@@ -1,6 +1,8 @@
-"""Low rank plus Vecchia on what is left. With no neighbours this is FITC.
+"""The VIF covariance: a low-rank part plus Vecchia's approximation of the residual.
 
-The VIF and FITC likelihood from sums over spans of rows, so that no ``[n, M]`` matrix need exist.
+FITC is the case with no neighbours. `VIFLinearOperator` holds all ``[n, M]`` features and supports every
+operation. `Stream` computes the likelihood from ``M x M`` sums over spans of rows, so that the features need
+never all be in memory. `StreamedLinearOperator` presents both to GPyTorch as one operator.
 """
 
 from dataclasses import dataclass
@@ -23,16 +25,19 @@ from .lowrank import InducingBasis, moments
 from .recompute import sums_of_rows
 from .vecchia import VecchiaLinearOperator, multiply
 
+# Up to this many feature entries (540 MB) are kept for the backward pass. Beyond it, spans are recomputed.
+_KEPT = 2**26
+
 
 class VIFLinearOperator(SingleLinearOperator):
-    """``K = U U' + R R'``, where ``R R'`` is a `VecchiaLinearOperator` with the remaining arguments.
+    """``K = U U' + R R'``, where ``R R'`` is a `VecchiaLinearOperator` of the residual.
 
-    With ``G = R^-1 U`` and ``I + G'G = C C'``, the square root is ``R (I + G (I + C)^-1 G')``, and the
-    inverse of its second factor is ``I - G (I + C)^-T C^-1 G'``. Both stay well defined however singular
-    ``G`` is.
+    With ``G = R^-1 U`` and ``I + G'G = C C'``, the square root is ``R F``, where ``F = I + G (I + C)^-1 G'``
+    and ``F^-1 = I - G (I + C)^-T C^-1 G'``. Both are well defined even if ``G`` is rank deficient.
 
     Args:
-        features: ``[n, M]``: ``U``, in the user's row order.
+        features: The ``[n, M]`` matrix ``U``, in the user's row order.
+        weights: As for `VecchiaLinearOperator`, like the remaining arguments.
     """
 
     def __init__(
@@ -41,23 +46,24 @@ class VIFLinearOperator(SingleLinearOperator):
         super().__init__(features, weights, variances, graph=graph, ordering=ordering)
         self.features = features
         self.residual = VecchiaLinearOperator(weights, variances, graph=graph, ordering=ordering)
-        self._constant: tuple[Tensor, Tensor] | None = None
+        self._cached: tuple[Tensor, Tensor] | None = None
 
     def _size(self) -> torch.Size:
         return self.residual.shape
 
     def _whitened(self) -> tuple[Tensor, Tensor]:
-        """``G`` and ``C``. They are kept only without a graph, which a backward pass would free."""
-        tracked = torch.is_grad_enabled() and self.requires_grad
-        if self._constant is not None and not tracked:
-            return self._constant
+        """Return ``G`` and ``C``. They are not cached with an autograd graph, which backward would free."""
+        needs_grad = torch.is_grad_enabled() and self.requires_grad
+        if self._cached is not None and not needs_grad:
+            return self._cached
         g = self.residual.transform(self.features, inverse=True)
         inner = g.mT @ g + torch.eye(g.size(1), dtype=g.dtype, device=g.device)
         result = g, torch.linalg.cholesky(inner)
-        self._constant = None if tracked else result
+        self._cached = None if needs_grad else result
         return result
 
-    def _mix(self, rhs: Tensor, inverse: bool, transposed: bool) -> Tensor:
+    def _low_rank_transform(self, rhs: Tensor, inverse: bool, transposed: bool) -> Tensor:
+        """Multiply by ``F``, ``F'``, ``F^-1`` or ``F^-T``."""
         g, c = self._whitened()
         shifted, inner = c + torch.eye(len(c), dtype=c.dtype, device=c.device), g.mT @ rhs
         steps = [(c, False), (shifted.mT, True)] if inverse else [(shifted, False)]
@@ -69,8 +75,12 @@ class VIFLinearOperator(SingleLinearOperator):
 
     def _transform(self, rhs: Tensor, inverse: bool, transposed: bool) -> Tensor:
         if inverse == transposed:
-            return self.residual.transform(self._mix(rhs, inverse, transposed), inverse, transposed)
-        return self._mix(self.residual.transform(rhs, inverse, transposed), inverse, transposed)
+            return self.residual.transform(
+                self._low_rank_transform(rhs, inverse, transposed), inverse, transposed
+            )
+        return self._low_rank_transform(
+            self.residual.transform(rhs, inverse, transposed), inverse, transposed
+        )
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         features = self.features.to(working_dtype(rhs.device))
@@ -88,12 +98,8 @@ class FITCLinearOperator(VIFLinearOperator):
         return self.features.square().sum(1) + residual.ordering.unsort(residual.variances)
 
 
-# Up to this many features (540 MB), a backward pass uses the forward pass's results instead of recomputing.
-_KEPT = 2**26
-
-
 class SpanFactors(NamedTuple):
-    """The approximation, or one span's share of it."""
+    """The features and the residual's Vecchia factors, for ``r`` rows with ``h`` halo points."""
 
     features: Tensor  # [h + r, M]
     weights: Tensor  # [r, m]
@@ -103,7 +109,10 @@ class SpanFactors(NamedTuple):
 def span_factors(
     span: Span, covariance: Covariance, basis: InducingBasis, x: Tensor, noise: Tensor
 ) -> SpanFactors:
-    """Compute them from the inputs and noise of the whole graph. The caller checks the variances."""
+    """Return one span's factors, given the whole graph's ``x`` and ``noise``.
+
+    The caller must pass the variances to `check_factors`.
+    """
     points = x[span.members]
     features = basis.features(covariance, points)
     noise = noise[span.members] if len(noise) > 1 else noise
@@ -113,14 +122,14 @@ def span_factors(
 
 
 class Totals(NamedTuple):
-    """All that a Gaussian density needs of a covariance ``K`` and ``k`` right-hand sides ``Y``."""
+    """The two terms of a Gaussian log density, for a covariance ``K`` and ``k`` right-hand sides ``Y``."""
 
     gram: Tensor  # [k, k]: Y' K^-1 Y
     log_determinant: Tensor
 
 
 class Sums(NamedTuple):
-    """With ``W = B U`` and ``E = B Y`` for ``k`` right-hand sides ``Y``."""
+    """The sums over rows that determine `Totals`. Here ``W = B U``, and ``E = B Y`` for ``Y [n, k]``."""
 
     inner: Tensor  # [M, M]: I + W' D^-1 W
     mixed: Tensor  # [M, k]: W' D^-1 E
@@ -128,14 +137,14 @@ class Sums(NamedTuple):
     log_variances: Tensor  # log det D
 
     def factor(self) -> Tensor:
-        """The Cholesky factor of `inner`."""
+        """Return the Cholesky factor of ``inner``."""
         factor, failed = torch.linalg.cholesky_ex(self.inner)
         if failed:
             raise NotPSDError("The inducing points leave too little variance to factor. Raise the noise.")
         return factor
 
     def totals(self) -> Totals:
-        """Integrate the inducing points out."""
+        """Integrate out the inducing values, by Woodbury's identity and the matrix determinant lemma."""
         factor = self.factor()
         half = torch.linalg.solve_triangular(factor, self.mixed, upper=False)
         return Totals(self.squares - half.mT @ half, self.log_variances + 2 * factor.diagonal().log().sum())
@@ -143,7 +152,7 @@ class Sums(NamedTuple):
 
 @dataclass(frozen=True)
 class Stream:
-    """A training set in the order of conditioning, with its kernel and inducing points."""
+    """The VIF approximation of a training set, evaluated span by span. Rows are in conditioning order."""
 
     covariance: Covariance
     basis: InducingBasis
@@ -154,42 +163,43 @@ class Stream:
     ranks: Ranks = ALONE
 
     def sums(self, rhs: Tensor) -> Sums:
-        """One pass over the rows of all ranks, for ``[N, k]`` right-hand sides."""
+        """Return the sums for ``[N, k]`` right-hand sides, from one pass over the rows of all ranks."""
         rank, size = len(self.basis.points), len(self.basis.points) + rhs.size(1)
-        kept = sum(len(span.members) for span in self.spans) * rank <= _KEPT
+        keep_graph = sum(len(span.members) for span in self.spans) * rank <= _KEPT
 
-        def piece(
+        def compute_span(
             span: Span, kernel: Covariance, x: Tensor, noise: Tensor, rhs: Tensor, *basis: Tensor
         ) -> tuple[slice, Tensor, Tensor]:
             features, weights, variances = span_factors(span, kernel, InducingBasis(*basis), x, noise)
             left, right = (multiply(weights, span.graph, matrix) for matrix in (features, rhs[span.members]))
-            # Without `kept`, gradients are on only in the backward pass, which has no use for the product.
-            matrix = moments(left, right, variances, hollow=not kept and torch.is_grad_enabled())
+            # If spans are recomputed, only the backward pass enables gradients, and it needs no value.
+            matrix = moments(left, right, variances, gradient_only=not keep_graph and torch.is_grad_enabled())
             return slice(None), matrix, variances.log().sum(0, keepdim=True)
 
         tensors = self.x, self.noise, rhs.to(self.covariance.dtype), *self.basis
         with self.ranks.failing_together(NotPSDError):
-            if kept:
-                parts = [piece(span, self.covariance, *tensors)[1:] for span in self.spans]
-                matrix, logs = (reduce(torch.add, part) for part in zip(*parts, strict=True))
+            if keep_graph:
+                parts = [compute_span(span, self.covariance, *tensors)[1:] for span in self.spans]
+                matrix, log_variances = (reduce(torch.add, part) for part in zip(*parts, strict=True))
             else:
-                matrix, logs = sums_of_rows(
-                    piece, self.spans, [(size, size), (1,)], self.covariance, *tensors
+                matrix, log_variances = sums_of_rows(
+                    compute_span, self.spans, [(size, size), (1,)], self.covariance, *tensors
                 )
-            check_factors((logs / len(self.x)).exp())
-        matrix, logs = self.ranks.sums(matrix, logs)
+            # The geometric mean is positive and finite only if every variance is.
+            check_factors((log_variances / len(self.x)).exp())
+        matrix, log_variances = self.ranks.sums(matrix, log_variances)
         eye = torch.eye(rank, dtype=matrix.dtype, device=matrix.device)
-        return Sums(matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix[rank:, rank:], logs[0])
+        return Sums(matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix[rank:, rank:], log_variances[0])
 
     def factors(self) -> SpanFactors:
-        """The ``[n, M]`` features, the weights and the variances of all rows."""
+        """Return the ``[n, M]`` features, the weights and the variances of all rows."""
         if len(self.x) * len(self.basis.points) <= _KEPT // 2:
             features = self.basis.features(self.covariance, self.x)
             return SpanFactors(
                 features, *vecchia_factors(self.covariance, self.x, self.noise, self.graph, features)
             )
 
-        def piece(
+        def compute_span(
             span: Span, kernel: Covariance, x: Tensor, noise: Tensor, *basis: Tensor
         ) -> tuple[Tensor, ...]:
             features, weights, variances = span_factors(span, kernel, InducingBasis(*basis), x, noise)
@@ -197,20 +207,23 @@ class Stream:
 
         (n, m), tensors = self.graph.neighbors.shape, (self.x, self.noise, *self.basis)
         shapes: list[tuple[int, ...]] = [(n, len(self.basis.points)), (n, m), (n,)]
-        factors = SpanFactors(*sums_of_rows(piece, self.spans, shapes, self.covariance, *tensors))
+        factors = SpanFactors(*sums_of_rows(compute_span, self.spans, shapes, self.covariance, *tensors))
         check_factors(factors.variances)
         return factors
 
     def operator(self, ordering: Ordering, dtype: torch.dtype) -> VIFLinearOperator:
-        """The operator with all of its ``[n, M]`` features."""
+        """Return the approximation as an operator that holds all ``[n, M]`` features."""
         features, *factors = self.factors()
-        kind = VIFLinearOperator if self.graph.neighbors.size(1) else FITCLinearOperator
+        operator_class = VIFLinearOperator if self.graph.neighbors.size(1) else FITCLinearOperator
         features, weights, variances = (tensor.to(dtype) for tensor in (ordering.unsort(features), *factors))
-        return kind(features, weights, variances, graph=self.graph, ordering=ordering)
+        return operator_class(features, weights, variances, graph=self.graph, ordering=ordering)
 
 
 class StreamedLinearOperator(Deferred, LinearOperator):
-    """A `VIFLinearOperator` that streams quadratic forms and determinants, and is built for the rest."""
+    """A VIF covariance that computes quadratic forms and log determinants span by span.
+
+    Any other operation builds the full `VIFLinearOperator`. ``like`` supplies the dtype and the device.
+    """
 
     def __init__(self, like: Tensor, *, stream: Stream, ordering: Ordering) -> None:
         super().__init__(like, stream=stream, ordering=ordering)
@@ -226,11 +239,11 @@ class StreamedLinearOperator(Deferred, LinearOperator):
         return self
 
     def transform(self, rhs: Tensor, inverse: bool = False, transposed: bool = False) -> Tensor:
-        """As for any `DirectLinearOperator`."""
+        """Apply the square root, as `DirectLinearOperator.transform` does."""
         return self.built().transform(rhs, inverse, transposed)
 
     def inverse_gram(self, rhs: Tensor) -> Tensor:
-        """``rhs' K^-1 rhs`` for ``[n, k]``."""
+        """Return the ``[k, k]`` matrix ``rhs' K^-1 rhs``, for ``rhs [n, k]``."""
         return self.stream.sums(self.ordering.sort(rhs)).totals().gram.to(rhs.dtype)
 
     def _log_determinant(self) -> Tensor:
