@@ -104,9 +104,7 @@ def _factor_blocks(block: Tensor, noise: Tensor, present: Tensor) -> Tensor:
 
 def _read_factors(factor: Tensor) -> tuple[Tensor, Tensor]:
     """Return the ``[p, m]`` weights and ``[p]`` variances, given the blocks' Cholesky factors."""
-    weights = torch.linalg.solve_triangular(
-        factor[:, :-1, :-1], factor[:, -1:, :-1], upper=False, residual=False
-    )
+    weights = torch.linalg.solve_triangular(factor[:, :-1, :-1], factor[:, -1:, :-1], upper=False, left=False)
     return weights.squeeze(1), factor[:, -1, -1].square()
 
 
