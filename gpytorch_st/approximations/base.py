@@ -121,6 +121,13 @@ class Approximation(Forwarding):
         """One batch entry of the base kernel."""
         return Covariance(self.base_kernel, x, index)
 
+    def select_entry(self, x: Tensor, noise: Tensor, index: Index) -> tuple[Covariance, Tensor, Tensor]:
+        """Return one batch entry's base kernel, inputs and noise, after checking them."""
+        points, noise = batch_entry(x, index, x.dim() - 2), batch_entry(noise, index, noise.dim() - 1)
+        check_noise(noise)
+        check_inputs(points)
+        return self.covariance(x, index), points, noise
+
     @eager
     def operator(self, x: Tensor, noise: Tensor | None, batch: torch.Size) -> LinearOperator:
         """The covariance of ``[..., n, D]`` inputs with their noise, with each distinct entry built once."""

@@ -19,6 +19,7 @@ from .._batches import Index, batch_entry, combine, entries
 from .._checks import as_floating, check_count, check_finite, check_inputs
 from ..approximations.base import NeighborApproximation
 from ..approximations.cache import Found, NeighborCache
+from ..approximations.density import gaussian_log_density
 from ..approximations.prediction import same_tensors
 from ..approximations.sampling import spread_rows
 from ..approximations.seams import ApproximateCovariance, add_priors
@@ -163,7 +164,7 @@ class ForecastLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         """The ``[r]`` scores, given the rows' Gaussian values, their noise and the actual targets."""
         errors, variances = forecasts.errors, forecasts.variances
         if not isinstance(self.model, LaplaceGP):
-            return -0.5 * (errors.square() / variances + variances.log() + math.log(2 * math.pi))
+            return gaussian_log_density(errors.square() / variances, variances.log())
         return log_predictive(self.likelihood, target, *_latent(forecasts, values, noise), values, noise, {})
 
     def _scores(self, forecasts: Forecasts, given: list[Tensor], arguments: Arguments) -> Tensor:

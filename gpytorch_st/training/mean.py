@@ -12,7 +12,7 @@ from linear_operator import LinearOperator
 from torch import Tensor, nn
 
 from .._ranks import Ranks
-from ..approximations.partial import scored_totals
+from ..approximations.density import scored_totals
 from ..approximations.seams import ApproximateCovariance
 from ..operators.vif import StreamedLinearOperator
 from .transforms import MeanAxis, Raws, _flat, _unflatten

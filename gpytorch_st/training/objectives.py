@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._checks import check_choice
 from ..approximations import ranks_of
-from ..approximations.partial import is_partial, mean_log_density
+from ..approximations.density import is_partial, mean_log_density
 from ..approximations.seams import add_priors
 from ..laplace import LaplaceGP, LaplaceMarginalLogLikelihood
 from .data import check_targets_match
