@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, required: bool = True) -> 
 
 def paths(arguments: argparse.Namespace) -> list[str]:
     """Every file that will be read, with folders and patterns expanded."""
-    from ..stations.reading.paths import expand
+    from ..stations.reading.files import expand
 
     return [path for name in [*arguments.files, *(arguments.stations or [])] for path in expand(name)]
 

@@ -1,4 +1,4 @@
-"""Getting GHCN-Daily for a region and a period."""
+"""Download GHCN-Daily for a region and a period."""
 
 from .fetch import fetch
 

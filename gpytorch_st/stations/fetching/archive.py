@@ -1,4 +1,4 @@
-"""A server's files, through a cache that holds only whole ones."""
+"""Download a server's files, with retries, into a cache that never holds a partial file."""
 
 import datetime
 import gzip
@@ -14,14 +14,14 @@ import uuid
 import zlib
 from pathlib import Path
 
-from ..reading.ghcn.elements import STATION_ID
-from ..reading.options import setting
+from ..reading.ghcn import STATION_ID
+from ..reading.report import setting
 
 _TIMEOUT_SECONDS = 60.0
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 60.0
 _TRANSIENT_CODES = (408, 429, 500, 502, 503, 504)
 _DAY = datetime.timedelta(days=1)
-# Values arrive late and are revised, so a copy made soon after the period may lack some.
+# Values arrive late and are revised, so a copy made within this time of the period expires.
 _SETTLED = 60 * _DAY
 
 
@@ -30,13 +30,13 @@ class NotOnServer(OSError):
 
 
 def default_cache() -> Path:
-    """The user's cache folder."""
+    """Return this package's folder in the user's cache folder."""
     root = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
     return Path(root, "gpytorch_st")
 
 
 class Archive:
-    """The files under `base_url`, recent enough to hold the days up to `end`."""
+    """A cache of the files under ``base_url``, kept recent enough to hold the days up to ``end``."""
 
     def __init__(self, base_url: str, cache: Path, end: datetime.date, retries: int, refresh: bool) -> None:
         parts = urllib.parse.urlsplit(base_url)
@@ -45,7 +45,7 @@ class Archive:
         if retries < 0:
             raise ValueError(f"retries must be 0 or more, not {retries}.")
         self.base_url = base_url.rstrip("/")
-        # Each server has its own folder, so that a mirror's files never pass for another's.
+        # Each server has its own folder, so that the files of two mirrors are never mixed.
         self.folder = cache / f"ghcn-{hashlib.sha256(self.base_url.encode()).hexdigest()[:10]}"
         self.end, self.retries, self.refresh = end, retries, refresh
         # Set to end the retries of other threads, after a failure or an interrupt.
@@ -58,7 +58,7 @@ class Archive:
             ) from None
 
     def get(self, name: str) -> Path:
-        """The path of a whole copy of the server's file `name`."""
+        """Return the path of a complete copy of the server's file ``name``, downloading it if needed."""
         path = self.folder / name
         if self._is_current(path):
             return path
@@ -87,7 +87,7 @@ class Archive:
             try:
                 with urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS) as response:
                     content = response.read()
-                _check(content)
+                _check_content(content)
                 return content
             except urllib.error.HTTPError as error:
                 error.close()
@@ -108,8 +108,8 @@ class Archive:
         )
 
 
-def _check(content: bytes) -> None:
-    """A maintenance page or half a file can come with a status of success, and must not be cached."""
+def _check_content(content: bytes) -> None:
+    """Refuse a maintenance page or a truncated file, which a server may send with a status of success."""
     packed = content.startswith(b"\x1f\x8b")
     text = gzip.decompress(content) if packed else content
     if not re.search(rb'(?m)^"?' + STATION_ID.encode() + rb'[", ]', text[:1000]):

@@ -1,4 +1,4 @@
-"""The entry point."""
+"""Select the GHCN-Daily stations of a region and a period, download their files and read them."""
 
 import datetime
 import os
@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from ..reading.options import Options, setting
-from ..reading.read import assemble, read_places
-from ..reading.report import Report, count, some
+from ..reading.dates import parse_day
+from ..reading.files import load_bytes
+from ..reading.ghcn import NATIVE_UNITS
+from ..reading.read import read_places, read_sources
+from ..reading.report import ReadReport, count, list_some, setting
+from ..reading.table import ReadOptions
 from .archive import Archive, NotOnServer, default_cache
-from .selection import Region, active, element_names, period
 
 NCEI = "https://www.ncei.noaa.gov/pub/data/ghcn/daily"
 _CONNECTIONS = 4
@@ -38,24 +40,33 @@ def fetch(
 
     Args:
         bbox: West, south, east and north, in degrees. With west above east, it crosses the date line.
-        start: The first day, as `2020-01-31`.
+        start: The first day, as ``2020-01-31``.
         end: The last day.
-        elements: Some of `tmax`, `tmin`, `tavg`, `tobs` and `prcp`.
-        cache: A folder for the downloads. By default, `gpytorch_st` in the user's cache folder.
-        base_url: A server with `ghcnd-stations.txt`, `ghcnd-inventory.txt` and `by_station/`. By default,
-            NCEI.
+        elements: Some of ``tmax``, ``tmin``, ``tavg``, ``tobs`` and ``prcp``.
+        cache: A folder for the downloads. By default, ``gpytorch_st`` in the user's cache folder.
+        base_url: A server with ``ghcnd-stations.txt``, ``ghcnd-inventory.txt`` and ``by_station/``.
+            By default, NCEI.
         refresh: Whether to download files again that are in the cache.
         retries: How often to repeat a failed download, after pauses that double.
         max_stations: More stations than this are refused before any of their files is downloaded.
-        presumed_zeros: `"drop"` or `"keep"` what is flagged as missing, presumed zero.
+        presumed_zeros: ``"drop"`` or ``"keep"`` what is flagged as missing, presumed zero.
         progress: Whether to show progress on standard error.
+
+    Returns:
+        One row for each station and day, in °C and mm, as described for `read`.
 
     Raises:
         ValueError: If the request is malformed, or finds no station or too many.
         OSError: If a download fails. Those that succeeded stay in the cache.
+
+    Example:
+        This needs the network.
+
+        >>> from gpytorch_st.stations import fetch
+        >>> rows = fetch((-88.5, 41.5, -87.5, 42.5), "2020-01-01", "2020-12-31")  # doctest: +SKIP
     """
-    region, (first, last), names = Region(bbox), period(start, end), element_names(elements)
-    options = Options(
+    region, (first, last), names = BoundingBox(bbox), _period(start, end), _element_names(elements)
+    options = ReadOptions(
         presumed_zeros=presumed_zeros, period=(np.datetime64(first), np.datetime64(last)), elements=names
     )
     folder = default_cache() if cache is None else Path(cache).expanduser()
@@ -66,8 +77,8 @@ def fetch(
     with lists:
         station_list, inventory = map(archive.get, lists)
     places = read_places(station_list)
-    places = places[region.holds(places["lon"], places["lat"])]
-    ids = active(inventory, places["station"], names, first.year, last.year)
+    places = places[region.contains(places["lon"], places["lat"])]
+    ids = _active_stations(inventory, places["station"], names, first.year, last.year)
     if not ids:
         raise ValueError(
             f"The region has {count(len(places), 'station')}, and none with {' or '.join(names)} "
@@ -83,17 +94,19 @@ def fetch(
         raise NotOnServer(
             f"The server has none of the stations' files. Check {setting('base_url', archive.base_url)}."
         )
-    report = Report()
+    report = ReadReport()
     report.note(
         f"Fetched {count(len(files), 'station')} from {archive.base_url}, cached in {archive.folder}."
     )
     if absent := [station for station in ids if station not in files]:
-        report.warn(f"The server lists {count(len(absent), 'station')} without a file: {some(absent)}.")
+        report.warn(f"The server lists {count(len(absent), 'station')} without a file: {list_some(absent)}.")
     with tqdm(files.values(), "Reading", unit="file", disable=not progress) as paths:
-        return assemble(paths, places[places["station"].isin(files)], options, report)
+        return read_sources(paths, places[places["station"].isin(files)], options, report)
 
 
 def _station_files(archive: Archive, ids: list[str], progress: bool) -> dict[str, Path]:
+    """Download the stations' files in parallel, and return the paths of those that the server has."""
+
     def get(station: str) -> Path | None:
         try:
             return archive.get(f"by_station/{station}.csv.gz")
@@ -107,3 +120,62 @@ def _station_files(archive: Archive, ids: list[str], progress: bool) -> dict[str
     finally:
         archive.cancelled.set()
         pool.shutdown(cancel_futures=True)
+
+
+class BoundingBox:
+    """A box of longitudes and latitudes. It runs east from ``west``, and may cross the date line."""
+
+    def __init__(self, bbox: Sequence[float]) -> None:
+        try:
+            west, south, east, north = map(float, () if isinstance(bbox, str) else bbox)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"bbox must be four numbers, west, south, east and north, not {bbox!r}."
+            ) from None
+        if not (-90 <= south <= north <= 90 and -180 <= west <= 360 and -180 <= east <= 360):
+            raise ValueError(
+                f"bbox {west:g} {south:g} {east:g} {north:g} is no region. Give west, south, east and north "
+                "in degrees, with latitudes from -90 to 90 and the southern one first."
+            )
+        self.west, self.south, self.north = west, south, north
+        self.width = 360 if east - west >= 360 else (east - west) % 360
+
+    def contains(self, lon: pd.Series, lat: pd.Series) -> pd.Series:
+        """Return a mask of the places inside the box or on its edge."""
+        # The margin keeps a station on the edge from being lost to rounding.
+        return ((lon - self.west + 1e-9) % 360 <= self.width + 2e-9) & lat.between(self.south, self.north)
+
+
+def _period(start: str | datetime.date, end: str | datetime.date) -> tuple[datetime.date, datetime.date]:
+    """Parse and check the first and the last day."""
+    expected = "a day such as 2020-01-31"
+    first, last = parse_day(start, "start", expected).item(), parse_day(end, "end", expected).item()
+    if first > last:
+        raise ValueError(f"start, {first}, is after end, {last}. Swap them.")
+    return first, last
+
+
+def _element_names(elements: str | Iterable[str]) -> list[str]:
+    """Check the elements, and return their names in lower case."""
+    names = list(dict.fromkeys(map(str.lower, [elements] if isinstance(elements, str) else elements)))
+    if not names or not set(names) <= NATIVE_UNITS.keys():
+        raise ValueError(f"elements must be some of {', '.join(NATIVE_UNITS)}, not {elements!r}.")
+    return names
+
+
+def _active_stations(
+    inventory: Path, ids: Iterable[str], elements: list[str], first: int, last: int
+) -> list[str]:
+    """Return the ``ids`` that the inventory lists with one of the elements in one of these years."""
+    wanted, found = set(ids), set()
+    for number, line in enumerate(load_bytes(inventory).decode(errors="replace").splitlines(), 1):
+        if line[:11] not in wanted:
+            continue
+        fields = line.split()
+        if len(fields) != 6 or not (fields[4] + fields[5]).isdecimal():
+            raise ValueError(
+                f"{inventory}, line {number} is damaged. Fetch again with refresh=True (--refresh)."
+            )
+        if fields[3].lower() in elements and int(fields[4]) <= last and int(fields[5]) >= first:
+            found.add(fields[0])
+    return sorted(found)

@@ -1,16 +1,16 @@
-"""Which column is which."""
+"""Map a table's headers to the standard column names, such as ``Max Temp (°F)`` to ``tmax``."""
 
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 
-from .options import setting
+from .report import setting
 from .units import QUANTITIES, find_unit
 
 KEYS = ("station", "date", "lon", "lat")
 DATE_PARTS = ("year", "month", "day")
 
-# Where a table has several spellings of one name, the earliest here takes it.
+# If a table has several spellings of one name, the one listed first gets the name.
 _SPELLINGS = {
     "station": "station stationid stationcode stationnumber stationno stn stnid stid siteid sitecode site "
     "id stationname sitename name",
@@ -33,23 +33,24 @@ class NotATable(ValueError):
     """A file has no header that names the required columns."""
 
 
-def plain(label: object) -> str:
-    """A label in lower case, without invisible characters or surrounding space."""
+def normalize_label(label: object) -> str:
+    """Return a header in lower case, without invisible characters or surrounding space."""
     text = unicodedata.normalize("NFKC", str(label))
     return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").lower().split())
 
 
 def _lookup(text: str) -> tuple[str, int] | None:
+    """Return the standard name for a header and the rank of its spelling, or ``None`` if it is unknown."""
     key = re.sub(r"[\W_]", "", text)
     return _ALIASES.get(key) or ((key, 0) if key in QUANTITIES or key in DATE_PARTS else None)
 
 
 def split_unit(label: object) -> tuple[str, str | None]:
-    """Split `Tmax (°F)` or `prcp_in` into a known name and its unit; other labels stay whole."""
-    text = plain(label)
+    """Split ``Tmax (°F)`` or ``prcp_in`` into a known name and its unit. Other labels stay whole."""
+    text = normalize_label(label)
     if (match := _BRACKETED.fullmatch(text)) and _lookup(match[1]):
         return match[1], match[2]
-    # Without brackets only a real unit counts, or `tmax_flag` would pass for `tmax`.
+    # A suffix must be a real unit, or `tmax_flag` would be taken for `tmax`.
     if (match := _SUFFIXED.fullmatch(text)) and (found := _lookup(match[1])):
         is_angle = found[0] in ("lon", "lat") and match[2] in ("deg", "degrees", "dd", "°")
         if is_angle or (found[0] in QUANTITIES and find_unit(QUANTITIES[found[0]], match[2])):
@@ -58,16 +59,16 @@ def split_unit(label: object) -> tuple[str, str | None]:
 
 
 def canonical(label: object) -> str:
-    """The name that a column with this label gets in the tidy table."""
+    """Return the name that a column with this header gets in the tidy table."""
     text, _ = split_unit(label)
     found = _lookup(text)
     return found[0] if found else text
 
 
 def name_columns(labels: Iterable[object], chosen: Mapping[str, str]) -> list[str]:
-    """Give each label its tidy name; `chosen` maps tidy names to labels and overrides the aliases."""
-    texts = [plain(label) for label in labels]
-    overrides = {plain(label): canonical(name) for name, label in chosen.items()}
+    """Return each header's tidy name. ``chosen`` maps tidy names to headers, overriding the aliases."""
+    texts = [normalize_label(label) for label in labels]
+    overrides = {normalize_label(label): canonical(name) for name, label in chosen.items()}
     claims = [(overrides[text], -1) if text in overrides else _lookup(split_unit(text)[0]) for text in texts]
     best: dict[str, int] = {}
     for name, rank in filter(None, claims):
@@ -77,15 +78,15 @@ def name_columns(labels: Iterable[object], chosen: Mapping[str, str]) -> list[st
         if claim and claim[1] == best[claim[0]]:
             names.append(claim[0])
         elif claim and claim[0] == "station" and text not in best:
-            # `Station Name` in one file is `STATION_NAME` in another.
+            # Give `Station Name` and `STATION_NAME` one name, so that files can be joined.
             names.append(re.sub(r"[\W_]+", "_", text))
         else:
             names.append(f"{text}_original" if text in best else text)
     return names
 
 
-def absent(names: Iterable[str], required: Iterable[str]) -> list[str]:
-    """The required columns that `names` lacks. Year, month and day together stand for a date."""
+def missing_columns(names: Iterable[str], required: Iterable[str]) -> list[str]:
+    """Return the required columns that ``names`` lacks. Year, month and day together count as a date."""
     present = set(names)
     if present.issuperset(DATE_PARTS):
         present.add("date")
@@ -93,7 +94,7 @@ def absent(names: Iterable[str], required: Iterable[str]) -> list[str]:
 
 
 def missing_columns_error(source: str, missing: list[str], labels: Iterable[object]) -> ValueError:
-    """The error for a table that lacks required columns."""
+    """Return the error for a table that lacks required columns."""
     found = ", ".join(str(label) for label in labels)[:200]
     return NotATable(
         f"{source} has no column for {', '.join(missing)}; its header seems to be: {found}. "

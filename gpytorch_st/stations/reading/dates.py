@@ -1,4 +1,4 @@
-"""Dates as people write them."""
+"""Parse dates: single arguments with ``parse_day``, and columns of a table with ``parse_dates``."""
 
 import datetime
 import re
@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .numbers import MISSING, clean
-from .options import setting
-from .report import Report
-from .table import Table
+from .report import ReadReport, setting
+from .table import RawTable
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {
@@ -54,29 +53,29 @@ def parse_day(value: Any, name: str, expected: str = "a date such as 2024-05-31"
     raise ValueError(f"{name} must be {expected}, not {value!r}.")
 
 
-def parse_dates(table: Table, column: pd.Series, date_format: str | None, report: Report) -> pd.Series:
+def parse_dates(table: RawTable, column: pd.Series, date_format: str | None, report: ReadReport) -> pd.Series:
     """Parse a column into days, with NaT for empty cells. A time of day and its zone are ignored.
 
-    One order of day, month and year must fit the whole column, and no other order may fit it too.
+    Without ``date_format``, exactly one order of day, month and year must fit the whole column.
     """
     if pd.api.types.is_datetime64_any_dtype(column):
         return column.dt.tz_localize(None).dt.normalize().astype("datetime64[s]")
     codes, uniques = pd.factorize(column)
     cells = {i: cell for i, cell in enumerate(uniques.tolist()) if clean(cell) not in MISSING}
     if date_format is None:
-        dates = _infer(table, column, list(cells.values()), report)
+        dates = _infer_dates(table, column, list(cells.values()), report)
     else:
-        dates = [_by_format(cell, date_format) for cell in cells.values()]
-    # The extra slot serves the code -1 of an empty cell.
+        dates = [_parse_with_format(cell, date_format) for cell in cells.values()]
+    # pandas gives empty cells the code -1, which indexes the extra last entry.
     days = np.full(len(uniques) + 1, "NaT", dtype="datetime64[s]")
     for (i, cell), date in zip(cells.items(), dates, strict=True):
         if date is None:
-            raise ValueError(f"{table.find(column, cell)}: {_complaint(cell, date_format)}")
+            raise ValueError(f"{table.find(column, cell)}: {_error_message(cell, date_format)}")
         days[i] = date
     return pd.Series(days[codes], index=column.index)
 
 
-def _complaint(cell: object, date_format: str | None) -> str:
+def _error_message(cell: object, date_format: str | None) -> str:
     if date_format is not None:
         return f"the date {cell!r} does not fit date_format {date_format!r}. Correct one of them."
     if re.fullmatch(r"\d{5}([.,]\d+)?", clean(cell)):
@@ -88,7 +87,7 @@ def _complaint(cell: object, date_format: str | None) -> str:
     )
 
 
-def _by_format(cell: object, date_format: str) -> datetime.date | None:
+def _parse_with_format(cell: object, date_format: str) -> datetime.date | None:
     text = clean(cell)
     try:
         if date_format == "excel":
@@ -100,9 +99,10 @@ def _by_format(cell: object, date_format: str) -> datetime.date | None:
         return None
 
 
-def _infer(table: Table, column: pd.Series, cells: list[object], report: Report) -> Dates:
+def _infer_dates(table: RawTable, column: pd.Series, cells: list[object], report: ReadReport) -> Dates:
+    """Parse the cells in the one order of fields that fits all, or else in the order that fits most."""
     fields = [_fields(cell) for cell in cells]
-    readings = {order: [_assemble(parts, order) for parts in fields] for order in _ORDERS}
+    readings = {order: [_date_from_fields(parts, order) for parts in fields] for order in _ORDERS}
     complete = {order: dates for order, dates in readings.items() if None not in dates}
     if not complete:
         return min(readings.values(), key=lambda dates: dates.count(None))
@@ -114,8 +114,8 @@ def _infer(table: Table, column: pd.Series, cells: list[object], report: Report)
             if one != two:
                 raise ValueError(
                     f"{table.find(column, cell)}: the date {cell!r} may be {one} or {two}, and no other date "
-                    f"settles it. Set {setting('date_format', _format(cell, first))} or "
-                    f"{setting('date_format', _format(cell, other))}."
+                    f"settles it. Set {setting('date_format', _strptime_format(cell, first))} or "
+                    f"{setting('date_format', _strptime_format(cell, other))}."
                 )
     for cell, parts, date in zip(cells, fields, complete[first], strict=True):
         if not any(len(part) == 4 and part.isdigit() for part in parts):
@@ -125,6 +125,7 @@ def _infer(table: Table, column: pd.Series, cells: list[object], report: Report)
 
 
 def _fields(cell: object) -> list[str]:
+    """Split a date into its fields, without a weekday, an ordinal suffix or a time of day."""
     text = _ORDINAL.sub("", _WEEKDAY.sub("", _CLOCK.sub("", clean(cell))))
     # A spreadsheet takes 20200131 for a number, and may format it as one.
     if re.fullmatch(r"\d\d([,.' ])\d{3}\1\d{3}", text):
@@ -135,7 +136,7 @@ def _fields(cell: object) -> list[str]:
     return list(match.groups()) if match else re.findall(r"\d+|[a-z]+", text)
 
 
-def _assemble(parts: list[str], order: str) -> datetime.date | None:
+def _date_from_fields(parts: list[str], order: str) -> datetime.date | None:
     if len(parts) != 3:
         return None
     if parts[0] in _MONTHS:
@@ -150,7 +151,7 @@ def _assemble(parts: list[str], order: str) -> datetime.date | None:
     try:
         number = int(year)
         if len(year) == 2:
-            # Observations are not from the future.
+            # Choose the latest century that does not put the year in the future.
             this_year = datetime.date.today().year
             number = this_year - (this_year - number) % 100
         return datetime.date(number, _MONTHS.get(month) or int(month), int(day))
@@ -158,8 +159,8 @@ def _assemble(parts: list[str], order: str) -> datetime.date | None:
         return None
 
 
-def _format(cell: object, order: str) -> str:
-    """The `strptime` format that reads `cell` in this order."""
+def _strptime_format(cell: object, order: str) -> str:
+    """Return the ``strptime`` format that reads ``cell`` in this order."""
     letters = iter(order)
 
     def directive(match: re.Match[str]) -> str:

@@ -1,4 +1,4 @@
-"""From delimited text to cells."""
+"""Find the header and the delimiter of CSV-like text, and split it into cells."""
 
 import csv
 import itertools
@@ -9,43 +9,56 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from .columns import NotATable, absent, missing_columns_error, name_columns
-from .report import Report, count
-from .table import Table
+from .columns import NotATable, missing_columns, missing_columns_error, name_columns
+from .report import ReadReport, count
+from .table import RawTable
 
 _DELIMITERS = ",;\t| "
 _MAX_TITLE_LINES = 200
-# Python strings take several times the memory of a column of text, so few exist at a time.
+# Python strings take several times the memory of a pandas column, so convert them in chunks.
 _CHUNK_ROWS = 50_000
 
 
 def head(text: str) -> list[str]:
-    """The first lines, among which the data must start."""
+    """Return the first lines of the text, within which the data must start."""
     return [match[0] for match in itertools.islice(re.finditer(r".*\n|.+", text), _MAX_TITLE_LINES)]
 
 
-def cells_of(line: str, delimiter: str) -> list[str]:
-    """The cells of one line, or none if it cannot be split."""
+def split_line(line: str, delimiter: str) -> list[str]:
+    """Return the cells of one line, or an empty list if it cannot be split."""
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
         return []
 
 
-def body(
-    text: str, skip: int, delimiter: str, labels: list[str], name: str, report: Report, coded: bool = False
+def split_rows(
+    text: str,
+    skip: int,
+    delimiter: str,
+    labels: list[str],
+    name: str,
+    report: ReadReport,
+    categorical: bool = False,
 ) -> pd.DataFrame:
-    """The cells after the first `skip` lines, indexed by line number; if `coded`, possibly as categories."""
+    """Return the cells after the first ``skip`` lines, indexed by line number.
+
+    With ``categorical``, the columns may be categorical, which saves memory.
+    """
     start, stop = sum(map(len, head(text)[:skip])), len(text)
     last = text[text.rfind("\n") + 1 :]
     # A download that broke off ends without a line break, and perhaps in the middle of a number.
-    if last.strip() and (len(cells_of(last, delimiter)) < _named(labels) or last.count('"') % 2):
+    if last.strip() and (
+        len(split_line(last, delimiter)) < _num_named_columns(labels) or last.count('"') % 2
+    ):
         report.tally(name, "dropped the last line, which is incomplete; the file may be cut off", warn=True)
         stop -= len(last)
     text = text[start:stop]
-    if (cells := _regular(text, delimiter, labels, coded)) is not None:
+    if (cells := _split_with_arrow(text, delimiter, labels, categorical)) is not None:
         return cells.set_axis(pd.RangeIndex(skip + 1, skip + 1 + len(cells)))
-    rows = _rows((match[0] for match in re.finditer(r".*\n|.+", text)), delimiter, labels, skip, name, report)
+    rows = _iterate_rows(
+        (match[0] for match in re.finditer(r".*\n|.+", text)), delimiter, labels, skip, name, report
+    )
     chunks = []
     while chunk := dict(itertools.islice(rows, _CHUNK_ROWS)):
         chunks.append(pd.DataFrame(list(chunk.values()), index=list(chunk), dtype="string"))
@@ -54,16 +67,16 @@ def body(
     return pd.concat(chunks)
 
 
-def _named(labels: list[str]) -> int:
+def _num_named_columns(labels: list[str]) -> int:
     return max(i for i, label in enumerate(labels) if label.strip()) + 1
 
 
-def _regular(text: str, delimiter: str, labels: list[str], coded: bool) -> pd.DataFrame | None:
-    """Split text in which every line is one full row, many times faster than `_rows`; else `None`."""
+def _split_with_arrow(text: str, delimiter: str, labels: list[str], categorical: bool) -> pd.DataFrame | None:
+    """Split the text with Arrow's fast reader, or return ``None`` unless every line is one full row."""
     if delimiter == " " or f"{delimiter} " in text or text.startswith(" "):
         return None
     names = [str(i) for i in range(len(labels))]
-    kind = pa.dictionary(pa.int32(), pa.string()) if coded else pa.string()
+    kind = pa.dictionary(pa.int32(), pa.string()) if categorical else pa.string()
     try:
         cells = pyarrow.csv.read_csv(
             pa.BufferReader(text.encode()),
@@ -79,18 +92,18 @@ def _regular(text: str, delimiter: str, labels: list[str], coded: bool) -> pd.Da
 
 
 def split(
-    text: str, name: str, kinds: Sequence[Sequence[str]], chosen: Mapping[str, str], report: Report
-) -> Table:
-    """Find the header, the first line that names the columns of one of `kinds`, and split what follows."""
+    text: str, name: str, kinds: Sequence[Sequence[str]], chosen: Mapping[str, str], report: ReadReport
+) -> RawTable:
+    """Split text into a table. The header is the first line that has all the columns of one of ``kinds``."""
     lines = head(text)
     position, delimiter, labels = _find_header(lines, name, kinds, chosen)
-    cells = body(text, position + 1, delimiter, labels, name, report)
-    # Loggers put units on a second header line; it is known by having no digit.
+    cells = split_rows(text, position + 1, delimiter, labels, name, report)
+    # Data loggers put units on a second header line, which is recognised by having no digit.
     second = cells.iloc[0].tolist()
     if len(cells) > 1 and not re.search(r"\d", "".join(second)):
         labels = [_with_unit(label, unit.strip(" ()[]")) for label, unit in zip(labels, second, strict=True)]
         cells = cells.iloc[1:]
-    return Table(name, cells.set_axis(labels, axis=1), "line", "".join(lines[:position]))
+    return RawTable(name, cells.set_axis(labels, axis=1), "line", "".join(lines[:position]))
 
 
 def _with_unit(label: str, unit: str) -> str:
@@ -101,16 +114,17 @@ def _with_unit(label: str, unit: str) -> str:
 def _find_header(
     lines: list[str], name: str, kinds: Sequence[Sequence[str]], chosen: Mapping[str, str]
 ) -> tuple[int, str, list[str]]:
+    """Return the header's line index, the delimiter and the labels."""
     nearest: tuple[list[str], list[str]] | None = None
     for (position, line), delimiter in itertools.product(enumerate(lines), _DELIMITERS):
-        if not line.strip() or not (labels := cells_of(line, delimiter)):
+        if not line.strip() or not (labels := split_line(line, delimiter)):
             continue
         names = name_columns(labels, chosen)
-        missing = min((absent(names, required) for required in kinds), key=len)
-        # A title may be `Station, date of issue`, but the lines below it are not as wide.
-        if not missing and absent(names, ("lon", "lat")) and _is_title(lines[position:], delimiter):
+        missing = min((missing_columns(names, required) for required in kinds), key=len)
+        # Skip a title such as `Station, date of issue` that has a wider header below it.
+        if not missing and missing_columns(names, ("lon", "lat")) and _is_title(lines[position:], delimiter):
             continue
-        # A title may mention every column in prose, but no line of as many words follows it.
+        # A sentence may name every column, so a header split at spaces must match the rows' width.
         if not missing and (delimiter != " " or _is_aligned(lines[position:])):
             return position, delimiter, labels
         if missing and (nearest is None or len(missing) < len(nearest[0])):
@@ -122,22 +136,24 @@ def _find_header(
 
 def _is_title(lines: list[str], delimiter: str) -> bool:
     below = next((line for line in lines[1:] if line.strip(_DELIMITERS + "\n")), "")
-    names = name_columns(cells_of(below, delimiter), {})
-    return len(names) > len(cells_of(lines[0], delimiter)) and not absent(names, ("station", "date"))
+    names = name_columns(split_line(below, delimiter), {})
+    return len(names) > len(split_line(lines[0], delimiter)) and not missing_columns(
+        names, ("station", "date")
+    )
 
 
 def _is_aligned(lines: list[str]) -> bool:
-    rows = (cells_of(line.strip(), " ") for line in lines if line.strip())
+    rows = (split_line(line.strip(), " ") for line in lines if line.strip())
     return len({len(row) for row in itertools.islice(rows, 3)}) == 1
 
 
-def _rows(
-    lines: Iterator[str], delimiter: str, labels: list[str], offset: int, name: str, report: Report
+def _iterate_rows(
+    lines: Iterator[str], delimiter: str, labels: list[str], offset: int, name: str, report: ReadReport
 ) -> Iterator[tuple[int, list[str]]]:
     """Yield each row of data with its line number, padded to the header's width."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     width = len(labels)
-    named = _named(labels)
+    named = _num_named_columns(labels)
     short = []
     end = offset
     try:

@@ -1,4 +1,4 @@
-"""Numbers as people write them."""
+"""Parse numbers with either decimal mark, thousands separators and the usual marks for missing values."""
 
 import re
 import unicodedata
@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import pandas as pd
 
-from .options import setting
-from .table import Table
+from .report import setting
+from .table import RawTable
 
 MISSING = frozenset(
     ["", "-", "--", "---", ".", "..", "...", "?", "m", "missing", "na", "n/a", "n.a.", "nan", "nat", "nd"]
@@ -17,7 +17,7 @@ MISSING = frozenset(
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "—": "-", "‐": "-", "’": "'"} | dict.fromkeys("\u200b\u200e\u200f")
 )
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_AMBIGUOUS_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}' ]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?"
@@ -32,7 +32,7 @@ class NotANumber(ValueError):
 
 
 def clean(cell: object) -> str:
-    """A cell in lower case with plain digits, signs and spaces, without a spreadsheet's text guard."""
+    """Return a cell in lower case, with ASCII digits, signs and spaces and no spreadsheet quoting."""
     text = str(cell)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
@@ -40,22 +40,25 @@ def clean(cell: object) -> str:
 
 
 def unguard(text: str) -> str:
-    """Undo `="007"`, with which exports stop a spreadsheet from dropping the zeros."""
+    """Turn ``="007"`` into ``007``. Exports write this so that a spreadsheet keeps the leading zeros."""
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
 
 
-def where(column: pd.Series, test: Callable[[str], bool]) -> np.ndarray:
-    """Which cells pass a test. It sees each distinct cell once, cleaned, and an absent one as `""`."""
+def cells_matching(column: pd.Series, test: Callable[[str], bool]) -> np.ndarray:
+    """Return a mask of the cells that pass ``test``, which is called once for each distinct cleaned cell.
+
+    A missing cell is tested as the empty string.
+    """
     codes, cells = pd.factorize(column)
     return np.array([*(test(clean(cell)) for cell in cells.tolist()), test("")], bool)[codes]
 
 
 def decimal_mark(texts: Iterable[str], *, small: bool) -> str | None:
-    """The decimal mark that cleaned cells show, if they show just one.
+    """Return the decimal mark that the cells use, or ``None`` if they show neither or both.
 
     Args:
         texts: Cleaned cells.
-        small: Whether the values are known to be below 1,000, so that `12,345` is a decimal.
+        small: Whether the values are known to be below 1,000, so that ``12,345`` is a decimal.
     """
     marks = set()
     for text in texts:
@@ -69,7 +72,7 @@ def decimal_mark(texts: Iterable[str], *, small: bool) -> str | None:
 
 
 def parse_numbers(
-    table: Table, column: pd.Series, name: str, stated: str | None, usual: str | None
+    table: RawTable, column: pd.Series, name: str, stated: str | None, fallback: str | None
 ) -> pd.Series:
     """Parse a column into float64, with NaN for missing cells.
 
@@ -78,7 +81,7 @@ def parse_numbers(
         column: Text or numbers.
         name: The column's tidy name. Coordinates may have a hemisphere, and precipitation a trace.
         stated: The decimal mark that the user gave.
-        usual: The decimal mark of the table's coordinates, to settle `1,234` when the column does not.
+        fallback: The decimal mark of the table's coordinates, to settle ``1,234`` when the column does not.
 
     Raises:
         NotANumber: If a cell is other text.
@@ -87,33 +90,34 @@ def parse_numbers(
     if pd.api.types.is_numeric_dtype(column):
         return column.astype("float64")
     codes, cells = pd.factorize(column)
-    texts = [_spell_out(clean(cell), name) for cell in cells.tolist()]
+    texts = [_replace_symbols(clean(cell), name) for cell in cells.tolist()]
     is_angle = name in ("lon", "lat")
-    mark = stated or decimal_mark(texts, small=is_angle) or usual
-    # The extra slot serves the code -1 of an empty cell.
+    mark = stated or decimal_mark(texts, small=is_angle) or fallback
+    # pandas gives empty cells the code -1, which indexes the extra last entry.
     values = np.full(len(texts) + 1, np.nan)
     for i, text in enumerate(texts):
         if text in MISSING:
             continue
-        own = stated
-        if own is None and _EITHER_WAY.fullmatch(text):
-            own = text[-4] if is_angle else mark or ("." if "." in text else None)
-            if own is None:
+        cell_mark = stated
+        if cell_mark is None and _AMBIGUOUS_MARK.fullmatch(text):
+            cell_mark = text[-4] if is_angle else mark or ("." if "." in text else None)
+            if cell_mark is None:
                 raise ValueError(
                     f"{table.find(column, cells[i])}: the comma in {name} {cells[i]!r} may mark decimals or "
                     f"thousands. Set {setting('decimal', ',')} or {setting('decimal', '.')}."
                 )
-        own = next((each for each in own or ".," if _NUMBER[each].fullmatch(text)), None)
-        if own is None:
+        cell_mark = next((each for each in cell_mark or ".," if _NUMBER[each].fullmatch(text)), None)
+        if cell_mark is None:
             raise NotANumber(
                 f"{table.find(column, cells[i])}: {name} {cells[i]!r} is not a number"
                 f"{f' with the decimal mark {stated!r}' if stated else ''}. Correct the cell or empty it."
             )
-        values[i] = float(re.sub(r"[,' ]" if own == "." else r"[.' ]", "", text).replace(",", "."))
+        values[i] = float(re.sub(r"[,' ]" if cell_mark == "." else r"[.' ]", "", text).replace(",", "."))
     return pd.Series(values[codes], index=column.index)
 
 
-def _spell_out(text: str, name: str) -> str:
+def _replace_symbols(text: str, name: str) -> str:
+    """Replace a trace of precipitation by 0, and a coordinate's hemisphere by its sign."""
     if name == "prcp" and text in ("t", "tr", "trace"):
         return "0"
     if name in ("lon", "lat"):
@@ -126,7 +130,7 @@ def _spell_out(text: str, name: str) -> str:
 
 
 def first_text(column: pd.Series) -> str:
-    """A cell that keeps a column from being numeric, for messages."""
+    """Return the first cell that is neither a number nor missing, for an error message."""
     for cell in column.dropna().unique():
         text = clean(cell)
         if text not in MISSING and not any(pattern.fullmatch(text) for pattern in _NUMBER.values()):

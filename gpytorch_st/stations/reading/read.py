@@ -1,20 +1,26 @@
-"""The reader's entry points."""
+"""The reader's entry points, `read` and ``read_places``."""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
 
 import pandas as pd
 
-from .columns import KEYS, NotATable, absent, canonical, missing_columns_error, name_columns, plain
-from .ghcn import exports, records
-from .measurements import check_units_option
+from . import ghcn, ghcn_exports
+from .columns import (
+    KEYS,
+    NotATable,
+    canonical,
+    missing_columns,
+    missing_columns_error,
+    name_columns,
+    normalize_label,
+)
+from .files import expand
 from .merging import merge
-from .options import Options, setting
-from .paths import expand
-from .report import Report, count
-from .sources import Source, load
-from .table import Table
-from .tidy import tidy_observations, tidy_places, tidy_station_list
+from .report import ReadReport, count, setting
+from .sources import Source, load_table
+from .table import RawTable, ReadOptions
+from .tidy import check_units_option, tidy_observations, tidy_places, tidy_station_list
 from .units import QUANTITIES
 
 _OBSERVATIONS, _STATION_LIST = ("station", "date"), ("station", "lon", "lat")
@@ -39,47 +45,57 @@ def read(
     Args:
         paths: A CSV, TSV, Parquet or GHCN-Daily file (possibly compressed), a folder, a pattern, a
             DataFrame, or several of these. Lists of stations may be among them.
-        stations: `ghcnd-stations.txt`, or a table of `station`, `lon`, `lat` and any further columns.
-        columns: Headers that are not recognised, by tidy name: `{"station": "Messstelle"}`.
-        units: `"metric"`, `"imperial"` or `"tenths"` for all columns whose header has no unit, or units
-            by column: `{"tmax": "F", "prcp": "in"}`.
-        date_format: A `strptime` format such as `"%d/%m/%Y"`, or `"excel"` for day numbers.
-        decimal: The decimal mark, `"."` or `","`.
+        stations: ``ghcnd-stations.txt``, or a table of ``station``, ``lon``, ``lat`` and any further columns.
+        columns: Headers that are not recognised, by tidy name: ``{"station": "Messstelle"}``.
+        units: ``"metric"``, ``"imperial"`` or ``"tenths"`` for all columns whose header has no unit, or units
+            by column: ``{"tmax": "F", "prcp": "in"}``.
+        date_format: A ``strptime`` format such as ``"%d/%m/%Y"``, or ``"excel"`` for day numbers.
+        decimal: The decimal mark, ``"."`` or ``","``.
         encoding: The encoding of text files without a byte-order mark.
-        conflicts: What to do when rows of one station and day disagree: `"error"`, `"drop"` the
-            values in conflict, or keep the `"last"`.
-        presumed_zeros: `"drop"` or `"keep"` what GHCN-Daily flags as missing, presumed zero.
+        conflicts: What to do when rows of one station and day disagree: ``"error"``, ``"drop"`` the
+            values in conflict, or keep the ``"last"``.
+        presumed_zeros: ``"drop"`` or ``"keep"`` what GHCN-Daily flags as missing, presumed zero.
 
     Returns:
-        One row for each station and day, sorted by date and station: `station` (text), `date`, `lon`
-        (-180 to 180), `lat`, then the other columns in lower case, with temperatures in °C, precipitation
-        in mm and elevation in m. `attrs["report"]` is a text saying what was read, assumed and dropped.
+        One row for each station and day, sorted by date and station: ``station`` (text), ``date``, ``lon``
+        (-180 to 180), ``lat``, then the other columns in lower case, with temperatures in °C, precipitation
+        in mm and elevation in m. ``attrs["report"]`` is a text saying what was read, assumed and dropped.
 
     Raises:
         ValueError: If a file is ambiguous or malformed, or has impossible coordinates or conflicting rows.
 
     Warns:
         DataWarning: If anything but an empty or repeated row was dropped.
+
+    Example:
+        >>> import pandas as pd
+        >>> from gpytorch_st.stations import read
+        >>> table = pd.DataFrame(
+        ...     {"Site": ["A"], "Date": ["31 Jan 2020"], "Lon": [-90], "Lat": [40], "Tmax (°F)": [50]}
+        ... )
+        >>> read(table)
+          station       date   lon   lat  tmax
+        0       A 2020-01-31 -90.0  40.0  10.0
     """
     check_units_option(units)
-    options = Options(columns or {}, units, date_format, decimal, encoding, conflicts, presumed_zeros)
-    return assemble(paths, stations, options, Report())
+    options = ReadOptions(columns or {}, units, date_format, decimal, encoding, conflicts, presumed_zeros)
+    return read_sources(paths, stations, options, ReadReport())
 
 
-def assemble(
+def read_sources(
     paths: Source | Iterable[Source],
     stations: Source | Iterable[Source] | None,
-    options: Options,
-    report: Report,
+    options: ReadOptions,
+    report: ReadReport,
 ) -> pd.DataFrame:
-    """`read`, with its options gathered and a report to add to."""
+    """Do the work of `read`, given its options as one object and a report to add to."""
     tables, lists, headers = [], [], set()
     lacking: dict[str, ValueError] = {}
     for table in _tables(paths, [_OBSERVATIONS, _STATION_LIST], options, report):
         labels = table.cells.columns
-        headers |= set(map(plain, labels))
+        headers |= set(map(normalize_label, labels))
         names = name_columns(labels, options.columns)
-        if missing := absent(names, KEYS):
+        if missing := missing_columns(names, KEYS):
             error = missing_columns_error(table.name, missing, labels)
             if missing[0] == "lon" and table.form:
                 error = ValueError(f"{table.name} has no coordinates.")
@@ -87,14 +103,14 @@ def assemble(
         if missing == ["date"] and not set(names) & (QUANTITIES.keys() - {"elevation"}):
             lists.append(tidy_station_list(table, options, report))
         elif table.form and "element" in labels:
-            tables.append(records.tidy_records(table, options, report))
+            tables.append(ghcn.tidy_records(table, options, report))
         else:
-            tables.append(tidy_observations(exports.prepare(table, options, report), options, report))
+            tables.append(tidy_observations(ghcn_exports.prepare(table, options, report), options, report))
     for table in () if stations is None else _tables(stations, [_STATION_LIST], options, report):
-        headers |= set(map(plain, table.cells.columns))
+        headers |= set(map(normalize_label, table.cells.columns))
         lists.append(tidy_station_list(table, options, report))
     for name, label in options.columns.items():
-        if plain(label) not in headers:
+        if normalize_label(label) not in headers:
             raise ValueError(f"columns takes {canonical(name)} from {label!r}, but no table has that header.")
     if not tables:
         raise ValueError(f"{lacking.get('date', ' '.join(report.concerns))} No observations were found.")
@@ -107,31 +123,31 @@ def assemble(
     rows["station"] = rows["station"].astype(str)
     report.note(_overview(rows))
     rows.attrs = {"report": "\n".join(report.lines)}
-    report.raise_concerns(stacklevel=4)
+    report.issue_warning(stacklevel=4)
     return rows
 
 
 def read_places(source: Source) -> pd.DataFrame:
-    """Read a table of places as `station` (numbered if absent), `lon`, `lat` and any further columns."""
-    report = Report()
-    places = tidy_places(load(source, [("lon", "lat")], Options(), report), Options(), report)
-    report.raise_concerns(stacklevel=3)
+    """Read a table of places into ``station`` (numbered if absent), ``lon``, ``lat`` and other columns."""
+    report = ReadReport()
+    places = tidy_places(load_table(source, [("lon", "lat")], ReadOptions(), report), ReadOptions(), report)
+    report.issue_warning(stacklevel=3)
     return places.astype({"station": str}).reset_index(drop=True)
 
 
 def _tables(
-    paths: Source | Iterable[Source], kinds: list[tuple[str, ...]], options: Options, report: Report
-) -> Iterator[Table]:
+    paths: Source | Iterable[Source], kinds: list[tuple[str, ...]], options: ReadOptions, report: ReadReport
+) -> Iterator[RawTable]:
     """Load one source at a time, so that only one is in memory as text."""
     single = isinstance(paths, str | os.PathLike | pd.DataFrame) or not isinstance(paths, Iterable)
     source = None
     for source in [paths] if single else paths:  # type: ignore[union-attr]
         if not isinstance(source, str | os.PathLike):
-            yield load(source, kinds, options, report)
+            yield load_table(source, kinds, options, report)
             continue
         for each in expand(os.fspath(source)):
             try:
-                yield load(each, kinds, options, report)
+                yield load_table(each, kinds, options, report)
             except NotATable:
                 # A folder may hold a README too.
                 if not os.path.isdir(os.path.expanduser(source)):

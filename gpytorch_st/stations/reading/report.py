@@ -1,11 +1,11 @@
-"""The account of what was read, assumed and dropped."""
+"""Record what the reader read, assumed and dropped, and format the parts of its messages."""
 
 import warnings
 from dataclasses import dataclass, field
 
 
 class DataWarning(UserWarning):
-    """Some of the input was dropped, or read on an assumption that deserves a look."""
+    """Warns that some of the input was dropped, or was read on an assumption that should be checked."""
 
 
 @dataclass
@@ -25,33 +25,33 @@ class _Finding:
         return f"{next(iter(self.sources))}{others}: {text}{f' ({self.example})' if self.example else ''}."
 
 
-class Report:
-    """Lines of text. What many files have in common takes one line, so that the report stays short."""
+class ReadReport:
+    """A list of findings. A finding that several files share takes one line, to keep the report short."""
 
     def __init__(self) -> None:
         self._findings: dict[tuple[str, str], _Finding] = {}
 
     @property
     def lines(self) -> list[str]:
-        """Everything found."""
+        """One line of text for each finding."""
         return [str(finding) for finding in self._findings.values()]
 
     @property
     def concerns(self) -> list[str]:
-        """The lines that are also raised as a warning."""
+        """The lines that are also issued as a warning."""
         return [str(finding) for finding in self._findings.values() if finding.serious]
 
-    def raise_concerns(self, stacklevel: int) -> None:
-        """Issue the concerns, if there are any, as one warning. `stacklevel` counts from this method."""
+    def issue_warning(self, stacklevel: int) -> None:
+        """Issue any concerns as one `DataWarning`. ``stacklevel`` counts from this method."""
         if self.concerns:
             warnings.warn("\n".join(self.concerns), DataWarning, stacklevel=stacklevel)
 
     def note(self, line: str) -> None:
-        """Record something harmless."""
+        """Record a finding that needs no warning."""
         self._findings[line, ""] = _Finding(line, False)
 
     def warn(self, line: str) -> None:
-        """Record something that the user must see even if they never read the report."""
+        """Record a finding that is also issued as a warning."""
         self._findings[line, ""] = _Finding(line, True)
 
     def tally(
@@ -64,7 +64,10 @@ class Report:
         example: str = "",
         warn: bool = False,
     ) -> None:
-        """Add `number` of `noun` to the count that stands for `{}` in `text`. The first example is kept."""
+        """Add ``number`` to a count over sources, which replaces ``{}`` in ``text`` as in "3 rows".
+
+        Nothing is recorded if ``number`` is zero. Only the first ``example`` is kept.
+        """
         if number:
             finding = self._findings.setdefault(
                 (text, noun), _Finding(text, warn, noun=noun, example=example)
@@ -74,10 +77,18 @@ class Report:
 
 
 def count(number: int, noun: str) -> str:
-    """Spell a count: `1 row`, `1,200 rows`."""
+    """Format a count, as in ``1 row`` or ``1,200 rows``."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def some(names: list[str]) -> str:
-    """Spell the first few of many names."""
+def list_some(names: list[str]) -> str:
+    """Format the first four names, and say how many more there are."""
     return ", ".join(map(repr, names[:4])) + (f" and {len(names) - 4:,} more" if len(names) > 4 else "")
+
+
+def setting(name: str, value: str, key: str | None = None) -> str:
+    """Format an option both as a Python argument and as a flag, since either kind of user may read it."""
+    flag = "--" + name.replace("_", "-")
+    if key is None:
+        return f'{name}="{value}" ({flag} "{value}")'
+    return f'{name}={{"{key}": "{value}"}} ({flag} "{key}={value}")'

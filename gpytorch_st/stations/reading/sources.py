@@ -1,4 +1,4 @@
-"""From a path or a DataFrame to cells: the one place that tells formats apart."""
+"""Detect the format of a file or DataFrame, and load its cells."""
 
 import io
 import os
@@ -8,20 +8,20 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from . import delimited
-from .decoding import decode, load_bytes, unpacking
-from .ghcn import fixed, records
-from .options import Options
-from .report import Report
-from .table import Table
+from . import delimited, ghcn
+from .files import decode, load_bytes, unpacking
+from .report import ReadReport
+from .table import RawTable, ReadOptions
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
-def load(source: Source, kinds: Sequence[Sequence[str]], options: Options, report: Report) -> Table:
-    """Load a source's cells, going by its content and not by its name.
+def load_table(
+    source: Source, kinds: Sequence[Sequence[str]], options: ReadOptions, report: ReadReport
+) -> RawTable:
+    """Load a source's cells. The format is detected from the content, not from the file name.
 
-    A table of the user's own must have the columns of one of `kinds`.
+    Delimited text that is not GHCN-Daily must have all the columns of one of ``kinds``.
     """
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, "DataFrame")
@@ -36,14 +36,16 @@ def load(source: Source, kinds: Sequence[Sequence[str]], options: Options, repor
     text = decode(data, name, options.encoding, report)
     del data
     start = "".join(delimited.head(text)).replace("\xa0", " ")
-    if fixed.DLY.search(start):
-        return fixed.dly(text, name, report)
-    if fixed.STATION_LIST.search(start):
-        return fixed.station_list(text, name, report)
-    return records.split(text, name, report) or delimited.split(text, name, kinds, options.columns, report)
+    if ghcn.DLY.search(start):
+        return ghcn.split_dly(text, name, report)
+    if ghcn.STATION_LIST.search(start):
+        return ghcn.split_station_list(text, name, report)
+    return ghcn.split_records(text, name, report) or delimited.split(
+        text, name, kinds, options.columns, report
+    )
 
 
-def _from_frame(frame: pd.DataFrame, name: str) -> Table:
+def _from_frame(frame: pd.DataFrame, name: str) -> RawTable:
     if frame.empty:
         raise ValueError(f"{name} has no rows.")
     if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
@@ -51,5 +53,5 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
     levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
     if levels:
         frame = frame.reset_index(levels)
-    table = Table(name, frame.set_axis(pd.RangeIndex(1, len(frame) + 1)))
-    return records.from_header(table) or table
+    table = RawTable(name, frame.set_axis(pd.RangeIndex(1, len(frame) + 1)))
+    return ghcn.records_from_header(table) or table

@@ -1,23 +1,26 @@
-"""A source's cells before they are interpreted."""
+"""The reader's two inputs: a source's unparsed cells, and the options for parsing them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
+
+CONFLICT_RULES = ("error", "drop", "last")
 
 
 @dataclass
-class Table:
-    """Raw cells with enough context to point the user to any one of them.
+class RawTable:
+    """The unparsed cells of one source, with the context that an error message needs to locate a cell.
 
     Attributes:
-        name: The file's path, or `DataFrame`.
-        cells: Columns labelled as in the source; the index holds line or row numbers, from 1.
-        row_word: What the index counts: `line` or `row`.
+        name: The file's path, or ``DataFrame``.
+        cells: The columns, labelled as in the source. The index holds line or row numbers, from 1.
+        row_word: What the index counts: ``line`` or ``row``.
         title: Any text above the header.
-        units: Units that the form fixes, by tidy name. No option changes them.
-        doubt: Why columns without a unit cannot be taken as metric, if there is a reason.
-        form: Which of GHCN-Daily's forms this is, if any.
+        units: The units that the file format fixes, by tidy name. No option overrides them.
+        unit_ambiguity: Why columns without a unit cannot be assumed to be metric. Empty if they can.
+        form: The name of the GHCN-Daily format. Empty for other tables.
     """
 
     name: str
@@ -25,13 +28,42 @@ class Table:
     row_word: str = "row"
     title: str = ""
     units: Mapping[str, str] = field(default_factory=dict)
-    doubt: str = ""
+    unit_ambiguity: str = ""
     form: str = ""
 
     def where(self, number: int) -> str:
-        """Name a row."""
+        """Return a row's location for a message, such as ``obs.csv, line 7``."""
         return f"{self.name}, {self.row_word} {number}"
 
     def find(self, column: pd.Series, value: object) -> str:
-        """Name the first row in which `column` holds `value`."""
+        """Return the location of the first row in which ``column`` holds ``value``."""
         return self.where((column == value).fillna(False).idxmax())
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The keyword arguments of `read`, and the ``period`` and ``elements`` that `fetch` keeps."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    units: str | Mapping[str, str] | None = None
+    date_format: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    conflicts: str = "error"
+    presumed_zeros: str = "drop"
+    period: tuple[np.datetime64, np.datetime64] | None = None
+    elements: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f'decimal must be "." or ",", not {self.decimal!r}.')
+        if self.conflicts not in CONFLICT_RULES:
+            raise ValueError(f"conflicts must be one of {', '.join(CONFLICT_RULES)}, not {self.conflicts!r}.")
+        if self.presumed_zeros not in ("drop", "keep"):
+            raise ValueError(f"presumed_zeros must be drop or keep, not {self.presumed_zeros!r}.")
+
+    def within(self, dates: np.ndarray) -> np.ndarray:
+        """Return a mask of the dates that lie in the period."""
+        if self.period is None:
+            return np.ones(len(dates), bool)
+        return (dates >= self.period[0]) & (dates <= self.period[1])

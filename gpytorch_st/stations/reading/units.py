@@ -1,4 +1,4 @@
-"""The quantities that the reader knows: their units and the values that can occur."""
+"""The physical quantities that the reader knows, with their units and plausible ranges."""
 
 import re
 from collections.abc import Mapping
@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Quantity:
-    """A physical quantity, whose limits are in the first of its units.
+    """A physical quantity. Its limits are in its base unit, which is the first in ``units``.
 
     Attributes:
-        units: For each unit, `(zero, scale)` such that `(value - zero) * scale` is in the first unit.
-        low: Nothing below this has been measured on Earth.
-        high: Nothing above this has been.
-        rare: Values above this happen, but a run of nines there is a sentinel, and a column
-            full of them is in another unit.
+        units: For each unit, ``(zero, scale)`` such that ``(value - zero) * scale`` is in the base unit.
+        low: A bound below every value measured on Earth.
+        high: A bound above every value measured on Earth.
+        rare: Values above this are possible but rare. There, a value such as 99.9 is taken as a code
+            for missing data, and a column with many such values is taken to be in another unit.
     """
 
     units: Mapping[str, tuple[float, float]]
@@ -54,7 +54,7 @@ _WORDS = {
 
 
 def find_unit(quantity: Quantity, spelling: str) -> str | None:
-    """The unit of `quantity` that `spelling` names, such as `F` for `deg. Fahrenheit`."""
+    """Return the unit that ``spelling`` names, such as ``F`` for ``deg. Fahrenheit``, or ``None``."""
     text = re.sub(r"[\s_]|(?<=[a-z])\.", "", spelling.lower())
     for pattern, short in _WORDS.items():
         text = re.sub(pattern, short, text)

@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 
 from ..reading import canonical
-from ..reading.columns import name_columns, plain
+from ..reading.columns import name_columns, normalize_label
 from ..reading.dates import parse_dates
-from ..reading.options import Options
-from ..reading.report import Report
-from ..reading.sources import load
+from ..reading.report import ReadReport
+from ..reading.sources import load_table
+from ..reading.table import ReadOptions
 from ..reading.tidy import tidy_observations
 from .grids import HourlyGrid
 from .plan import QUANTILES
@@ -49,25 +49,25 @@ def is_grid(source: Any) -> bool:
 
 
 def _table(source: Any, target: str) -> pd.DataFrame:
-    report = Report()
-    table = load(source, [("station", "date")], Options(), report)
+    report = ReadReport()
+    table = load_table(source, [("station", "date")], ReadOptions(), report)
     labels = dict(zip(name_columns(table.cells.columns, {}), table.cells.columns, strict=True))
     value = next((labels[name] for name in (target, *_VALUES) if name in labels), None)
     if value is None or not {"station", "date"} <= set(labels) or not {"lead", "origin"} & set(labels):
         raise ValueError(
             f"{table.name} needs the columns station, date, lead (or origin) and {target} (or "
-            f"{', '.join(_VALUES)}), but has: {', '.join(map(plain, table.cells.columns))}."
+            f"{', '.join(_VALUES)}), but has: {', '.join(map(normalize_label, table.cells.columns))}."
         )
     # As observations of the target, the values get the reader's units, decimal marks and sentinel checks.
     cells = pd.DataFrame({name: table.cells[labels[name]] for name in CASE if name in labels})
     cells[value if canonical(value) == target else target] = table.cells[value]
-    options = Options(units="metric" if "report" in getattr(source, "attrs", ()) else None)
+    options = ReadOptions(units="metric" if "report" in getattr(source, "attrs", ()) else None)
     rows = tidy_observations(replace(table, cells=cells), options, report)
     if "lead" not in rows:
         rows["lead"] = (
             rows["date"] - parse_dates(table, table.cells[labels["origin"]], None, report)
         ).dt.days
-    report.raise_concerns(stacklevel=3)
+    report.issue_warning(stacklevel=3)
     if not pd.api.types.is_numeric_dtype(rows[target]):
         raise ValueError(f"{table.name}: {value} holds text. Correct or empty those cells.")
     rows = rows.dropna(subset=target)

@@ -1,10 +1,12 @@
-"""From bytes on disk to text."""
+"""Find files, decompress them and decode their text."""
 
 import bz2
 import codecs
+import glob
 import gzip
 import io
 import lzma
+import os
 import re
 import zipfile
 from collections.abc import Callable, Iterator
@@ -13,18 +15,18 @@ from pathlib import Path
 
 import charset_normalizer
 
-from .options import setting
-from .report import Report
+from .report import ReadReport, setting
 
+_ENDINGS = {".csv", ".tsv", ".tab", ".txt", ".dat", ".dly", ".parquet", ".pq", ".gz", ".bz2", ".xz", ".zip"}
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-# Those that Windows and Unix save tables in. A few names fit many a rare one just as well.
+# Only common code pages are tried, as a short sample fits many rare ones equally well.
 _CODE_PAGES = [
     *(f"cp{number}" for number in (*range(1250, 1258), 866, 874, 932, 949)),
     *("big5", "euc_jp", "gb18030", "koi8_r"),
@@ -36,6 +38,25 @@ _COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
 }
 _HANJA = re.compile(r"[\u4e00-\u9fff\uf900-\ufaff]")
 _SPREADSHEET = "{} is a spreadsheet workbook. Save the sheet as CSV."
+
+
+def expand(name: str) -> list[str]:
+    """Return the files in a folder or matching a pattern. Any other name is returned as it is."""
+    path = Path(name).expanduser()
+    if os.path.isdir(path):
+        # glob skips hidden files and folders.
+        found = glob.glob(os.path.join(glob.escape(str(path)), "**", "*"), recursive=True)
+        files = [each for each in found if Path(each).suffix.lower() in _ENDINGS and os.path.isfile(each)]
+        if not files:
+            raise FileNotFoundError(f"The folder {name} holds no tables (.csv, .dly, .gz and the like).")
+        return sorted(files)
+    if os.path.exists(path) or not set(name) & set("*?["):
+        return [name]
+    if not (matches := sorted(glob.glob(str(path), recursive=True))):
+        raise FileNotFoundError(f"{name} does not exist, and no file matches it as a pattern.")
+    # `**` matches both the folders and their files, so keep only the files.
+    files = [each for each in matches if not os.path.isdir(each)]
+    return files or [file for folder in matches for file in expand(folder)]
 
 
 def load_bytes(path: Path) -> bytes:
@@ -58,7 +79,7 @@ def load_bytes(path: Path) -> bytes:
 
 @contextmanager
 def unpacking(path: str | Path) -> Iterator[None]:
-    """Blame the file for a library's failure to unpack it. On bad bytes they raise errors of any kind."""
+    """Report any error of a decompression library as a damaged file. Their error types vary."""
     try:
         yield
     except (MemoryError, ImportError):
@@ -79,10 +100,10 @@ def _unzip(data: bytes, path: Path) -> bytes:
         return archive.read(names[0])
 
 
-def decode(data: bytes, name: str, encoding: str | None, report: Report) -> str:
-    """Decode by the byte-order mark, else `encoding`, else as UTF-8, else by a reported guess."""
-    marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    encoding = marked or encoding or _guess(data, name, report)
+def decode(data: bytes, name: str, encoding: str | None, report: ReadReport) -> str:
+    """Decode by the byte-order mark, else by ``encoding``, else as UTF-8, else by a reported guess."""
+    marked = next((codec for mark, codec in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
+    encoding = marked or encoding or _guess_encoding(data, name, report)
     try:
         text = data.decode(encoding)
     except LookupError:
@@ -92,11 +113,11 @@ def decode(data: bytes, name: str, encoding: str | None, report: Report) -> str:
             f"{name} is not valid {encoding} ({error}). Save it as UTF-8, or name its encoding, "
             f"as in {setting('encoding', 'cp1252')}."
         ) from None
-    # Joined files keep their marks in the middle, and DOS programs end a file with Ctrl-Z.
+    # Concatenated files have byte-order marks in the middle, and DOS files end with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _guess(data: bytes, name: str, report: Report) -> str:
+def _guess_encoding(data: bytes, name: str, report: ReadReport) -> str:
     head = data[:4096]
     # Tables are mostly ASCII, so unmarked UTF-16 has a zero in every other byte.
     for codec, high_bytes, low_bytes in (

@@ -1,4 +1,4 @@
-"""The forms with a column for each element: access CSV, Climate Data Online and the data service."""
+"""Read NOAA's exports with one column per element: access CSV, Climate Data Online, the data service."""
 
 import re
 from dataclasses import replace
@@ -6,17 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..columns import canonical, name_columns, plain
-from ..numbers import MISSING, clean, parse_numbers, where
-from ..options import Options, setting
-from ..report import Report
-from ..table import Table
-from ..tidy import as_text, keyed_rows
-from .elements import ELEMENT, NATIVE_UNITS, STATION_ID, rejected, report_left_out
+from .columns import canonical, name_columns, normalize_label
+from .ghcn import ELEMENT, NATIVE_UNITS, STATION_ID, rejected_by_flags, report_left_out
+from .numbers import MISSING, cells_matching, clean, parse_numbers
+from .report import ReadReport, setting
+from .table import RawTable, ReadOptions
+from .tidy import as_text, rows_with_keys
 
 # Older exports follow each element with these columns, in place of one of attributes.
 _FLAG_COLUMNS = ("measurementflag", "qualityflag", "sourceflag", "timeofobservation")
-# No temperature in °F or °C is as high.
+# A temperature above this must be in tenths of a degree.
 _ONLY_IN_TENTHS = 150
 _MOST_INCHES = 20
 _ACCESS = {"lon", "lat", "elevation", "name", "prcpattributes"}
@@ -25,14 +24,14 @@ _NAMES = {"name", "stationname"}
 Flags = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
-def prepare(table: Table, options: Options, report: Report) -> Table:
-    """Turn one of NOAA's exports into a plain table with its flags applied. Other tables pass unchanged."""
+def prepare(table: RawTable, options: ReadOptions, report: ReadReport) -> RawTable:
+    """Turn one of NOAA's exports into a plain table with its flags applied. Return other tables unchanged."""
     labels = list(table.cells.columns)
     names = name_columns(labels, options.columns)
     if names.count("station") != 1 or names.count("date") != 1 or not _is_export(table, names):
         return table
     ids, dates = (table.cells.iloc[:, names.index(key)] for key in ("station", "date"))
-    table = replace(table, cells=table.cells[keyed_rows(table, ids, dates, report)])
+    table = replace(table, cells=table.cells[rows_with_keys(table, ids, dates, report)])
     columns = [table.cells.iloc[:, i] for i in range(len(labels))]
     _refuse_summaries(table, columns[names.index("date")])
     flags, kept = _flags(names, columns)
@@ -40,30 +39,30 @@ def prepare(table: Table, options: Options, report: Report) -> Table:
         if names[i] == "station":
             columns[i] = as_text(columns[i]).str.removeprefix("GHCND:")
         elif names[i] not in NATIVE_UNITS and ELEMENT.fullmatch(names[i]):
-            number = (~where(columns[i], lambda text: text in MISSING or text == "-9999")).sum()
+            number = (~cells_matching(columns[i], lambda text: text in MISSING or text == "-9999")).sum()
             report_left_out(table.name, names[i], number, report)
             kept.remove(i)
     raw = {names[i]: columns[i] for i in kept if names[i] in NATIVE_UNITS}
     values = {name: parse_numbers(table, column, name, options.decimal, None) for name, column in raw.items()}
     for name in [name for name in values if name in flags]:
         failed, presumed = (flag & values[name].notna().to_numpy() for flag in flags[name])
-        values[name] = values[name].mask(rejected(table.name, failed, presumed, options, report))
+        values[name] = values[name].mask(rejected_by_flags(table.name, failed, presumed, options, report))
     cells = pd.concat([values.get(names[i], columns[i]) for i in kept], axis=1)
     table = replace(table, cells=cells.set_axis([labels[i] for i in kept], axis=1), form="NOAA export")
     return _with_units(table, names, raw, values, options, report)
 
 
-def _is_export(table: Table, names: list[str]) -> bool:
+def _is_export(table: RawTable, names: list[str]) -> bool:
     if any(_attributes_of(name) in NATIVE_UNITS for name in names):
         return True
     ids = as_text(table.cells.iloc[:, names.index("station")].drop_duplicates()).dropna()
     if not len(ids) or ids.str.fullmatch(rf"(?:GHCND:)?{STATION_ID}").mean() < 0.5:
         return False
-    # NOAA writes capitals and `LONGITUDE`; a table in lower case with `lon` is the user's own, or ours.
+    # NOAA writes capitals and `LONGITUDE`. A table with `lon` comes from the user or from `fetch`.
     labels = {str(label).strip() for label in table.cells.columns}
     if {"STATION", "DATE"} <= labels or ids.str.startswith("GHCND:").any():
         return True
-    return "lon" not in set(map(plain, labels)) and bool(_NAMES & set(map(_key, names)))
+    return "lon" not in set(map(normalize_label, labels)) and bool(_NAMES & set(map(_key, names)))
 
 
 def _key(name: str) -> str:
@@ -71,35 +70,36 @@ def _key(name: str) -> str:
 
 
 def _attributes_of(name: str) -> str | None:
+    """Return the element whose flags a column such as ``TMAX_ATTRIBUTES`` holds, or ``None``."""
     key = _key(name)
     return canonical(key.removesuffix("attributes")) if key.endswith("attributes") else None
 
 
 def _flags(names: list[str], columns: list[pd.Series]) -> tuple[Flags, list[int]]:
-    """For each element, which values failed a check and which are presumed; and the other columns' places."""
+    """Return each element's masks of failed and of presumed values, and the indices of the other columns."""
     flags: Flags = {}
     kept: list[int] = []
     none = np.zeros(len(columns[0]), bool)
     for i, (name, column) in enumerate(zip(names, columns, strict=True)):
         if element := _attributes_of(name):
             flags[element] = (
-                where(column, lambda text: bool(re.match(r"[^,;]*[,;] *[^,; ]", text))),
-                where(column, lambda text: bool(re.match(r"p *(?:[,;]|$)", text))),
+                cells_matching(column, lambda text: bool(re.match(r"[^,;]*[,;] *[^,; ]", text))),
+                cells_matching(column, lambda text: bool(re.match(r"p *(?:[,;]|$)", text))),
             )
         elif _key(name) in _FLAG_COLUMNS and kept:
             failed, presumed = flags.get(names[kept[-1]], (none, none))
             if _key(name) == "qualityflag":
-                failed = where(column, lambda text: len(text) == 1 and text.isalpha())
+                failed = cells_matching(column, lambda text: len(text) == 1 and text.isalpha())
             elif _key(name) == "measurementflag":
-                presumed = where(column, lambda text: text == "p")
+                presumed = cells_matching(column, lambda text: text == "p")
             flags[names[kept[-1]]] = failed, presumed
         else:
             kept.append(i)
     return flags, kept
 
 
-def _refuse_summaries(table: Table, dates: pd.Series) -> None:
-    if where(dates, lambda text: bool(re.fullmatch(r"\d{4}(?:[-/]?\d\d)?", text))).mean() > 0.5:
+def _refuse_summaries(table: RawTable, dates: pd.Series) -> None:
+    if cells_matching(dates, lambda text: bool(re.fullmatch(r"\d{4}(?:[-/]?\d\d)?", text))).mean() > 0.5:
         raise ValueError(
             f"{table.name} holds monthly or yearly summaries, with dates such as {dates.dropna().iloc[0]}. "
             "Get the daily summaries (GHCN-Daily) instead."
@@ -107,14 +107,14 @@ def _refuse_summaries(table: Table, dates: pd.Series) -> None:
 
 
 def _with_units(
-    table: Table,
+    table: RawTable,
     names: list[str],
     raw: dict[str, pd.Series],
     values: dict[str, pd.Series],
-    options: Options,
-    report: Report,
-) -> Table:
-    """Settle the units where the cells show them, which the header never does."""
+    options: ReadOptions,
+    report: ReadReport,
+) -> RawTable:
+    """Infer the units from how the values are written, because the header never states them."""
     # NOAA gives elevations in metres whatever the units of the weather.
     table = replace(table, units={"elevation": "m"})
     cells = (str(cell) for column in raw.values() for cell in column.dropna().unique().tolist())
@@ -127,13 +127,13 @@ def _with_units(
         padded = all(len(text) == 5 for text in texts) and any(text.startswith("  ") for text in texts)
         if padded or (np.abs(temperatures) > _ONLY_IN_TENTHS).sum() > 0.05 * len(temperatures):
             return native
-        # A spreadsheet removes the padding. So much rain is not in inches, and mm would have decimals.
+        # Padding may be lost in a spreadsheet. Rain this heavy is not inches, and mm have decimals.
         wet = "prcp" in numbers and (numbers["prcp"] > _MOST_INCHES).any()
         if wet and options.units is None and set(map(_key, names)) >= _ACCESS and names[1] != "name":
             text = f"took the whole numbers as tenths of °C and mm; if not, set {setting('units', 'metric')}"
             report.tally(table.name, text, warn=True)
             return native
-    # The service writes °F whole and inches with two decimals.
+    # The data service writes °F as integers, inches with two decimals, and metric units with one.
     written = bool(texts) and not any(map(pd.api.types.is_numeric_dtype, raw.values()))
     one_decimal = written and all(_decimals(text) == 1 for text in texts)
     # A spreadsheet drops the zero of `7.0`, but the other temperatures keep their tenths.
@@ -147,7 +147,7 @@ def _with_units(
             return table
         if options.units == "imperial":
             report.tally(table.name, "read as imperial, though one decimal suggests °C and mm", warn=True)
-    return replace(table, doubt="NOAA's exports come in several units and do not say which")
+    return replace(table, unit_ambiguity="NOAA's exports come in several units and do not say which")
 
 
 def _is_rounded(values: np.ndarray, decimals: int) -> bool:
@@ -155,6 +155,6 @@ def _is_rounded(values: np.ndarray, decimals: int) -> bool:
 
 
 def _decimals(text: str) -> int | None:
-    """The decimal places that a number is written to: one for `4.1`, `4.1E+00` and `1.06E+01` alike."""
+    """Return a number's decimal places, which is 1 for each of ``4.1``, ``4.1E+00`` and ``1.06E+01``."""
     match = re.fullmatch(r"[+-]?\d*(?:[.,](\d*))?(?:e([+-]?\d{1,3}))?", clean(text))
     return len(match[1] or "") - int(match[2] or 0) if match else None

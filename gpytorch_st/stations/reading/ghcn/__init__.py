@@ -1,1 +1,0 @@
-"""The forms in which NOAA publishes GHCN-Daily."""
