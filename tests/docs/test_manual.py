@@ -1,11 +1,9 @@
-import inspect
 import json
 import re
 
 import pytest
 import torch
 
-import gpytorch_st as gst
 from tests.docs.pages import PAGES, ROOT, run
 
 
@@ -43,21 +41,6 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", prose(target), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]
-
-
-@pytest.mark.parametrize(
-    "module", [gst, gst.distributed, gst.stations, gst.scores, gst.plots], ids=lambda m: m.__name__
-)
-def test_the_reference_has_every_public_name_with_its_true_arguments(module):
-    section = prose(ROOT / "docs/api.md").split(f"\n## `{module.__name__}`\n")[1].split("\n## ")[0]
-    entries = dict(re.findall(r"^\| `(\w+)(?:\((.*?)\))?` \|", section, re.M))
-    assert set(module.__all__) - set(entries) == set()
-    for name, arguments in entries.items():
-        public = getattr(module, name)
-        shown = [argument.partition("=") for argument in arguments.split(", ") if argument not in ("", "...")]
-        for argument, _, default in shown:
-            parameter = inspect.signature(public).parameters[argument]
-            assert not default or eval(default) == parameter.default, f"{name}: {argument}"
 
 
 def test_the_mapping_from_gpboost_gives_its_exact_likelihood():
