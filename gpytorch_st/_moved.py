@@ -8,6 +8,7 @@ from typing import Any
 
 # For each module that is gone, where its classes are now. A renamed class is written "module:NewName".
 _MOVED: dict[str, dict[str, str]] = {
+    "likelihoods.starts": {"Start": "likelihoods.base"},
     "operators.iterative": {"SolverOptions": "laplace.solvers.iterative"},
     "stations.calibration": {"Cases": "stations.models.tuned", "Calibration": "stations.models.tuned"},
     "stations.carrying": {

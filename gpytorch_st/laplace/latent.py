@@ -17,7 +17,7 @@ from ..approximations.cache import OrderedData
 from ..approximations.seams import ApproximateCovariance
 from ..kernels import Covariance, working_dtype
 from ..likelihoods import check_targets
-from ..likelihoods.checks import Arguments, batch_dims, map_tensors
+from ..likelihoods.arguments import Arguments, batch_dims, map_tensors
 from ..operators.base import check_dense
 from ..operators.factors import vecchia_factors
 from .dense import DensePrior

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from .._batches import Index, batch_entry
-from ..likelihoods.checks import Arguments, map_tensors
-from ..likelihoods.density import checked_log_density, closed_form
+from ..likelihoods.arguments import Arguments, map_tensors
+from ..likelihoods.base import checked_log_density, closed_form
 from .solvers.base import NotConvergedError
 
 
@@ -96,7 +96,7 @@ class Observations:
             return lambda values: (self.log_likelihood(values), lambda: self.expand(values)[1:])
 
         def evaluate(values: Tensor) -> tuple[Tensor, Callable[[], tuple[Tensor, ...]]]:
-            total, *parts = rows.expand(self.mean + values.index_select(0, self.points))
+            total, *parts = rows(self.mean + values.index_select(0, self.points))
             return total, lambda: tuple(torch.zeros_like(values).index_add_(0, self.points, p) for p in parts)
 
         return evaluate

@@ -13,7 +13,15 @@ from torch import Tensor
 
 from .._batches import Index
 from ..approximations.changes import Snapshot, data_need_gradients
-from ..likelihoods.checks import Arguments, bind, is_stock, map_tensors, names_of, parameter_names, row_dims
+from ..likelihoods.arguments import (
+    Arguments,
+    bind,
+    is_stock,
+    map_tensors,
+    names_of,
+    parameter_names,
+    row_dims,
+)
 from .latent import WarmStart
 from .mode import outside_inference_mode
 from .prediction import LaplaceStrategy

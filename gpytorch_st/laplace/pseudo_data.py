@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._batches import combine, unexpand
 from ..likelihoods import log_density
-from ..likelihoods.checks import Arguments, call, is_stock, like
+from ..likelihoods.arguments import Arguments, call, is_stock, like
 from .latent import solve_latents
 from .mode import outside_inference_mode
 from .model import LaplaceGP

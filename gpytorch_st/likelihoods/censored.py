@@ -1,6 +1,7 @@
-"""The standard form of a wet amount: T = z + e given T > 0, with e standard normal.
+"""The predictive distribution of rain, ``max(0, X)^power`` for a normal ``X``, and its positive part.
 
-The distribution of max(0, X)^power for a normal X, and of its positive part.
+The private functions work with the standardised wet value ``T = z + e`` given ``T > 0``, where ``z = loc /
+scale`` and ``e`` is standard normal.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,141 +12,16 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.utils import broadcast_all
 
-from .base import JointSampling
-from .checks import check_amounts
-from .quadrature import DROP, by_rows, legendre
-from .special import LOG_SQRT_2PI, NormalTable, log_ndtr, ndtr, widened
+from .base import JointSampling, check_finite_targets, refuse_values
+from .quadrature import LOG_CUTOFF, legendre, map_rows
+from .special import LOG_SQRT_2PI, LogNormalCDF, log_ndtr, ndtr, widened
 
+# The moments of many rows are interpolated from this many knots.
 _KNOTS = 4096
 
 
-def _interpolated(function: Callable[[Tensor], Tensor], z: Tensor) -> list[Tensor]:
-    """Each positive column of ``function(z)``, by local cubics on axes where powers of z are straight."""
-    x = z.asinh()
-    low, high = x.detach().aminmax()
-    step = (high - low).clamp_min(1) / (_KNOTS - 4)
-    knots = low + step * (torch.arange(_KNOTS, dtype=z.dtype, device=z.device) - 1)
-    position = (x - low) / step
-    cell = position.detach().long()
-    u, columns = position - cell, []
-    for logs in function(knots.sinh()).log().unbind(-1):
-        # Newton's form, on the knots at u = 0, 1, -1 and 2.
-        curve = (logs.diff(n=2) / 2)[cell] + (u + 1) * (logs.diff(n=3) / 6)[cell]
-        columns.append((logs[1:][cell] + u * (logs.diff()[1:][cell] + (u - 1) * curve)).exp())
-    return columns
-
-
-def power_moments(z: Tensor, scale: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the variance of (scale T)^power."""
-
-    def moments(z: Tensor, power: Tensor) -> Tensor:
-        mode = z.clamp_min(0)
-        rate, drop = mode - z, DROP + 6 * power
-        left, right = mode.clamp_max(9.0), 2 * drop / (rate + (rate * rate + 2 * drop).sqrt())
-        nodes, weights = legendre(80, z)
-        # Cubed nodes smooth the singularity of t^power at zero.
-        step = (left + right) * nodes**3
-        offset = step - left
-        mass = torch.addcmul((weights * nodes**2).log(), offset, offset + 2 * rate, value=-0.5).softmax(-1)
-        amount = (mode - left + step).log().mul(power).exp_()
-        mean = (mass * amount).sum(-1, keepdim=True)
-        return torch.cat([mean, (mass * (amount - mean).square()).sum(-1, keepdim=True)], -1)
-
-    shared = all(size == 1 or stride == 0 for size, stride in zip(power.shape, power.stride(), strict=True))
-    if shared and z.numel() > 2 * _KNOTS and z.isfinite().all():
-        one = power[(0,) * power.dim()]
-        mean, variance = _interpolated(lambda knots: by_rows(moments, knots, one), widened(z))
-    else:
-        mean, variance = by_rows(moments, z, power).unbind(-1)
-    unit = widened(scale) ** power
-    return (mean * unit).to(z.dtype), (variance * unit * unit).to(z.dtype)
-
-
-def _mills(z: Tensor) -> Tensor:
-    return NormalTable(z.detach().reshape(-1)).derivatives[0].view(z.shape)
-
-
-def log_survival(z: Tensor, t: Tensor) -> Tensor:
-    """log P(T > t) for finite t ≥ 0."""
-    z, t = torch.broadcast_tensors(widened(z), widened(t))
-    # Over a short step the difference cancels, so integrate the hazard φ/Φ by two-point Gauss instead.
-    short = t * (1 + z.abs()) < 0.01
-    step = torch.where(short, t, 0.0)
-    at = torch.stack([z - step * (0.5 + side / 12**0.5) for side in (-1, 1)])
-    hazard = (-0.5 * at * at - log_ndtr(at)).exp().mean(0) / (2 * torch.pi) ** 0.5
-    return torch.where(short, -step * hazard, log_ndtr(z - t) - log_ndtr(z))
-
-
-def truncated_quantile(z: Tensor, q: Tensor) -> Tensor:
-    """The t with P(T ≤ t) = q."""
-    z, q = torch.broadcast_tensors(widened(z), widened(q))
-    inside = (q > 0) & (q < 1)
-    level = torch.where(inside, q, 0.5)
-    target = torch.log1p(-level)
-
-    def newton(t: Tensor) -> Tensor:
-        hazard = _mills(z - t).clamp_min(torch.finfo(z.dtype).tiny)
-        return (t + (log_survival(z, t) - target) / hazard).clamp_min(0)
-
-    with torch.no_grad():
-        below, above = ndtr(-z) + level * ndtr(z), (1 - level) * ndtr(z)
-        t = z + torch.where(below < 0.5, torch.special.ndtri(below), -torch.special.ndtri(above))
-        # Where Φ(z) may underflow, T is nearly exponential.
-        t = torch.where(z < -10, target / z, t).clamp_min(0)
-        for _ in range(3):
-            t = newton(t)
-    # The last step carries the gradient of the implicit function.
-    return torch.where(inside, newton(t), torch.where(q > 0, torch.inf, q))
-
-
-def censored_log_prob(loc: Tensor, scale: Tensor, power: Tensor, y: Tensor) -> Tensor:
-    """log P(Y = 0) where y is zero and the log density elsewhere. Arguments broadcast and are not checked."""
-    shape = torch.broadcast_tensors(loc, scale, power, y)[0].shape
-    loc, y = loc.expand(shape).reshape(-1), y.expand(shape).reshape(-1)
-    is_dry = y == 0
-    dry, wet = is_dry.nonzero().squeeze(-1), (~is_dry).nonzero().squeeze(-1)
-
-    def at(x: Tensor, rows: Tensor) -> Tensor:
-        return x.reshape(()) if x.numel() == 1 else x.expand(shape).reshape(-1).index_select(0, rows)
-
-    log_y, wet_scale, wet_power = y.index_select(0, wet).log(), at(scale, wet), at(power, wet)
-    log_root = log_y / wet_power
-    residual = (log_root.exp() - loc.index_select(0, wet)) / wet_scale
-    constant = log_root - log_y - ((wet_scale * wet_power).log() + LOG_SQRT_2PI)
-    amounts = torch.addcmul(constant, residual, residual, value=-0.5)
-    zeros = log_ndtr(loc.index_select(0, dry) / -at(scale, dry))
-    # Unlike index_copy, index_add hands its gradient on without a pass over all rows.
-    return amounts.new_zeros(len(y)).index_add_(0, wet, amounts).index_add_(0, dry, zeros).view(shape)
-
-
-class CensoredRows:
-    """`censored_log_prob` of ``[n]`` amounts as a function of ``loc``, with derivatives in closed form."""
-
-    def __init__(self, scale: Tensor, power: Tensor, y: Tensor) -> None:
-        self.dry, self.scale = (y == 0).nonzero().squeeze(1), scale
-        self.root, self.precision = y ** (1 / power), (y > 0) / scale.square()
-        amounts = y[y > 0]
-        self.constant = (1 / power - 1) * amounts.log().sum() - len(amounts) * (
-            (scale * power).log() + LOG_SQRT_2PI
-        )
-
-    def expand(self, loc: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The sum over the rows, its gradient, and minus its second derivatives."""
-        table, residual = NormalTable(loc.index_select(0, self.dry) / -self.scale), self.root - loc
-        (first, second, _), slope = table.derivatives, residual * self.precision
-        total = self.constant - 0.5 * slope @ residual + table.value.sum()
-        curvature = self.precision.index_copy(0, self.dry, second / -self.scale.square())
-        return total, slope.index_copy_(0, self.dry, first / -self.scale), curvature
-
-
-def _positive_power(x: Tensor, power: Tensor) -> Tensor:
-    """max(0, x)^power, with a zero gradient at and below zero."""
-    dry = x <= 0
-    return torch.where(dry, 0.0, torch.where(dry, 1.0, x) ** power)
-
-
 class _PowerNormal(Distribution):
-    """What the whole distribution and its wet part share."""
+    """The parameters and methods that `ZeroCensoredPowerNormal` and `WetAmount` share."""
 
     arg_constraints = {"loc": constraints.real, "scale": constraints.positive, "power": constraints.positive}
     has_rsample = True
@@ -182,17 +58,40 @@ class _PowerNormal(Distribution):
         return self.loc / self.scale
 
     def quantile(self, q: Tensor | float | Sequence[float]) -> Tensor:
-        """Every row's quantile at every level, ``[*q.shape, *batch_shape]``. ``icdf`` broadcasts instead."""
+        """Return every row's quantile at every level. ``icdf`` broadcasts levels against rows instead.
+
+        Args:
+            q: Levels between 0 and 1.
+
+        Returns:
+            ``[*q.shape, *batch_shape]`` quantiles.
+        """
         levels = self._levels(q)
         return self.icdf(levels.reshape(levels.shape + (1,) * self.loc.dim()))
 
     @property
     def median(self) -> Tensor:
+        """The median of each row."""
         return self.quantile(0.5)
 
 
 class ZeroCensoredPowerNormal(JointSampling, _PowerNormal):
-    """Y = max(0, X)^power with X ~ N(loc, scale²): a mass at zero and a skewed density above it."""
+    """The distribution of ``Y = max(0, X)^power`` with ``X ~ N(loc, scale²)``.
+
+    It has a point mass at zero and a skewed density above it. The parameters broadcast.
+
+    Args:
+        loc: The mean of ``X``.
+        scale: The standard deviation of ``X``.
+        power: The positive exponent.
+        validate_args: As for any torch distribution.
+
+    Example:
+        >>> from gpytorch_st.likelihoods import ZeroCensoredPowerNormal
+        >>> rain = ZeroCensoredPowerNormal(loc=0.0, scale=1.0, power=2.0)
+        >>> rain.p_wet, rain.mean, rain.quantile(0.95)
+        (tensor(0.5000), tensor(0.5000), tensor(2.7055))
+    """
 
     support = constraints.nonnegative
 
@@ -212,11 +111,11 @@ class ZeroCensoredPowerNormal(JointSampling, _PowerNormal):
 
     @property
     def variance(self) -> Tensor:
-        mean, variance = power_moments(self._z, self.scale, self.power)
+        mean, variance = _power_moments(self._z, self.scale, self.power)
         return self.p_wet * (variance + ndtr(-self._z) * mean * mean)
 
     def log_prob(self, value: Tensor | float) -> Tensor:
-        """The log probability of a zero, or the log density of a positive amount."""
+        """Return the log probability of a zero, or the log density of a positive amount."""
         return self._log_prob(value).to(self.loc.dtype)
 
     def _standardized(self, value: Tensor | float) -> Tensor:
@@ -227,7 +126,7 @@ class ZeroCensoredPowerNormal(JointSampling, _PowerNormal):
         return ndtr(self._standardized(value))
 
     def sf(self, value: Tensor | float) -> Tensor:
-        """P(Y > value), accurate where ``1 - cdf`` rounds to zero."""
+        """Return ``P(Y > value)``, which stays accurate where ``1 - cdf`` rounds to zero."""
         return ndtr(-self._standardized(value))
 
     def icdf(self, value: Tensor | float) -> Tensor:
@@ -240,17 +139,17 @@ class ZeroCensoredPowerNormal(JointSampling, _PowerNormal):
 
 
 class WetAmount(_PowerNormal):
-    """X^power given X > 0, with X ~ N(loc, scale²): the amount of rain given that it rains."""
+    """The distribution of ``X^power`` given ``X > 0``: the amount of rain given that it rains."""
 
     support = constraints.positive
 
     @property
     def mean(self) -> Tensor:
-        return power_moments(self._z, self.scale, self.power)[0]
+        return _power_moments(self._z, self.scale, self.power)[0]
 
     @property
     def variance(self) -> Tensor:
-        return power_moments(self._z, self.scale, self.power)[1]
+        return _power_moments(self._z, self.scale, self.power)[1]
 
     def log_prob(self, value: Tensor | float) -> Tensor:
         density = self._log_prob(value) - log_ndtr(widened(self.loc) / self.scale)
@@ -260,12 +159,129 @@ class WetAmount(_PowerNormal):
         t = _positive_power(self._tensor(value), 1 / self.power) / self.scale
         # The cdf is exactly 1 long before this bound, which keeps infinity out of the arithmetic.
         t = torch.minimum(t, self._z.clamp_min(0) + 40)
-        return -log_survival(self._z, t).expm1().to(self.loc.dtype)
+        return -_log_survival(self._z, t).expm1().to(self.loc.dtype)
 
     def icdf(self, value: Tensor | float) -> Tensor:
-        t = truncated_quantile(self._z, self._levels(value)).to(self.loc.dtype)
+        t = _truncated_quantile(self._z, self._levels(value)).to(self.loc.dtype)
         return _positive_power(self.scale * t, self.power)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         levels = self.loc.new_empty(self._extended_shape(torch.Size(sample_shape))).uniform_()
         return self.icdf(levels.clamp_min(torch.finfo(levels.dtype).eps / 4))
+
+
+def check_amounts(y: Tensor) -> None:
+    """Raise a ``ValueError`` unless every amount is finite, and zero or positive."""
+    check_finite_targets(y)
+    remedy = (
+        "Negative values such as -9999 usually mark missing data: drop those rows. Do not centre amounts."
+    )
+    refuse_values(y, y < 0, "Amounts of rain must be zero or positive", remedy)
+
+
+def censored_log_prob(loc: Tensor, scale: Tensor, power: Tensor, y: Tensor) -> Tensor:
+    """Return ``log P(Y = 0)`` where ``y`` is zero, and the log density elsewhere.
+
+    The arguments broadcast and are not checked.
+    """
+    shape = torch.broadcast_tensors(loc, scale, power, y)[0].shape
+    loc, y = loc.expand(shape).reshape(-1), y.expand(shape).reshape(-1)
+    is_dry = y == 0
+    dry, wet = is_dry.nonzero().squeeze(-1), (~is_dry).nonzero().squeeze(-1)
+
+    def at(x: Tensor, rows: Tensor) -> Tensor:
+        return x.reshape(()) if x.numel() == 1 else x.expand(shape).reshape(-1).index_select(0, rows)
+
+    log_y, wet_scale, wet_power = y.index_select(0, wet).log(), at(scale, wet), at(power, wet)
+    log_root = log_y / wet_power
+    residual = (log_root.exp() - loc.index_select(0, wet)) / wet_scale
+    constant = log_root - log_y - ((wet_scale * wet_power).log() + LOG_SQRT_2PI)
+    amounts = torch.addcmul(constant, residual, residual, value=-0.5)
+    zeros = log_ndtr(loc.index_select(0, dry) / -at(scale, dry))
+    # The backward pass of index_add, unlike that of index_copy, does not touch all rows.
+    return amounts.new_zeros(len(y)).index_add_(0, wet, amounts).index_add_(0, dry, zeros).view(shape)
+
+
+def _positive_power(x: Tensor, power: Tensor) -> Tensor:
+    """Return ``max(0, x)^power``, with a zero gradient at and below zero."""
+    dry = x <= 0
+    return torch.where(dry, 0.0, torch.where(dry, 1.0, x) ** power)
+
+
+def _power_moments(z: Tensor, scale: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean and the variance of ``(scale T)^power``, by quadrature."""
+
+    def moments(z: Tensor, power: Tensor) -> Tensor:
+        mode = z.clamp_min(0)
+        rate, cutoff = mode - z, LOG_CUTOFF + 6 * power
+        left, right = mode.clamp_max(9.0), 2 * cutoff / (rate + (rate * rate + 2 * cutoff).sqrt())
+        nodes, weights = legendre(80, z)
+        # Cubed nodes smooth the singularity of t^power at zero.
+        step = (left + right) * nodes**3
+        offset = step - left
+        mass = torch.addcmul((weights * nodes**2).log(), offset, offset + 2 * rate, value=-0.5).softmax(-1)
+        amount = (mode - left + step).log().mul(power).exp_()
+        mean = (mass * amount).sum(-1, keepdim=True)
+        return torch.cat([mean, (mass * (amount - mean).square()).sum(-1, keepdim=True)], -1)
+
+    shared = all(size == 1 or stride == 0 for size, stride in zip(power.shape, power.stride(), strict=True))
+    if shared and z.numel() > 2 * _KNOTS and z.isfinite().all():
+        common_power = power[(0,) * power.dim()]
+        mean, variance = _interpolated(lambda knots: map_rows(moments, knots, common_power), widened(z))
+    else:
+        mean, variance = map_rows(moments, z, power).unbind(-1)
+    unit = widened(scale) ** power
+    return (mean * unit).to(z.dtype), (variance * unit * unit).to(z.dtype)
+
+
+def _interpolated(function: Callable[[Tensor], Tensor], z: Tensor) -> list[Tensor]:
+    """Return each column of the positive ``function(z)``, by cubic interpolation between knots.
+
+    The logarithm is interpolated against ``asinh(z)``, since powers of ``z`` are nearly linear on those axes.
+    """
+    x = z.asinh()
+    low, high = x.detach().aminmax()
+    step = (high - low).clamp_min(1) / (_KNOTS - 4)
+    knots = low + step * (torch.arange(_KNOTS, dtype=z.dtype, device=z.device) - 1)
+    position = (x - low) / step
+    cell = position.detach().long()
+    u, columns = position - cell, []
+    for logs in function(knots.sinh()).log().unbind(-1):
+        # Newton's form, on the knots at u = 0, 1, -1 and 2.
+        curve = (logs.diff(n=2) / 2)[cell] + (u + 1) * (logs.diff(n=3) / 6)[cell]
+        columns.append((logs[1:][cell] + u * (logs.diff()[1:][cell] + (u - 1) * curve)).exp())
+    return columns
+
+
+def _log_survival(z: Tensor, t: Tensor) -> Tensor:
+    """Return ``log P(T > t)`` for finite ``t >= 0``."""
+    z, t = torch.broadcast_tensors(widened(z), widened(t))
+    # Over a short step the difference cancels, so integrate the hazard φ/Φ by two-point Gauss instead.
+    short = t * (1 + z.abs()) < 0.01
+    step = torch.where(short, t, 0.0)
+    at = torch.stack([z - step * (0.5 + side / 12**0.5) for side in (-1, 1)])
+    hazard = (-0.5 * at * at - log_ndtr(at)).exp().mean(0) / (2 * torch.pi) ** 0.5
+    return torch.where(short, -step * hazard, log_ndtr(z - t) - log_ndtr(z))
+
+
+def _truncated_quantile(z: Tensor, q: Tensor) -> Tensor:
+    """Return the ``t`` with ``P(T <= t) = q``, by Newton's method."""
+    z, q = torch.broadcast_tensors(widened(z), widened(q))
+    inside = (q > 0) & (q < 1)
+    level = torch.where(inside, q, 0.5)
+    target = torch.log1p(-level)
+
+    def newton(t: Tensor) -> Tensor:
+        hazard = LogNormalCDF((z - t).detach().reshape(-1)).derivatives[0].view(z.shape)
+        hazard = hazard.clamp_min(torch.finfo(z.dtype).tiny)
+        return (t + (_log_survival(z, t) - target) / hazard).clamp_min(0)
+
+    with torch.no_grad():
+        below, above = ndtr(-z) + level * ndtr(z), (1 - level) * ndtr(z)
+        t = z + torch.where(below < 0.5, torch.special.ndtri(below), -torch.special.ndtri(above))
+        # Where Φ(z) may underflow, T is nearly exponential.
+        t = torch.where(z < -10, target / z, t).clamp_min(0)
+        for _ in range(3):
+            t = newton(t)
+    # The last step carries the gradient of the implicit function.
+    return torch.where(inside, newton(t), torch.where(q > 0, torch.inf, q))

@@ -1,17 +1,26 @@
 """Counts with the log link."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 from torch.distributions import Distribution, Poisson, constraints
 from torch.distributions.utils import broadcast_all
 
-from .base import JointSampling, LikelihoodWithMarginal
-from .checks import call, check_counts, check_exposure
+from .arguments import call
+from .base import (
+    ClosedForm,
+    JointSampling,
+    LikelihoodWithMarginal,
+    Start,
+    check_finite_targets,
+    refuse_values,
+)
 from .quadrature import log_expectation
 from .special import LOG_SQRT_2PI, widened
 
@@ -19,64 +28,108 @@ from .special import LOG_SQRT_2PI, widened
 _STIRLING = 100
 
 
-def poisson_log_prob(f: Tensor, y: Tensor) -> Tensor:
-    """log P(Y = y) at the rate exp(f), unchecked.
+class PoissonLikelihood(LikelihoodWithMarginal):
+    """The likelihood ``y ~ Poisson(exposure * exp(f))``, for counts.
 
-    It is the value at the rate ``y`` less half the deviance. The terms of ``y f - exp(f) - log y!`` are each
-    about ``y log y``, and for huge counts their rounding would hide the sum.
+    ``exposure`` is an argument of every call, ``[..., n]`` or a number, and is 1 by default. The exposure of
+    the training rows belongs in the ``likelihood_arguments`` of a `LaplaceGP`.
+
+    Example:
+        >>> import torch
+        >>> from gpytorch_st import PoissonLikelihood
+        >>> PoissonLikelihood()(torch.zeros(2), exposure=torch.tensor([1.0, 4.0])).mean
+        tensor([1., 4.])
     """
-    y = y.to(f.dtype)
-    log_y, peak = _peak(y)
-    return peak + _from_peak(f, f.exp(), y, log_y)
 
+    argument_names = ("exposure",)
 
-def _peak(y: Tensor) -> tuple[Tensor, Tensor]:
-    """``log y``, taken as 0 at 0, and log P(Y = y) at the rate ``y``."""
-    log_y, large = torch.where(y > 0, y, 1.0).log(), y.clamp_min(_STIRLING)
-    series = (1 / 12 - (1 / 360 - 1 / (1260 * large.square())) / large.square()) / large
-    small = y * (log_y - 1) - torch.lgamma(y + 1)
-    return log_y, torch.where(y < _STIRLING, small, -0.5 * log_y - LOG_SQRT_2PI - series)
+    def _log_rate(self, f: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
+        return _add_exposure(f, self._arguments(f, args, kwargs).get("exposure"))
 
+    def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Poisson:
+        """Return the distribution of ``y`` given ``f``.
 
-def _from_peak(f: Tensor, rate: Tensor, y: Tensor, log_y: Tensor) -> Tensor:
-    gap = f - log_y
-    near = gap.clamp(-1, 1)
-    return torch.where((gap == near) & (y > 0), y * (near - near.expm1()), y * (gap + 1) - rate)
+        Args:
+            function_samples: ``[..., n]`` latent values.
+            **kwargs: The ``exposure``, which may also be given by position.
 
+        Returns:
+            A ``Poisson`` with the rate ``exposure * exp(f)``.
+        """
+        return Poisson(self._log_rate(function_samples, args, kwargs).exp())
 
-class PoissonRows:
-    """`poisson_log_prob` of ``[n]`` counts as a function of ``f``, with derivatives in closed form."""
+    def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> "PoissonLogNormal":
+        """Return each row's predictive distribution, with ``f`` integrated out.
 
-    def __init__(self, y: Tensor, exposure: Any = None) -> None:
-        self.y, self.offset = y, log_rate(torch.zeros_like(y), exposure)
-        self.log_y, peak = _peak(y)
-        self.constant = peak.sum()
+        Args:
+            function_dist: The distribution of the ``[..., n]`` latent values.
+            **kwargs: The ``exposure``, which may also be given by position.
 
-    def expand(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The sum over the rows, its gradient, and minus its second derivatives."""
-        f = f + self.offset
-        rate = f.exp()
-        return self.constant + _from_peak(f, rate, self.y, self.log_y).sum(), self.y - rate, rate
+        Returns:
+            A `PoissonLogNormal`.
+        """
+        result = PoissonLogNormal(
+            self._log_rate(function_dist.mean, args, kwargs), function_dist.variance.sqrt()
+        )
+        arguments = self._arguments(function_dist.mean, args, kwargs)
+        return result._with_latent(function_dist, partial(call, self.forward, arguments=arguments))
 
+    def expected_log_prob(
+        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        """Return ``E log p(y | f)``, the data term of a variational objective.
 
-def log_rate(f: Tensor, exposure: Any = None) -> Tensor:
-    """``f + log(exposure)``, for a number or an exposure for each row."""
-    if exposure is None:
-        return f
-    exposure = torch.as_tensor(exposure, dtype=f.dtype, device=f.device)
-    if exposure.dim() and f.dim():
-        column = exposure.shape[-2:] == (f.size(-1), 1) and exposure.dim() > f.dim() and f.size(-1) > 1
-        if column or exposure.size(-1) not in (1, f.size(-1)):
+        Args:
+            observations: ``[..., n]`` targets.
+            function_dist: The distribution of the latent values.
+            **kwargs: The ``exposure``, which may also be given by position.
+
+        Returns:
+            ``[..., n]`` expectations.
+        """
+        _check_counts(observations)
+        mean = self._log_rate(function_dist.mean, args, kwargs)
+        half_variance = 0.5 * function_dist.variance
+        return _log_prob(mean + half_variance, observations) - observations * half_variance
+
+    def log_density(self, f: Tensor, y: Tensor, exposure: Any = None) -> Tensor:
+        """Return ``log p(y_i | f_i)``, which stays accurate for huge counts."""
+        return _log_prob(_add_exposure(f, exposure), y)
+
+    def check_targets(self, y: Tensor) -> None:
+        """Raise a ``ValueError`` unless every target is a whole number, zero or positive."""
+        _check_counts(y)
+
+    def closed_form(self, y: Tensor, exposure: Any = None) -> ClosedForm:
+        """Return a function of ``f`` for the summed log density, ``y - rate`` and ``rate``."""
+        offset = _add_exposure(torch.zeros_like(y), exposure)
+        log_y, saturated = _saturated(y)
+        constant = saturated.sum()
+
+        def derivatives(f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            f = f + offset
+            rate = f.exp()
+            return constant + _minus_half_deviance(f, rate, y, log_y).sum(), y - rate, rate
+
+        return derivatives
+
+    def starting_values(self, y: Tensor, exposure: Any = None) -> Start:
+        """Return the latent mean and variance that match the counts' mean and overdispersion."""
+        pair = torch.broadcast_tensors(y, _add_exposure(torch.zeros_like(widened(y)), exposure).exp())
+        counts, exposure = (part.detach().cpu().double().numpy().ravel() for part in pair)
+        mean, rate = float(counts.mean()), float(counts.sum() / exposure.sum())
+        if mean == 0:
             raise ValueError(
-                f"The likelihood's argument exposure has shape {list(exposure.shape)}, but there are "
-                f"{f.size(-1)} rows. Give one value for each, as [n] and not [n, 1]."
+                "All counts are zero, so the rate has no estimate. A fit needs a positive count."
             )
-    check_exposure(exposure)
-    return f + exposure.log()
+        expected = rate * exposure
+        excess = max(np.square(counts - expected).mean() - mean, 0) / np.square(expected).mean()
+        variance = max(math.log1p(excess), 0.1 / (1 + mean))
+        return Start(math.log(rate) - variance / 2, variance, {})
 
 
 class PoissonLogNormal(JointSampling, Distribution):
-    """A Poisson count whose log rate is N(loc, scale²)."""
+    """The distribution of a Poisson count whose log rate is ``N(loc, scale²)``."""
 
     arg_constraints = {"loc": constraints.real, "scale": constraints.nonnegative}
     support = constraints.nonnegative_integer
@@ -98,8 +151,8 @@ class PoissonLogNormal(JointSampling, Distribution):
 
     def log_prob(self, value: Tensor | float) -> Tensor:
         y = torch.as_tensor(value, device=self.loc.device)
-        check_counts(y)
-        return log_expectation(poisson_log_prob, lambda f, y: y - f.exp(), widened(y), self.loc, self.scale)
+        _check_counts(y)
+        return log_expectation(_log_prob, lambda f, y: y - f.exp(), widened(y), self.loc, self.scale)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         with torch.no_grad():
@@ -107,35 +160,52 @@ class PoissonLogNormal(JointSampling, Distribution):
             return torch.poisson((self.loc + self.scale * noise).exp())
 
 
-class PoissonLikelihood(LikelihoodWithMarginal):
-    """Y ~ Poisson(exposure exp(f)). Called on a ``MultivariateNormal``, it gives a `PoissonLogNormal`.
+def _add_exposure(f: Tensor, exposure: Any = None) -> Tensor:
+    """Return the log rate ``f + log(exposure)``, for a number or an exposure for each row."""
+    if exposure is None:
+        return f
+    exposure = torch.as_tensor(exposure, dtype=f.dtype, device=f.device)
+    if exposure.dim() and f.dim():
+        column = exposure.shape[-2:] == (f.size(-1), 1) and exposure.dim() > f.dim() and f.size(-1) > 1
+        if column or exposure.size(-1) not in (1, f.size(-1)):
+            raise ValueError(
+                f"The likelihood's argument exposure has shape {list(exposure.shape)}, but there are "
+                f"{f.size(-1)} rows. Give one value for each, as [n] and not [n, 1]."
+            )
+    bad = ~(exposure.isfinite() & (exposure > 0))
+    refuse_values(
+        exposure, bad, "Exposures must be positive and finite", "Drop the rows without an exposure."
+    )
+    return f + exposure.log()
 
-    ``exposure`` is an argument of every call, ``[..., n]`` or a number, and is 1 by default. That of the
-    training rows belongs in the ``likelihood_arguments`` of a `LaplaceGP`.
 
-    Example:
-        >>> PoissonLikelihood()(torch.zeros(2), exposure=torch.tensor([1.0, 4.0])).mean
-        tensor([1., 4.])
+def _log_prob(f: Tensor, y: Tensor) -> Tensor:
+    """Return ``log P(Y = y)`` at the rate ``exp(f)``, without checking ``y``.
+
+    It is computed as the saturated log likelihood minus half the deviance. The terms of the usual ``y f -
+    exp(f) - log y!`` are each about ``y log y``, so for huge counts their rounding hides the sum.
     """
+    y = y.to(f.dtype)
+    log_y, saturated = _saturated(y)
+    return saturated + _minus_half_deviance(f, f.exp(), y, log_y)
 
-    argument_names = ("exposure",)
 
-    def _log_rate(self, f: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
-        return log_rate(f, self._arguments(f, args, kwargs).get("exposure"))
+def _saturated(y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ``log y``, taken as 0 at 0, and the saturated ``log P(Y = y)``, at the rate ``y``."""
+    log_y, large = torch.where(y > 0, y, 1.0).log(), y.clamp_min(_STIRLING)
+    series = (1 / 12 - (1 / 360 - 1 / (1260 * large.square())) / large.square()) / large
+    small = y * (log_y - 1) - torch.lgamma(y + 1)
+    return log_y, torch.where(y < _STIRLING, small, -0.5 * log_y - LOG_SQRT_2PI - series)
 
-    def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Poisson:
-        return Poisson(self._log_rate(function_samples, args, kwargs).exp())
 
-    def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> PoissonLogNormal:
-        result = PoissonLogNormal(
-            self._log_rate(function_dist.mean, args, kwargs), function_dist.variance.sqrt()
-        )
-        arguments = self._arguments(function_dist.mean, args, kwargs)
-        return result._drawn_from(function_dist, partial(call, self.forward, arguments=arguments))
+def _minus_half_deviance(f: Tensor, rate: Tensor, y: Tensor, log_y: Tensor) -> Tensor:
+    gap = f - log_y
+    near = gap.clamp(-1, 1)
+    return torch.where((gap == near) & (y > 0), y * (near - near.expm1()), y * (gap + 1) - rate)
 
-    def expected_log_prob(
-        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
-    ) -> Tensor:
-        check_counts(observations)
-        mean, half = self._log_rate(function_dist.mean, args, kwargs), 0.5 * function_dist.variance
-        return poisson_log_prob(mean + half, observations) - observations * half
+
+def _check_counts(y: Tensor) -> None:
+    check_finite_targets(y)
+    remedy = "Drop missing values such as -9999. For continuous amounts use ZCPTNLikelihood."
+    bad = (y < 0) | (y != y.floor()) if y.is_floating_point() else y < 0
+    refuse_values(y, bad, "Counts must be whole numbers, zero or positive", remedy)

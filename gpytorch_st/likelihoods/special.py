@@ -9,22 +9,26 @@ from torch import Tensor
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
-# Below -_FAR the direct third derivative has lost five digits, and _TERMS terms of the fraction lose none.
+# Below -_FAR the direct formula for the third derivative loses five digits. There a continued fraction
+# of _TERMS terms is used, which loses none.
 _FAR, _TERMS = 5.0, 32
 
 
 def widened(x: Tensor) -> Tensor:
-    """``x`` in float64 wherever the device has it."""
+    """Return ``x`` in float64, if its device supports that."""
     return x if x.device.type == "mps" else x.double()
 
 
 def ndtr(z: Tensor) -> Tensor:
-    """Φ(z). Unlike ``torch.special.ndtr`` it does not round to zero at z = -9."""
+    """Return Φ(z). Unlike ``torch.special.ndtr``, it does not round to zero at z = -9."""
     return 0.5 * torch.erfc(z * -math.sqrt(0.5))
 
 
-class NormalTable:
-    """log Φ at constant ``z`` of shape ``[n]``, and on demand its first three derivatives."""
+class LogNormalCDF:
+    """The ``value`` of log Φ at ``[n]`` points and, on demand, its first three ``derivatives``.
+
+    Autograd does not track them: use `log_ndtr` for that.
+    """
 
     def __init__(self, z: Tensor) -> None:
         self.z = z
@@ -33,7 +37,7 @@ class NormalTable:
         self.cdf = torch.where(upper, 1 - tail, tail)
         self.value = torch.where(upper, torch.log1p(-tail), tail.log())
         if len(self.far):
-            # Laplace's fraction φ/Φ = x + c1 with c_k = k / (x + c_{k+1}) gives the differences directly.
+            # Laplace's continued fraction, φ/Φ = x + c1 with c_k = k / (x + c_{k+1}), avoids cancellation.
             x = -z[self.far]
             c1 = c2 = c3 = torch.zeros_like(x)
             for k in range(_TERMS, 0, -1):
@@ -58,8 +62,8 @@ class NormalTable:
         return -third * (z + 2 * first) - 2 * second * (1 + second)
 
 
-class _LogisticTable:
-    """The same for the log sigmoid."""
+class _LogSigmoid:
+    """The log sigmoid and its derivatives, with the interface of `LogNormalCDF`."""
 
     def __init__(self, z: Tensor) -> None:
         self.z, self.value = z, torch.nn.functional.logsigmoid(z)
@@ -76,32 +80,36 @@ class _LogisticTable:
 
 
 class _Derivative(torch.autograd.Function):
-    """One order of a table, whose gradient is the next: every backward pass shares one evaluation."""
+    """The derivative of a given order, whose gradient is the next. All orders share one evaluation."""
 
     @staticmethod
-    def forward(ctx: Any, z: Tensor, table: NormalTable | _LogisticTable, order: int) -> Tensor:
+    def forward(ctx: Any, z: Tensor, function: LogNormalCDF | _LogSigmoid, order: int) -> Tensor:
         ctx.save_for_backward(z)
-        ctx.table, ctx.order = table, order
-        # A copy, or the table and the graph would keep each other alive.
-        return (table.derivatives[order - 1] if order else table.value).to(z.dtype, copy=True).view(z.shape)
+        ctx.function, ctx.order = function, order
+        # A copy, or the cached value and the graph would keep each other alive.
+        return (
+            (function.derivatives[order - 1] if order else function.value)
+            .to(z.dtype, copy=True)
+            .view(z.shape)
+        )
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         (z,) = ctx.saved_tensors
         if ctx.order < 3:
-            return grad * _Derivative.apply(z, ctx.table, ctx.order + 1), None, None
+            return grad * _Derivative.apply(z, ctx.function, ctx.order + 1), None, None
         return (
-            grad * ctx.table.fourth(z, *(_Derivative.apply(z, ctx.table, k) for k in (1, 2, 3))),
+            grad * ctx.function.fourth(z, *(_Derivative.apply(z, ctx.function, k) for k in (1, 2, 3))),
             None,
             None,
         )
 
 
 def log_ndtr(z: Tensor) -> Tensor:
-    """log Φ(z), elementwise."""
-    return _Derivative.apply(z, NormalTable(widened(z.detach()).reshape(-1)), 0)
+    """Return log Φ(z), elementwise."""
+    return _Derivative.apply(z, LogNormalCDF(widened(z.detach()).reshape(-1)), 0)
 
 
 def log_sigmoid(z: Tensor) -> Tensor:
-    """-log(1 + exp(-z)), elementwise."""
-    return _Derivative.apply(z, _LogisticTable(z.detach().reshape(-1)), 0)
+    """Return ``-log(1 + exp(-z))``, elementwise."""
+    return _Derivative.apply(z, _LogSigmoid(z.detach().reshape(-1)), 0)

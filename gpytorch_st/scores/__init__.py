@@ -1,9 +1,11 @@
-"""Forecast scores.
+"""Scores for forecasts.
 
-Arguments are arrays, tensors or pandas columns of one shape, matched by position; a forecast may also be a
-single number, and a distribution is a torch `Normal` or a `ZeroCensoredPowerNormal`. A score is the mean
-over all observations; `gpytorch_st.scores.cases` has the terms of those means. For all but the two
-coverages, lower is better.
+Arguments are arrays, tensors or pandas columns of one shape, matched by position. A forecast may also be a
+single number, and a distribution is a torch ``Normal`` or a `ZeroCensoredPowerNormal`. Empty, non-finite or
+mismatched arguments raise a ``ValueError``.
+
+A score is the mean over all observations, and `gpytorch_st.scores.cases` has the terms of those means. For
+all but the two coverages, lower is better.
 """
 
 from . import cases

@@ -1,29 +1,58 @@
-"""Scores of predictive distributions, one value for each observation."""
+"""Scores of predictive distributions, with one value for each observation."""
 
 import numpy as np
+import torch
+from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, ndtr
 from torch.distributions import Distribution, Normal
 
 from ..likelihoods import ZeroCensoredPowerNormal
 from ..likelihoods.special import LOG_SQRT_2PI
-from ._arrays import Values, checked
-from .means import censored_crps
 
+Values = ArrayLike | torch.Tensor
 
-def normal_crps(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """The closed form for a normal forecast. The arguments are not checked."""
-    z = (y - mean) / sd
-    return sd * (z * (2 * ndtr(z) - 1) + 2 * np.exp(-z * z / 2 - LOG_SQRT_2PI) - 1 / np.sqrt(np.pi))
+_NODES = 48
+# Limits of integration: Φ(-|z|) φ(z) is below 1e-22 beyond _NEAR, and φ(z) is below 1e-15 beyond _FAR.
+_NEAR, _FAR = 7.0, 8.5
+_CHUNK = 2048
 
 
 def crps(observed: Values, forecast: Distribution) -> np.ndarray:
-    """The continuous ranked probability score, in the unit of the observations."""
+    """Return the continuous ranked probability score of each observation, in its unit.
+
+    Args:
+        observed: The observations.
+        forecast: A torch ``Normal`` or a `ZeroCensoredPowerNormal`, one for all or one for each observation.
+
+    Returns:
+        An array with the shape of ``observed``.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> from gpytorch_st import scores
+        >>> scores.cases.crps([0.0, 1.0], Normal(0.0, 1.0)).round(3)
+        array([0.234, 0.602])
+    """
     y, loc, scale, power = _parameters(observed, forecast)
-    return normal_crps(y, loc, scale) if power is None else censored_crps(y, loc, scale, power)
+    return normal_crps(y, loc, scale) if power is None else _censored_crps(y, loc, scale, power)
 
 
 def log_score(observed: Values, forecast: Distribution) -> np.ndarray:
-    """Minus the log density; for rain, minus the log probability of what happened, wet or dry."""
+    """Return minus the log density of each observation. For rain, only wet or dry is scored.
+
+    Args:
+        observed: The observations.
+        forecast: A torch ``Normal`` or a `ZeroCensoredPowerNormal`, one for all or one for each observation.
+
+    Returns:
+        An array with the shape of ``observed``.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> from gpytorch_st import scores
+        >>> scores.cases.log_score([0.0, 1.0], Normal(0.0, 1.0)).round(3)
+        array([0.919, 1.419])
+    """
     y, loc, scale, power = _parameters(observed, forecast)
     if power is None:
         return np.square((y - loc) / scale) / 2 + np.log(scale) + LOG_SQRT_2PI
@@ -31,33 +60,77 @@ def log_score(observed: Values, forecast: Distribution) -> np.ndarray:
 
 
 def pit(observed: Values, forecast: Distribution) -> np.ndarray:
-    """The probability integral transform F(observed): uniform for a calibrated, continuous forecast."""
-    return _jump(observed, forecast)[1]
+    """Return the probability integral transform (PIT) ``F(observed)``.
+
+    Args:
+        observed: The observations.
+        forecast: A torch ``Normal`` or a `ZeroCensoredPowerNormal`, one for all or one for each observation.
+
+    Returns:
+        An array with the shape of ``observed``. It is uniform for calibrated, continuous forecasts.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> from gpytorch_st import scores
+        >>> scores.pit([0.0, 1.0], Normal(0.0, 1.0)).round(3)
+        array([0.5  , 0.841])
+    """
+    return _cdf_limits(observed, forecast)[1]
 
 
 def randomized_pit(observed: Values, forecast: Distribution, seed: int = 0) -> np.ndarray:
-    """The PIT, drawn uniformly between 0 and P(dry) on a dry day: uniform for calibrated rain too."""
-    low, high = _jump(observed, forecast)
+    """Return the PIT, drawn uniformly between 0 and ``P(dry)`` on dry days.
+
+    Args:
+        observed: The observations.
+        forecast: A torch ``Normal`` or a `ZeroCensoredPowerNormal`, one for all or one for each observation.
+        seed: Fixes the draws.
+
+    Returns:
+        An array with the shape of ``observed``. It is uniform for calibrated forecasts, those of rain
+            included.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> from gpytorch_st import scores
+        >>> scores.randomized_pit([0.0], Normal(0.0, 1.0))
+        array([0.5])
+    """
+    low, high = _cdf_limits(observed, forecast)
     return low + (high - low) * np.random.default_rng(seed).random(high.shape)
 
 
 def covered(observed: Values, forecast: Distribution, level: float = 0.9) -> np.ndarray:
-    """The probability that the randomised PIT lies within the central interval of this level.
+    """Return the probability that each randomised PIT lies within the central interval.
 
-    That is 0 or 1 except on a dry day. Counting every dry day as inside an interval that starts at zero
-    would make a calibrated 90% interval cover 95%.
+    It is 0 or 1 except on dry days. Counting every dry day as inside an interval that starts at zero would
+    make a calibrated 90% interval cover 95%.
+
+    Args:
+        observed: The observations.
+        forecast: A torch ``Normal`` or a `ZeroCensoredPowerNormal`, one for all or one for each observation.
+        level: The probability of the central interval, between 0 and 1.
+
+    Returns:
+        An array with the shape of ``observed``.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> from gpytorch_st import scores
+        >>> scores.cases.covered([0.0, 3.0], Normal(0.0, 1.0))
+        array([1., 0.])
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, as 0.9 for 90%, not {level!r}.")
-    low, high = _jump(observed, forecast)
+    low, high = _cdf_limits(observed, forecast)
     first, last = (1 - level) / 2, (1 + level) / 2
     overlap = np.maximum(np.minimum(high, last) - np.maximum(low, first), 0)
     inside = np.asarray((first <= high) & (high <= last), dtype=float)
     return np.divide(overlap, high - low, out=inside, where=high > low)
 
 
-def _jump(observed: Values, forecast: Distribution) -> tuple[np.ndarray, np.ndarray]:
-    """P(Y < observed) and P(Y <= observed)."""
+def _cdf_limits(observed: Values, forecast: Distribution) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``P(Y < observed)`` and ``P(Y <= observed)``."""
     y, loc, scale, power = _parameters(observed, forecast)
     high = ndtr(((y if power is None else y ** (1 / power)) - loc) / scale)
     return high if power is None else np.where(y > 0, high, 0.0), high
@@ -66,7 +139,7 @@ def _jump(observed: Values, forecast: Distribution) -> tuple[np.ndarray, np.ndar
 def _parameters(
     observed: Values, forecast: Distribution
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
-    """The observations, location, scale and, for rain, power."""
+    """Return the checked observations, and the forecast's location, scale and, for rain, power."""
     if not isinstance(forecast, Normal | ZeroCensoredPowerNormal):
         raise TypeError(
             f"forecast must be a Normal or a ZeroCensoredPowerNormal, not {type(forecast).__name__}. "
@@ -80,3 +153,62 @@ def _parameters(
     if (y < 0).any():
         raise ValueError("observed has negative amounts of rain. Drop those rows before scoring.")
     return y, loc, scale, checked(power=forecast.power)[0]
+
+
+def checked(**named: Values) -> list[np.ndarray]:
+    """Return the arguments as finite float arrays, each a single number or of the shape of the first."""
+    arrays: list[np.ndarray] = []
+    for name, values in named.items():
+        if isinstance(values, torch.Tensor):
+            values = values.detach().cpu().double().numpy()
+        array = np.asarray(values, dtype=float)
+        if array.size == 0:
+            raise ValueError(f"{name} is empty, so there is nothing to score.")
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} has NaN or infinite values. Drop those rows before scoring.")
+        # Broadcasting [n] against [n, 1] would score every forecast against every observation.
+        if arrays and array.ndim and array.shape != arrays[0].shape:
+            raise ValueError(f"{name} has shape {array.shape}; it must match observed, {arrays[0].shape}.")
+        arrays.append(array)
+    return arrays
+
+
+def normal_crps(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Return the CRPS of normal forecasts in closed form. The arguments are not checked."""
+    z = (y - mean) / sd
+    return sd * (z * (2 * ndtr(z) - 1) + 2 * np.exp(-z * z / 2 - LOG_SQRT_2PI) - 1 / np.sqrt(np.pi))
+
+
+def _censored_crps(y: np.ndarray, loc: np.ndarray, scale: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """Return the CRPS of ``max(0, X)^power`` for a normal ``X``, by quadrature. The arguments broadcast.
+
+    With ``Q(z) = max(0, loc + scale z)^power``, it is ``2 ∫ (1[y < Q(z)] - Φ(z)) (Q(z) - y) φ(z) dz``. The
+    integrand is smooth except where ``Q`` leaves zero and where it passes ``y``, so the integral is split
+    there.
+    """
+    rows = np.stack(np.broadcast_arrays(y, loc, scale, power)).reshape(4, -1)
+    amount, mu, sigma, exponent = rows
+    at_zero, at_observed = -mu / sigma, (amount ** (1 / exponent) - mu) / sigma
+    below = _integral(rows, np.maximum(at_zero, -_NEAR), np.minimum(at_observed, _FAR), -1)
+    above = _integral(rows, np.maximum(at_observed, -_FAR), np.full_like(at_observed, _NEAR), 1)
+    return (amount * ndtr(at_zero) ** 2 + below + above).reshape(np.shape(y))
+
+
+def _integral(rows: np.ndarray, start: np.ndarray, stop: np.ndarray, side: int) -> np.ndarray:
+    """Return ``2 ∫ Φ(-side z) side (Q(z) - y) φ(z) dz`` from ``start`` to ``stop``.
+
+    ``rows`` is ``[4, n]``: the observations, locations, scales and powers.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    # Squaring crowds the nodes at the start, where a fractional power is not smooth.
+    root = (nodes + 1) / 2
+    nodes, weights = root**2, weights * root * np.sqrt(2 / np.pi)
+    total, needed = np.zeros(len(start)), np.flatnonzero(start < stop)
+    for first in range(0, len(needed), _CHUNK):
+        part = needed[first : first + _CHUNK]
+        y, loc, scale, power = rows[:, part, None]
+        width = stop[part] - start[part]
+        z = start[part, None] + width[:, None] * nodes
+        gap = np.maximum(loc + scale * z, 0) ** power - y
+        total[part] = side * width * ((ndtr(-side * z) * gap * np.exp(-z * z / 2)) @ weights)
+    return total

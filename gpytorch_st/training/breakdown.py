@@ -11,7 +11,7 @@ import torch
 
 from ..laplace import LaplaceGP
 from ..likelihoods import ZCPTNLikelihood
-from ..likelihoods.checks import call
+from ..likelihoods.arguments import call
 
 # The model's odds of rain over the data's, from which a shrinking sigma is taken to have collapsed.
 _ODDS_RATIO = 3.0

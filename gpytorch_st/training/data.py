@@ -21,7 +21,7 @@ from ..approximations import Approximation
 from ..kernels import Covariance, GneitingKernel
 from ..kernels.covariance import batch_shape, working_dtype
 from ..kernels.time_checks import warn_about_time
-from ..likelihoods.checks import row_dims
+from ..likelihoods.arguments import row_dims
 
 
 @contextmanager

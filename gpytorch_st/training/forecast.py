@@ -28,7 +28,7 @@ from ..kernels import Covariance
 from ..laplace import LaplaceGP
 from ..laplace.latent import entry_of
 from ..laplace.pseudo_data import gaussian_data, log_predictive
-from ..likelihoods.checks import Arguments, bind, is_stock
+from ..likelihoods.arguments import Arguments, bind, is_stock
 from ..operators.base import check_dense
 from .data import check_targets_match
 

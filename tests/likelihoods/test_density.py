@@ -8,12 +8,14 @@ from scipy import stats
 import gpytorch_st as gst
 from gpytorch_st.likelihoods import (
     BernoulliLogitLikelihood,
+    LaplaceLikelihood,
     PoissonLikelihood,
     ZCPTNLikelihood,
     check_targets,
     log_density,
+    starting_values,
 )
-from gpytorch_st.likelihoods.density import closed_form
+from gpytorch_st.likelihoods.base import closed_form
 from gpytorch_st.likelihoods.special import log_ndtr, log_sigmoid
 
 Probit = gpytorch.likelihoods.BernoulliLikelihood
@@ -125,6 +127,34 @@ def test_the_closed_form_for_rain_equals_autograd():
     total = log_density(likelihood, f, y).sum()
     (slope,) = torch.autograd.grad(total, f, create_graph=True)
     expected = total, slope, -torch.autograd.grad(slope.sum(), f)[0]
-    torch.testing.assert_close(
-        closed_form(likelihood, y).expand(f.detach()), expected, rtol=1e-11, atol=1e-300
-    )
+    torch.testing.assert_close(closed_form(likelihood, y)(f.detach()), expected, rtol=1e-11, atol=1e-300)
+
+
+def test_a_new_forward_drops_the_formulas_of_its_parent():
+    class Waiting(PoissonLikelihood):
+        def forward(self, f):
+            return torch.distributions.Exponential((-f).exp())
+
+    f, y = torch.tensor([0.3, -1.0]).double(), torch.tensor([0.5, 3.5]).double()
+    check_targets(Waiting(), y)
+    assert closed_form(Waiting(), y) is None
+    np.testing.assert_allclose(log_density(Waiting(), f, y), stats.expon.logpdf(y, scale=f.exp()))
+    assert starting_values(Waiting(), y).mean == pytest.approx(np.log(2), abs=1e-4)
+
+
+def test_a_subclass_keeps_the_formulas_that_still_hold():
+    class Positive(LaplaceLikelihood):
+        def check_targets(self, y):
+            raise ValueError("not positive")
+
+    class Waiting(Positive):
+        def forward(self, f):
+            return torch.distributions.Exponential((-f).exp())
+
+    class Counts(PoissonLikelihood):
+        pass
+
+    y = torch.tensor([0.0, 3.0])
+    with pytest.raises(ValueError, match="not positive"):
+        check_targets(Waiting(), y)
+    torch.testing.assert_close(closed_form(Counts(), y)(torch.zeros(2))[1], y - 1)

@@ -1,76 +1,37 @@
-"""The values that each kind of target may take.
-
-What a likelihood takes besides the latent values, such as each row's exposure.
-"""
+"""Bind and pass on a likelihood's arguments: what it takes besides ``f``, such as an exposure."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
+import torch
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from torch import Tensor
 
-
-def _refuse(y: Tensor, bad: Tensor, requirement: str, remedy: str) -> None:
-    if bad.any():
-        count, first = int(bad.sum()), int(bad.reshape(-1).nonzero()[0])
-        raise ValueError(
-            f"{requirement}, but {count} of {y.numel()} {'is' if count == 1 else 'are'} not "
-            f"(the first is {y.reshape(-1)[first].item():g}, at position {first}). {remedy}"
-        )
-
-
-def check_finite(y: Tensor) -> None:
-    _refuse(y, ~y.isfinite(), "Targets must be finite", "Drop the rows with NaN or infinite values.")
-
-
-def check_amounts(y: Tensor) -> None:
-    check_finite(y)
-    remedy = (
-        "Negative values such as -9999 usually mark missing data: drop those rows. Do not centre amounts."
-    )
-    _refuse(y, y < 0, "Amounts of rain must be zero or positive", remedy)
-
-
-def check_binary(y: Tensor, signed: bool = False) -> None:
-    """With ``signed``, the labels -1 and 1 will do as well."""
-    check_finite(y)
-    if not (signed and ((y == 1) | (y == -1)).all()):
-        requirement = "Binary targets must be 0 or 1" + (" (or all -1 or 1)" if signed else "")
-        _refuse(y, (y != 0) & (y != 1), requirement, "Drop missing values and recode the rest, as in y > 0.")
-
-
-def check_exposure(exposure: Tensor) -> None:
-    bad = ~(exposure.isfinite() & (exposure > 0))
-    _refuse(exposure, bad, "Exposures must be positive and finite", "Drop the rows without an exposure.")
-
-
-def check_counts(y: Tensor) -> None:
-    check_finite(y)
-    remedy = "Drop missing values such as -9999. For continuous amounts use ZCPTNLikelihood."
-    bad = (y < 0) | (y != y.floor()) if y.is_floating_point() else y < 0
-    _refuse(y, bad, "Counts must be whole numbers, zero or positive", remedy)
-
-
-# Values by name. The keys are positions for those that a `forward(f, *args)` takes without a name.
+# The keys are names, or positions for the arguments that a `forward(f, *args)` takes without a name.
 Arguments = Mapping[Any, Any]
 
 
 def is_stock(likelihood: Any) -> bool:
-    """Whether ``forward`` is GPyTorch's or this package's, and so reads only the arguments known here."""
-    return type(likelihood).forward.__module__.partition(".")[0] in ("gpytorch", "gpytorch_st")
+    """Return whether the likelihood's arguments are known without inspecting its ``forward``.
+
+    That holds for GPyTorch's likelihoods and for this package's that declare ``argument_names``. Their
+    ``forward`` accepts anything, and reads only the known arguments.
+    """
+    package = type(likelihood).forward.__module__.partition(".")[0]
+    return package == "gpytorch" or (package == "gpytorch_st" and hasattr(likelihood, "argument_names"))
 
 
 @cache
 def parameter_names(function: Callable[..., Any]) -> tuple[tuple[str, ...], tuple[str, ...], bool, bool]:
-    """A method's positional and keyword-only names, and whether it takes ``*args`` and ``**kwargs``."""
+    """Return a method's positional and keyword-only names, and whether it takes ``*args``, ``**kwargs``."""
     spec = inspect.getfullargspec(inspect.unwrap(function))
     return tuple(spec.args[1:]), tuple(spec.kwonlyargs), spec.varargs is not None, spec.varkw is not None
 
 
 def _accepted(likelihood: Any) -> tuple[tuple[str, ...], tuple[str, ...], bool, bool]:
-    """`parameter_names` of what the likelihood reads after the latent values."""
+    """Return `parameter_names` for the arguments that the likelihood reads after ``f``."""
     if is_stock(likelihood):
         noise = ("noise",) if isinstance(likelihood, _GaussianLikelihoodBase) else ()
         return getattr(likelihood, "argument_names", ()), noise, False, False
@@ -79,13 +40,16 @@ def _accepted(likelihood: Any) -> tuple[tuple[str, ...], tuple[str, ...], bool, 
 
 
 def names_of(likelihood: Any) -> tuple[str, ...]:
-    """The names of a likelihood's arguments."""
+    """Return the names of a likelihood's arguments."""
     positional, keywords, *_ = _accepted(likelihood)
     return positional + keywords
 
 
 def bind(likelihood: Any, args: Sequence[Any], kwargs: Arguments, skip: Sequence[str] = ()) -> dict[Any, Any]:
-    """Name the positional arguments, passing over ``skip``, and refuse those that would not be read."""
+    """Return the arguments by name, or raise a ``TypeError`` if the likelihood would ignore one.
+
+    Positional arguments take the likelihood's names in order, leaving out the names in ``skip``.
+    """
     positional, keywords, any_args, any_kwargs = _accepted(likelihood)
     names = [name for name in positional if name not in skip]
     named = dict(enumerate(args) if len(args) > len(names) else zip(names, args, strict=False))
@@ -103,7 +67,7 @@ def bind(likelihood: Any, args: Sequence[Any], kwargs: Arguments, skip: Sequence
 
 
 def call(method: Callable[..., Any], *first: Any, arguments: Arguments) -> Any:
-    """``method(*first, ...)`` with the arguments."""
+    """Call ``method`` with ``first``, followed by the positional and the named ``arguments``."""
     unnamed = (value for key, value in arguments.items() if isinstance(key, int))
     return method(*first, *unnamed, **{key: v for key, v in arguments.items() if isinstance(key, str)})
 
@@ -114,17 +78,22 @@ def map_tensors(function: Callable[[Tensor], Tensor], arguments: Arguments) -> d
 
 
 def like(f: Tensor, arguments: Arguments) -> dict[Any, Any]:
-    """The arguments on the device of ``f`` and, unless they are integers, in its dtype."""
+    """Return the arguments on the device of ``f`` and, unless they are integers, in its dtype."""
     return map_tensors(lambda v: v.to(f) if v.is_floating_point() else v.to(f.device), arguments)
 
 
 def row_dims(value: Any, n: int) -> int:
-    """1 for a ``[..., n]`` tensor, 2 for ``[..., n, k]``, and 0 for what has no rows."""
+    """Return 1 for a ``[..., n]`` tensor, 2 for ``[..., n, k]``, and 0 for a value without rows."""
     shape = value.shape if isinstance(value, Tensor) else ()
     return 1 if shape[-1:] == (n,) else 2 if shape[-2:-1] == (n,) else 0
 
 
 def batch_dims(value: Tensor, n: int) -> int:
-    """The number of an argument's leading axes that are a batch. ``[..., 1]`` has one value for all."""
+    """Return the number of an argument's batch axes. A ``[..., 1]`` tensor has one value for all rows."""
     dims = row_dims(value, n) or int(value.shape[-1:] == (1,))
     return value.dim() - dims if dims else 0
+
+
+def argument_batches(arguments: Arguments, n: int) -> list[torch.Size]:
+    """Return the batch shape of each argument that is a tensor, for ``n`` rows."""
+    return [value.shape[: batch_dims(value, n)] for value in arguments.values() if isinstance(value, Tensor)]
