@@ -1,4 +1,4 @@
-"""A scikit-learn regressor around the approximations and `fit`."""
+"""`SpaceTimeRegressor`: a scikit-learn interface to the approximations and `fit`."""
 
 import copy
 import datetime
@@ -42,16 +42,16 @@ class _Model(gpytorch.models.ExactGP):
 
 
 def _is_time(value: Any) -> bool:
-    """Whether this is a date, a duration or a pandas period."""
+    """Return whether this is a date, a duration or a pandas period."""
     kinds = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
     return isinstance(value, kinds) or hasattr(value, "start_time")
 
 
 def _in_days(value: Any) -> Any:
-    """A date as days since 1970 in UTC, a period as its start, and a duration in days."""
+    """Convert a date, or a period's start, to days since 1970 in UTC, and a duration to days."""
     if not _is_time(value):
         return value
-    if value != value:
+    if value != value:  # NaT
         return np.nan
     value = getattr(value, "start_time", value)
     if isinstance(value, datetime.datetime) and value.tzinfo is not None:
@@ -62,7 +62,7 @@ def _in_days(value: Any) -> Any:
 
 
 def _dates_as_days(X: Any) -> Any:
-    """A data frame, array or list of rows, with days in place of any dates in its last column."""
+    """Return a data frame, array or list of rows with any dates in its last column converted to days."""
     is_frame = hasattr(X, "isetitem")
     table: Any = np.array(X, dtype=object) if isinstance(X, list | tuple) else X
     if not (is_frame or isinstance(table, np.ndarray)) or table.ndim != 2 or 0 in table.shape:
@@ -87,32 +87,50 @@ def _dates_as_days(X: Any) -> Any:
 
 
 def _tensor(values: np.ndarray) -> Tensor:
-    """A copy, as the caller's array may be read-only, run backwards or change later."""
+    """Copy an array to a tensor, as it may be read-only, have negative strides or be changed later."""
     return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
 
 
 class SpaceTimeRegressor(RegressorMixin, BaseEstimator):
-    """A Gaussian process with a constant mean and Gaussian noise, fitted in float64 on the CPU.
+    """A scikit-learn regressor: a Gaussian process with a constant mean and Gaussian noise.
 
-    ``X`` is ``[n, d + 1]``: coordinates that share one unit, then time. Time may be dates, periods or
-    durations, which count in days.
+    ``X`` is ``[n, d + 1]``: ``d`` spatial coordinates in a common unit, and then time. Time may be given as
+    dates, periods or durations, which are converted to days. The fit runs in float64 on the CPU.
 
     Args:
         approximation: ``"vecchia"``, ``"fitc"`` or ``"vif"``.
         nu: The smoothness of the `GneitingKernel`.
-        advection: Whether that kernel learns a drift.
-        num_neighbors: For Vecchia and VIF.
-        num_inducing: For FITC and VIF: the number of points that `sts_kmeans` aims at.
-        kernel: A GPyTorch kernel of the standardised targets, with its scale, in place of
+        advection: Whether that kernel learns a velocity.
+        num_neighbors: The size of each row's conditioning set, for Vecchia and VIF.
+        num_inducing: The number of inducing points that `sts_kmeans` aims at, for FITC and VIF.
+        kernel: A GPyTorch kernel for the standardised targets, including its output scale. It replaces
             ``ScaleKernel(GneitingKernel(nu, advection=advection))``. A copy of it is fitted.
-        objective: ``"likelihood"`` or ``"forecast"``, as for `fit`.
-        max_iter: The most L-BFGS steps.
-        random_state: Fixes the inducing points and the random part of the ordering.
+        objective: ``"likelihood"`` or ``"forecast"``, as for `gpytorch_st.fit`.
+        max_iter: The largest number of L-BFGS steps.
+        random_state: Seeds the inducing points and the random part of the ordering.
 
     Attributes:
         model_: The fitted ``ExactGP`` of ``(y - y_mean_) / y_scale_``.
         kernel_: Its kernel, without the approximation.
         result_: The `FitResult`.
+        y_mean_: The mean of the training targets.
+        y_scale_: Their standard deviation.
+        n_iter_: The number of steps taken.
+
+    Example:
+        >>> import numpy as np
+        >>> from gpytorch_st import SpaceTimeRegressor
+        >>> random = np.random.default_rng(0)
+        >>> X = random.random((100, 3))  # two coordinates, then time
+        >>> y = np.sin(3 * X[:, 0] + X[:, 2]) + 0.1 * random.standard_normal(100)
+        >>> regressor = SpaceTimeRegressor(num_neighbors=10).fit(X[:80], y[:80])
+        >>> bool(regressor.score(X[80:], y[80:]) > 0.8)
+        True
+        >>> mean, std = regressor.predict(X[80:], return_std=True)
+        >>> mean.shape, std.shape
+        ((20,), (20,))
+        >>> regressor.sample_y(X[80:], n_samples=5).shape
+        (20, 5)
     """
 
     def __init__(
@@ -162,19 +180,27 @@ class SpaceTimeRegressor(RegressorMixin, BaseEstimator):
         return VIFKernel(base, points, self.num_neighbors, seed=seed)
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Fit to ``[n, d + 1]`` inputs and ``[n]`` targets."""
+        """Fit the model, starting afresh. A fit that does not converge gives a ``ConvergenceWarning``.
+
+        Args:
+            X: The ``[n, d + 1]`` inputs: an array, a data frame or a list of rows.
+            y: The ``[n]`` targets.
+
+        Returns:
+            This regressor.
+        """
         X, y = validate_data(
             self, _dates_as_days(X), y, dtype=np.float64, y_numeric=True, ensure_min_features=2
         )
         x, y, steps = _tensor(X), _tensor(y), check_count(self.max_iter, "max_iter", 0)
         mean, scale = float(y.mean()), float(y.std(correction=0))
-        # The spread of equal values is the rounding error of their mean.
+        # For constant targets, the standard deviation is only the rounding error of their mean.
         scale = scale if scale > 1e-14 * abs(mean) else 1.0
         with torch.device("cpu"):
             model = _Model(x, (y - mean) / scale, self._approximate(self._base_kernel(), x))
         model.to("cpu", torch.float64)
         with warnings.catch_warnings():
-            # Its advice to call again does not hold here, where every fit starts afresh.
+            # Its advice to call again is wrong here, as every fit starts afresh. It is reworded below.
             warnings.filterwarnings("ignore", "The fit did not converge")
             self.result_ = fit(model, self.objective, False, max_iterations=steps)
         self.model_, self.kernel_ = model.eval(), model.covar_module.base_kernel
@@ -187,7 +213,7 @@ class SpaceTimeRegressor(RegressorMixin, BaseEstimator):
     def _posterior(self, X: Any, include_noise: bool) -> MultivariateNormal:
         check_is_fitted(self, "model_")
         x = _tensor(validate_data(self, _dates_as_days(X), dtype=np.float64, reset=False))
-        # GPyTorch's debug mode takes a prediction at the training inputs for a mistake.
+        # In debug mode, GPyTorch warns about a prediction at the training inputs.
         with gpytorch.settings.debug(False):
             latent = self.model_.eval()(x)
         return self.model_.likelihood(latent) if include_noise else latent
@@ -196,9 +222,20 @@ class SpaceTimeRegressor(RegressorMixin, BaseEstimator):
     def predict(
         self, X: Any, return_std: bool = False, return_cov: bool = False, *, include_noise: bool = True
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """The ``[q]`` means, with ``[q]`` standard deviations or the ``[q, q]`` covariance on request.
+        """Predict at new inputs.
 
-        These describe new observations or, with ``include_noise=False``, the process itself.
+        Args:
+            X: The ``[q, d + 1]`` inputs.
+            return_std: Whether to return the standard deviations too.
+            return_cov: Whether to return the covariance matrix too.
+            include_noise: Whether these describe new observations, or else the latent process.
+
+        Returns:
+            The ``[q]`` means. On request, a pair of those and the ``[q]`` standard deviations or the
+            ``[q, q]`` covariance.
+
+        Raises:
+            ValueError: If both ``return_std`` and ``return_cov`` are set.
         """
         if return_std and return_cov:
             raise ValueError("Ask for return_std or return_cov, not both: the diagonal holds the variances.")
@@ -217,7 +254,17 @@ class SpaceTimeRegressor(RegressorMixin, BaseEstimator):
         *,
         include_noise: bool = True,
     ) -> np.ndarray:
-        """``[q, n_samples]`` joint draws from the distribution that `predict` describes."""
+        """Draw joint samples from the distribution that `predict` describes.
+
+        Args:
+            X: The ``[q, d + 1]`` inputs.
+            n_samples: The number of draws.
+            random_state: Seeds the draws.
+            include_noise: Whether to draw new observations, or else the latent process.
+
+        Returns:
+            The ``[q, n_samples]`` draws.
+        """
         posterior = self._posterior(X, include_noise)
         shape = check_count(n_samples, "n_samples"), len(posterior.mean)
         normals = _tensor(check_random_state(random_state).standard_normal(shape))

@@ -1,4 +1,4 @@
-"""The file from which a fit resumes. It is read without running pickled code."""
+"""The checkpoint file from which a fit resumes. Reading it never runs pickled code."""
 
 import io
 import os
@@ -19,35 +19,43 @@ from .schedule import Iteration
 
 _FORMAT, _VERSION = "gpytorch_st fit", 1
 _REMEDY = "Choose another checkpoint, or delete that file to start again."
-# Version 0.1.0 had these in place of "auto". A fit that began with them resumes with them.
-_FIRST_DEFAULTS = {"neighbors": "correlation", "ordering": "time"}
+# Version 0.1.0 had these defaults in place of "auto". A fit that began with them resumes with them.
+_OLD_DEFAULTS = {"neighbors": "correlation", "ordering": "time"}
 
 
 class FitState(NamedTuple):
-    """Where a fit stands after an iteration."""
+    """The state of one optimisation after an iteration. The field names are keys of the file."""
 
-    state: dict[str, Tensor]
-    searched_at: dict[str, Tensor]  # the state that the neighbours were found with
-    searches: dict[str, Any]  # see `schedule.Searches`
+    state: dict[str, Tensor]  # the model's state dict
+    searched_at: dict[str, Tensor]  # the state dict at the latest neighbour search
+    searches: dict[str, Any]  # the fields of the `SearchSchedule`
     stage: int
-    memory: dict[str, Any]  # the optimiser's
-    mean_basis: Tensor | None  # the coordinates of the mean, which that memory is in
+    memory: dict[str, Any]  # see `BoxLBFGS.memory`
+    mean_basis: Tensor | None  # defines the mean's coordinates, which the memory refers to
     history: list[Iteration]
-    baseline: tuple[float, float] | None  # see `breakdown.Watch`
+    baseline: tuple[float, float] | None  # see `LaplaceBreakdownCheck`
 
 
 class Checkpoint:
-    """The progress of each named optimisation within one call of `fit`. Rank 0 reads and writes the file."""
+    """The saved state of each named optimisation within one call of `fit`. Rank 0 reads and writes it.
+
+    Args:
+        path: The file. If it exists, it must come from a fit of the same data, model and objective.
+        model: The model that is being fitted.
+        options: A description of the objective and its options.
+    """
 
     def __init__(self, path: str | os.PathLike[str], model: gpytorch.Module, options: str) -> None:
         self._path, self._ranks = Path(path).expanduser().resolve(), ranks_of(model)
         fixed = [*model.buffers(), *(p for p in model.parameters() if not p.requires_grad)]
         # A velocity gets its length only when the kernel first sees the data.
         unsized = {m.raw_velocity for m in model.modules() if isinstance(m, GneitingKernel) and m.advection}
-        layout = [(name, p in unsized or p.shape, p.requires_grad) for name, p in model.named_parameters()]
+        parameters = [
+            (name, p in unsized or p.shape, p.requires_grad) for name, p in model.named_parameters()
+        ]
         identity = {
             "data": self._ranks.sum(data_digest(model)),
-            "model": f"{model!r} {layout}",
+            "model": f"{model!r} {parameters}",
             "frozen values": torch.tensor(
                 [float(t.cpu().double().nan_to_num(0, 0, 0).sum()) for t in fixed],
                 dtype=torch.float64,
@@ -60,23 +68,25 @@ class Checkpoint:
             return
         saved = self._decode(stored)
         # Older files lack the shape of every parameter with "velocity" in its name.
-        older = [(name, "velocity" in name or shape, trained) for name, shape, trained in layout]
-        if saved.get("model") in [f"{_with_first_defaults(repr(model))} {each}" for each in (layout, older)]:
-            _pin_first_defaults(model)
-        if saved.get("model") in [f"{model!r} {each}" for each in (layout, older)]:
-            saved["model"] = identity["model"] = f"{model!r} {layout}"
+        old_parameters = [(name, "velocity" in name or shape, trained) for name, shape, trained in parameters]
+        if saved.get("model") in [
+            f"{_with_old_defaults(repr(model))} {each}" for each in (parameters, old_parameters)
+        ]:
+            _set_old_defaults(model)
+        if saved.get("model") in [f"{model!r} {each}" for each in (parameters, old_parameters)]:
+            saved["model"] = identity["model"] = f"{model!r} {parameters}"
         if changed := [name for name, value in identity.items() if not _agree(saved.get(name), value)]:
             raise ValueError(f"{self._path} is of a fit that differs in: {', '.join(changed)}. {_REMEDY}")
         self._content = saved
 
     def load(self, name: str) -> FitState | None:
-        """How far an optimisation has come, if it has begun."""
+        """Return the saved state of an optimisation, or ``None`` if it has not begun."""
         if (part := self._content["parts"].get(name)) is None:
             return None
         return FitState(**{**part, "history": [Iteration(*row) for row in part["history"]]})
 
     def save(self, name: str, progress: FitState) -> None:
-        """Replace the file."""
+        """Record the state of an optimisation, and replace the file atomically."""
         if self._ranks.rank:
             return
         self._content["parts"][name] = {
@@ -95,12 +105,9 @@ class Checkpoint:
 
     def _decode(self, stored: bytes) -> dict[str, Any]:
         try:
-            # Torch does not check the archive's sums.
-            saved = (
-                None
-                if zipfile.ZipFile(io.BytesIO(stored)).testzip()
-                else torch.load(io.BytesIO(stored), "cpu", weights_only=True)
-            )
+            # Torch does not verify the archive's checksums.
+            damaged = zipfile.ZipFile(io.BytesIO(stored)).testzip()
+            saved = None if damaged else torch.load(io.BytesIO(stored), "cpu", weights_only=True)
         except Exception as error:
             raise ValueError(f"{self._path} is damaged, or no checkpoint of a fit. {_REMEDY}") from error
         if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
@@ -112,15 +119,15 @@ class Checkpoint:
         return saved
 
 
-def _with_first_defaults(description: str) -> str:
-    for option, value in _FIRST_DEFAULTS.items():
+def _with_old_defaults(description: str) -> str:
+    for option, value in _OLD_DEFAULTS.items():
         description = description.replace(f"{option}='auto'", f"{option}={value!r}")
     return description
 
 
-def _pin_first_defaults(model: gpytorch.Module) -> None:
+def _set_old_defaults(model: gpytorch.Module) -> None:
     for module in model.modules():
-        for option, value in _FIRST_DEFAULTS.items():
+        for option, value in _OLD_DEFAULTS.items():
             if isinstance(module, Approximation) and getattr(module, option) == "auto":
                 setattr(module, option, value)
 

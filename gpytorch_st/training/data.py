@@ -1,7 +1,4 @@
-"""Convert a model and its data to the precision of a fit, and back.
-
-Checks on a model's training data, before anything is changed, and on what a fit made of their units.
-"""
+"""A model's training data: checks, a digest that identifies them, and conversion to the dtype of a fit."""
 
 import math
 import warnings
@@ -23,92 +20,84 @@ from ..kernels.covariance import batch_shape, working_dtype
 from ..kernels.time_checks import warn_about_time
 from ..likelihoods.arguments import row_dims
 
-
-@contextmanager
-def borrowed(model: gpytorch.Module, dtype: torch.dtype) -> Iterator[None]:
-    """Put the model and its data in training mode and in `dtype` for a while."""
-    modes = [(module, module.training) for module in model.modules()]
-    with ExitStack() as undo:
-        undo.callback(_restore_modes, model, modes)
-        model.train()
-        kinds = {name: tensor.dtype for name, tensor in _tensors(model) if tensor.is_floating_point()}
-        # `model.to` misses most tensors kept as plain attributes, and the way back would round the others.
-        attributes = [
-            (vars(module), name, value)
-            for module in model.modules()
-            for name, value in vars(module).items()
-            if _dtypes(value)
-        ]
-        if set(kinds.values()).union(*(_dtypes(value) for *_, value in attributes)) != {dtype}:
-            for owner, name, value in attributes:
-                undo.callback(owner.__setitem__, name, value)
-                owner[name] = _cast(value, dtype)
-            undo.callback(_restore_dtypes, model, kinds)
-            model.to(dtype)
-        if (inputs := model.train_inputs) and (targets := model.train_targets) is not None:
-            undo.callback(setattr, model, "train_inputs", inputs)
-            undo.callback(setattr, model, "train_targets", targets)
-            model.train_inputs = floating_inputs(model, inputs, dtype)
-            model.train_targets = as_floating(targets, dtype)
-        yield
+# Above this many rows, a fit without an approximation warns about its memory.
+_MAX_DENSE_ROWS = 20_000
 
 
-def floating_inputs(model: gpytorch.Module, inputs: Sequence[Tensor], dtype: torch.dtype) -> Sequence[Tensor]:
-    """A model's inputs with the first in ``dtype`` if it holds integers, unless the model needs those."""
-    if inputs[0].is_floating_point():
-        return inputs
-    converted = (as_floating(inputs[0], dtype), *inputs[1:])
-    try:
-        with torch.no_grad():
-            model.forward(*converted)
-    except (IndexError, RuntimeError):
-        # The model uses them as indices, as an embedding does. Any other error recurs at its next call.
-        return inputs
-    return converted
+def check_training_data(model: gpytorch.Module) -> None:
+    """Raise if the data are missing, empty or not finite. Warn if they are too many for a plain kernel."""
+    if model.train_inputs is None or model.train_targets is None:
+        raise ValueError("The model has no training data. Give it some with model.set_train_data(x, y).")
+    if model.train_targets.numel() == 0:
+        raise ValueError("The training targets are empty. Give the model at smallest one row.")
+    for x in model.train_inputs:
+        check_finite(x, "train_inputs")
+    check_finite(model.train_targets, "train_targets")
+    for module in fixed_noises(model):
+        check_finite(module.noise, "noise")
+    rows = model.train_inputs[0].size(-2)
+    sparse = (Approximation, gpytorch.kernels.InducingPointKernel, gpytorch.kernels.RFFKernel)
+    if rows > _MAX_DENSE_ROWS and not any(isinstance(module, sparse) for module in model.modules()):
+        warnings.warn(
+            f"The exact likelihood of {rows:,} rows needs several matrices of {8e-9 * rows**2:,.0f} GB. "
+            "Wrap the kernel in VecchiaKernel.",
+            stacklevel=3,
+        )
+    _check_time(model)
 
 
-def _tensors(model: nn.Module) -> list[tuple[str, Tensor]]:
-    return [*model.named_parameters(), *model.named_buffers()]
+def _check_time(model: gpytorch.Module) -> None:
+    """Warn if a plain Gneiting kernel gets suspicious times. Approximations make this check themselves."""
+    modules = list(model.modules())
+    if any(isinstance(m, Approximation) for m in modules):
+        return
+    if not any(isinstance(m, GneitingKernel) for m in modules):
+        return
+    with training_mode(model, working_dtype(model.train_targets.device)), torch.no_grad():
+        lazy = model(*model.train_inputs).lazy_covariance_matrix
+        if isinstance(lazy, LazyEvaluatedKernelTensor):
+            x, first = batch_entry(lazy.x1, (), lazy.x1.dim() - 2), (0,) * len(batch_shape(lazy.kernel))
+            warn_about_time(x, Covariance(lazy.kernel, x, first, selected=True))
 
 
-def _dtypes(value: Any) -> set[torch.dtype]:
-    """The floating-point types in a tensor or a tuple of tensors."""
-    parts = value if isinstance(value, tuple) else (value,)
-    return {part.dtype for part in parts if isinstance(part, Tensor) and part.is_floating_point()}
+def check_targets_match(mean: Tensor, y: Tensor, event_dims: int) -> None:
+    """Raise unless the targets have the prior mean's shape, up to batch dimensions that broadcast."""
+    batches = zip(reversed(mean.shape[:-event_dims]), reversed(y.shape[:-event_dims]), strict=False)
+    if y.shape[-event_dims:] != mean.shape[-event_dims:] or any(
+        a != b and 1 not in (a, b) for a, b in batches
+    ):
+        raise ValueError(
+            f"train_targets has shape {list(y.shape)}, but the model describes {list(mean.shape)} values. "
+            "Give one target for each row of the inputs, and use y.squeeze(-1) for a column."
+        )
 
 
-def _cast(value: Any, dtype: torch.dtype) -> Any:
-    if isinstance(value, tuple):
-        return tuple(_cast(part, dtype) for part in value)
-    return value.to(dtype) if _dtypes(value) else value
-
-
-def _restore_dtypes(model: nn.Module, kinds: dict[str, torch.dtype]) -> None:
-    if len(set(kinds.values())) == 1:
-        model.to(next(iter(kinds.values())))
-    for name, tensor in _tensors(model):
-        if name in kinds and tensor.dtype != kinds[name]:
-            tensor.grad, tensor.data = None, tensor.data.to(kinds[name])
-
-
-def _restore_modes(model: gpytorch.Module, modes: list[tuple[nn.Module, bool]]) -> None:
-    # GPyTorch drops its caches on every call of `train`.
-    model.train()
-    for module, training in modes:
-        module.training = training
-
-
-_MOST_DENSE_ROWS = 20_000
+def noise_floor_note(model: gpytorch.Module, variance: Tensor) -> str:
+    """Return a note if the noise ended on GPyTorch's default bound and that is large, or else ``""``."""
+    for module in model.likelihood.modules():
+        if isinstance(module, HomoskedasticNoise) and module.raw_noise.requires_grad:
+            floor, smallest = float(module.raw_noise_constraint.lower_bound.max()), float(variance.min())
+            default = math.isclose(floor, 1e-4, rel_tol=1e-6)
+            if default and floor > 1e-3 * smallest and module.noise.min() < 1.01 * floor:
+                return (
+                    f" The noise variance ended on GPyTorch's lower bound of {floor:.0e}, which is large "
+                    f"beside the targets' variance of {smallest:.2g}. Rescale the targets, or give the "
+                    f"likelihood noise_constraint=GreaterThan({1e-6 * smallest:.0e})."
+                )
+    return ""
 
 
 def fixed_noises(model: gpytorch.Module) -> list[FixedGaussianNoise]:
-    """Their values are data, and no part of the state."""
+    """Return the fixed-noise modules. Their values are data, and are not in the state dict."""
     return [module for module in model.modules() if isinstance(module, FixedGaussianNoise)]
 
 
 @torch.no_grad()
 def data_digest(model: gpytorch.Module) -> Tensor:
-    """Sums over the rows that tell training sets apart, whatever their order. No terms cancel in them."""
+    """Return sums over the rows that identify a training set, whatever the order of its rows.
+
+    All terms are non-negative, so that no cancellation magnifies the rounding errors.
+    """
     n = model.train_inputs[0].size(-2)
     given = (
         [x.mT for x in model.train_inputs] + [model.train_targets] + [m.noise for m in fixed_noises(model)]
@@ -129,68 +118,80 @@ def data_digest(model: gpytorch.Module) -> Tensor:
 
 
 def same_digest(first: Tensor, second: Tensor) -> bool:
-    """Whether they agree up to the rounding of their sums."""
+    """Return whether two digests agree up to rounding."""
     return first.shape == second.shape and torch.allclose(first, second, rtol=1e-11, atol=0)
 
 
-def check_training_data(model: gpytorch.Module) -> None:
-    """Raise if the data are missing, empty or not finite."""
-    if model.train_inputs is None or model.train_targets is None:
-        raise ValueError("The model has no training data. Give it some with model.set_train_data(x, y).")
-    if model.train_targets.numel() == 0:
-        raise ValueError("The training targets are empty. Give the model at least one row.")
-    for x in model.train_inputs:
-        check_finite(x, "train_inputs")
-    check_finite(model.train_targets, "train_targets")
-    for module in fixed_noises(model):
-        check_finite(module.noise, "noise")
-    rows = model.train_inputs[0].size(-2)
-    sparse = (Approximation, gpytorch.kernels.InducingPointKernel, gpytorch.kernels.RFFKernel)
-    if rows > _MOST_DENSE_ROWS and not any(isinstance(module, sparse) for module in model.modules()):
-        warnings.warn(
-            f"The exact likelihood of {rows:,} rows needs several matrices of {8e-9 * rows**2:,.0f} GB. "
-            "Wrap the kernel in VecchiaKernel.",
-            stacklevel=3,
-        )
-    _check_time(model)
+@contextmanager
+def training_mode(model: gpytorch.Module, dtype: torch.dtype) -> Iterator[None]:
+    """Put the model in training mode, and it and its data in ``dtype``. Restore both on leaving."""
+    modes = [(module, module.training) for module in model.modules()]
+    with ExitStack() as undo:
+        undo.callback(_restore_modes, model, modes)
+        model.train()
+        dtypes = {name: tensor.dtype for name, tensor in _tensors(model) if tensor.is_floating_point()}
+        # `model.to` skips most tensors that are plain attributes, and converting back would round the
+        # others. The originals are therefore put aside and restored.
+        attributes = [
+            (vars(module), name, value)
+            for module in model.modules()
+            for name, value in vars(module).items()
+            if _dtypes(value)
+        ]
+        if set(dtypes.values()).union(*(_dtypes(value) for *_, value in attributes)) != {dtype}:
+            for owner, name, value in attributes:
+                undo.callback(owner.__setitem__, name, value)
+                owner[name] = _cast(value, dtype)
+            undo.callback(_restore_dtypes, model, dtypes)
+            model.to(dtype)
+        if (inputs := model.train_inputs) and (targets := model.train_targets) is not None:
+            undo.callback(setattr, model, "train_inputs", inputs)
+            undo.callback(setattr, model, "train_targets", targets)
+            model.train_inputs = floating_inputs(model, inputs, dtype)
+            model.train_targets = as_floating(targets, dtype)
+        yield
 
 
-def _check_time(model: gpytorch.Module) -> None:
-    """Warn about the times that a plain Gneiting kernel gets. An approximation does so in its plan."""
-    modules = list(model.modules())
-    if any(isinstance(m, Approximation) for m in modules):
-        return
-    if not any(isinstance(m, GneitingKernel) for m in modules):
-        return
-    with borrowed(model, working_dtype(model.train_targets.device)), torch.no_grad():
-        lazy = model(*model.train_inputs).lazy_covariance_matrix
-        if isinstance(lazy, LazyEvaluatedKernelTensor):
-            x, first = batch_entry(lazy.x1, (), lazy.x1.dim() - 2), (0,) * len(batch_shape(lazy.kernel))
-            warn_about_time(x, Covariance(lazy.kernel, x, first, selected=True))
+def floating_inputs(model: gpytorch.Module, inputs: Sequence[Tensor], dtype: torch.dtype) -> Sequence[Tensor]:
+    """Return the inputs with an integer first tensor cast to ``dtype``, unless the model needs integers."""
+    if inputs[0].is_floating_point():
+        return inputs
+    converted = (as_floating(inputs[0], dtype), *inputs[1:])
+    try:
+        with torch.no_grad():
+            model.forward(*converted)
+    except (IndexError, RuntimeError):
+        # The model uses them as indices, as an embedding does. Any other error recurs at its next call.
+        return inputs
+    return converted
 
 
-def check_targets_match(mean: Tensor, y: Tensor, event_dims: int) -> None:
-    """Raise unless the targets have the prior mean's shape, up to batch dimensions that broadcast."""
-    batches = zip(reversed(mean.shape[:-event_dims]), reversed(y.shape[:-event_dims]), strict=False)
-    if y.shape[-event_dims:] != mean.shape[-event_dims:] or any(
-        a != b and 1 not in (a, b) for a, b in batches
-    ):
-        raise ValueError(
-            f"train_targets has shape {list(y.shape)}, but the model describes {list(mean.shape)} values. "
-            "Give one target for each row of the inputs, and use y.squeeze(-1) for a column."
-        )
+def _tensors(model: nn.Module) -> list[tuple[str, Tensor]]:
+    return [*model.named_parameters(), *model.named_buffers()]
 
 
-def noise_floor_note(model: gpytorch.Module, variance: Tensor) -> str:
-    """A sentence if the noise rests on GPyTorch's default bound, and that is large for these targets."""
-    for module in model.likelihood.modules():
-        if isinstance(module, HomoskedasticNoise) and module.raw_noise.requires_grad:
-            floor, least = float(module.raw_noise_constraint.lower_bound.max()), float(variance.min())
-            default = math.isclose(floor, 1e-4, rel_tol=1e-6)
-            if default and floor > 1e-3 * least and module.noise.min() < 1.01 * floor:
-                return (
-                    f" The noise variance ended on GPyTorch's lower bound of {floor:.0e}, which is large "
-                    f"beside the targets' variance of {least:.2g}. Rescale the targets, or give the "
-                    f"likelihood noise_constraint=GreaterThan({1e-6 * least:.0e})."
-                )
-    return ""
+def _dtypes(value: Any) -> set[torch.dtype]:
+    """Return the floating-point dtypes in a tensor or a tuple of tensors."""
+    parts = value if isinstance(value, tuple) else (value,)
+    return {part.dtype for part in parts if isinstance(part, Tensor) and part.is_floating_point()}
+
+
+def _cast(value: Any, dtype: torch.dtype) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_cast(part, dtype) for part in value)
+    return value.to(dtype) if _dtypes(value) else value
+
+
+def _restore_dtypes(model: nn.Module, dtypes: dict[str, torch.dtype]) -> None:
+    if len(set(dtypes.values())) == 1:
+        model.to(next(iter(dtypes.values())))
+    for name, tensor in _tensors(model):
+        if name in dtypes and tensor.dtype != dtypes[name]:
+            tensor.grad, tensor.data = None, tensor.data.to(dtypes[name])
+
+
+def _restore_modes(model: gpytorch.Module, modes: list[tuple[nn.Module, bool]]) -> None:
+    # Calling `train` makes GPyTorch drop its caches, which hold the old parameters' results.
+    model.train()
+    for module, training in modes:
+        module.training = training

@@ -1,9 +1,4 @@
-"""A progress bar for terminals and notebooks.
-
-One optimisation, from the user's model to the result.
-
-Fit a model's parameters by L-BFGS.
-"""
+"""`fit`: maximise a model's objective by L-BFGS."""
 
 import copy
 import os
@@ -18,77 +13,24 @@ from typing import Any
 
 import gpytorch
 import torch
+from torch import nn
 
 from ..approximations import ranks_of
-from ..laplace import LaplaceGP
-from . import breakdown
 from .checkpoint import Checkpoint
 from .data import check_training_data, noise_floor_note
 from .forecast import ForecastLogLikelihood, marginal_parameters
-from .objectives import build_objective
+from .inference import BreakdownError, inference_of
+from .objectives import build_objective, fitting_mode
 from .result import FitResult, fitted_values
 from .schedule import Iteration
 from .stages import FitOptions, StagedOptimizer
-from .state import at_work, frozen
 from .uncertainty import Estimates
 
-
-@contextmanager
-def progress_bar(show: bool | None) -> Iterator[Callable[[Iteration], None]]:
-    """Yield a function that shows an iteration. With `None`, it does so only if someone is watching."""
-    if not (_interactive() if show is None else show):
-        yield lambda state: None
-        return
-    # In a notebook this import loads the widgets, which is slow.
-    from tqdm.auto import tqdm
-
-    with tqdm(desc="Fitting", bar_format="{desc}: {n} iterations [{elapsed}{postfix}]") as bar:
-
-        def report(state: Iteration) -> None:
-            bar.set_postfix_str(f"objective {state.objective:.6f}", refresh=False)
-            bar.update(state.iteration - bar.n)
-
-        yield report
-
-
-def _interactive() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-
-
-def maximize(
-    model: gpytorch.Module,
-    make_objective: Callable[[gpytorch.Module], gpytorch.Module],
-    options: FitOptions,
-    name: str,
-) -> FitResult:
-    """`fit`, for any objective. ``name`` tells this optimisation from others in the same checkpoint."""
-    began, objective, checkpoint = time.perf_counter(), make_objective(model), options.checkpoint
-    dtype = options.dtype or (torch.float32 if model.train_targets.device.type == "mps" else torch.float64)
-    tolerance = max(options.tolerance, 10 * torch.finfo(dtype).eps)
-    kinds = {dtype, *(t.dtype for t in (*model.train_inputs, *model.parameters()) if t.is_floating_point())}
-    resolution = max(torch.finfo(kind).eps for kind in kinds)
-    saved = checkpoint.load(name) if checkpoint else None
-
-    with at_work(model, dtype), ExitStack() as stack:
-        report = stack.enter_context(progress_bar(options.progress if ranks_of(model).rank == 0 else False))
-        if saved and isinstance(model, LaplaceGP) and isinstance(objective, ForecastLogLikelihood):
-            # Its pseudo-observations are those of its first evaluation, at the likelihood's optimum.
-            objective(model(*model.train_inputs), model.train_targets, *model.train_inputs)
-        climb = stack.enter_context(closing(StagedOptimizer(model, objective, options, name)))
-        outcome = climb.run(resolution, tolerance, saved, report)
-
-    floor = noise_floor_note(model, climb.variance)
-    if floor or not (outcome.converged or options.max_iterations == 0):
-        warnings.warn(outcome.message + floor, stacklevel=3)
-    return FitResult(
-        outcome.converged,
-        outcome.message + floor,
-        outcome.history,
-        *fitted_values(model),
-        climb.problem.evaluations,
-        time.perf_counter() - began,
-        Estimates(model, make_objective, dtype),
-    )
+_BREAKDOWN_NOTE = (
+    "The Laplace approximation forecast far too much rain, as it does with few wet rows or a very short "
+    "record. The mean, the variance and the likelihood were therefore kept at their starting values, and "
+    "only the correlations were fitted."
+)
 
 
 def fit(
@@ -106,56 +48,146 @@ def fit(
 ) -> FitResult:
     """Maximise the objective over the model's trainable parameters, in place.
 
-    Parameters that nobody has set start from the data. Frozen parameters, constraints and priors are
-    respected, and a second call goes on from the first. The model keeps its dtype and its mode. After an
-    interrupt or an error it holds the best parameters so far. A fit that does not converge warns.
+    Parameters that have not been set get starting values from the data. Frozen parameters, constraints and
+    priors are respected, and a second call continues from the first. The model keeps its dtype and its mode.
+    After an interrupt or an error it holds the best parameters so far. A fit that does not converge warns.
 
     Args:
-        model: An `ExactGP` or a `LaplaceGP` with its training data. The members of a batch are fitted
+        model: An ``ExactGP`` or a `LaplaceGP` with its training data. The members of a batch are fitted
             together.
-        objective: `"likelihood"`, the log marginal likelihood, or `"forecast"`, `ForecastLogLikelihood`.
-            A `LaplaceGP` is fitted by its likelihood first, and then only its correlations move.
+        objective: ``"likelihood"`` for the log marginal likelihood, or ``"forecast"`` for
+            `ForecastLogLikelihood`. With ``"forecast"``, a `LaplaceGP` is fitted by its likelihood first, and
+            then only its correlation parameters change.
         progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
-        leads: The lags that the forecast objective scores, in the unit of time; by default the next time.
-        max_rows: About how many rows the forecast objective scores for each lead; by default all.
-        max_iterations: The most L-BFGS steps. With 0, only the starting values are set.
-        tolerance: The gain in the objective, per row, that is no longer worth a step.
-        dtype: The precision of the work. By default float64, if the device has it.
-        checkpoint: A file that is replaced after every step. If it exists, the fit resumes from it.
-        likelihood_arguments: Such as `{"exposure": exposure}`, for a `LaplaceGP`, which keeps them for its
-            predictions. By default those that it has.
+        leads: The lead times that the forecast objective scores, in the unit of time. By default each row is
+            forecast from all earlier times.
+        max_rows: About how many rows the forecast objective scores for each lead. By default, all.
+        max_iterations: The largest number of L-BFGS steps. With 0, only the starting values are set.
+        tolerance: The fit has converged when a step improves the objective per row by less than this.
+        dtype: The precision of the computation. By default float64, if the device supports it.
+        checkpoint: A file that is rewritten after every step. If it exists, the fit resumes from it.
+        likelihood_arguments: For a `LaplaceGP`, the likelihood's arguments for the training rows, such as
+            ``{"exposure": exposure}``. The model keeps them for its predictions. By default, those it has.
+
+    Returns:
+        A `FitResult` with the fitted values, the history and access to standard errors.
+
+    Raises:
+        TypeError: If the model is neither an ``ExactGP`` nor a `LaplaceGP`.
+        ValueError: If the data are missing or not finite, the objective cannot be computed at the starting
+            values, or the checkpoint belongs to another fit.
+
+    Example:
+        >>> import gpytorch, torch
+        >>> import gpytorch_st as gst
+        >>> class Model(gpytorch.models.ExactGP):
+        ...     def __init__(self, x, y):
+        ...         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        ...         self.mean = gpytorch.means.ConstantMean()
+        ...         self.kernel = gpytorch.kernels.ScaleKernel(gst.GneitingKernel())
+        ...     def forward(self, x):
+        ...         return gpytorch.distributions.MultivariateNormal(self.mean(x), self.kernel(x))
+        >>> x = torch.cartesian_prod(torch.linspace(0, 1, 6), torch.arange(8.0))  # place, time
+        >>> noise = 0.3 * torch.randn(48, generator=torch.Generator().manual_seed(0))
+        >>> model = Model(x, torch.sin(3 * x[:, 0] + x[:, 1] / 2) + noise)
+        >>> result = gst.fit(model, progress=False)
+        >>> result.converged
+        True
     """
     make_objective = partial(build_objective, name=objective, leads=leads, max_rows=max_rows)
     options = FitOptions(progress, max_iterations, tolerance, dtype)
-    make_objective(model)
+    make_objective(model)  # Reject a bad model or option before anything changes.
     check_training_data(model)
-    if isinstance(model, LaplaceGP):
-        model.likelihood_arguments = (
-            model.own_arguments() if likelihood_arguments is None else likelihood_arguments
-        )
-    elif likelihood_arguments is not None:
-        raise ValueError(
-            "likelihood_arguments need a LaplaceGP. An ExactGP takes each row's noise from its likelihood: "
-            "use FixedNoiseGaussianLikelihood(noise)."
-        )
+    inference = inference_of(model)
+    inference.set_arguments(likelihood_arguments)
     if checkpoint is not None and max_iterations:
-        described = repr((objective, None if leads is None else torch.as_tensor(leads).tolist(), max_rows))
-        options = replace(options, checkpoint=Checkpoint(checkpoint, model, described))
-    if not isinstance(model, LaplaceGP):
-        return maximize(model, make_objective, options, objective)
-    before, by_likelihood = copy.deepcopy(model.state_dict()), partial(build_objective, name="likelihood")
+        description = repr((objective, None if leads is None else torch.as_tensor(leads).tolist(), max_rows))
+        options = replace(options, checkpoint=Checkpoint(checkpoint, model, description))
+    if inference.exact:
+        return _maximize(model, make_objective, options, objective)
+
+    # A Laplace model is fitted by its likelihood first, whatever the objective.
+    initial_state = copy.deepcopy(model.state_dict())
+    make_likelihood = partial(build_objective, name="likelihood")
     try:
         if options.checkpoint and options.checkpoint.load("correlations"):
-            raise breakdown.BreakdownError
-        result = maximize(model, by_likelihood, options, "likelihood")
-    except breakdown.BreakdownError:
-        model.load_state_dict(before)
-        maximize(model, by_likelihood, FitOptions(False, 0, tolerance, dtype), "start")
-        with frozen(marginal_parameters(model)):
-            result = maximize(model, by_likelihood, options, "correlations")
-        warnings.warn(breakdown.NOTE.strip(), stacklevel=2)
-        result = replace(result, message=result.message + breakdown.NOTE)
+            raise BreakdownError  # The fit that is being resumed had broken down already.
+        result = _maximize(model, make_likelihood, options, "likelihood")
+    except BreakdownError:
+        model.load_state_dict(initial_state)
+        _maximize(model, make_likelihood, FitOptions(False, 0, tolerance, dtype), "start")
+        with _frozen(marginal_parameters(model)):
+            result = _maximize(model, make_likelihood, options, "correlations")
+        warnings.warn(_BREAKDOWN_NOTE, stacklevel=2)
+        result = replace(result, message=f"{result.message} {_BREAKDOWN_NOTE}")
     if objective == "likelihood":
         return result
-    with frozen(marginal_parameters(model)):
-        return maximize(model, make_objective, options, objective)
+    with _frozen(marginal_parameters(model)):
+        return _maximize(model, make_objective, options, objective)
+
+
+def _maximize(
+    model: gpytorch.Module,
+    make_objective: Callable[[gpytorch.Module], gpytorch.Module],
+    options: FitOptions,
+    name: str,
+) -> FitResult:
+    """Maximise one objective. ``name`` is the key of this optimisation in the checkpoint."""
+    began, objective = time.perf_counter(), make_objective(model)
+    dtype = options.dtype or (torch.float32 if model.train_targets.device.type == "mps" else torch.float64)
+    options = replace(options, tolerance=max(options.tolerance, 10 * torch.finfo(dtype).eps))
+    dtypes = {dtype, *(t.dtype for t in (*model.train_inputs, *model.parameters()) if t.is_floating_point())}
+    eps = max(torch.finfo(each).eps for each in dtypes)
+    saved = options.checkpoint.load(name) if options.checkpoint else None
+    show_progress = options.progress if ranks_of(model).rank == 0 else False
+
+    with fitting_mode(model, dtype), _progress_bar(show_progress) as report:
+        if saved and not inference_of(model).exact and isinstance(objective, ForecastLogLikelihood):
+            # The first evaluation fixes the pseudo-observations. It must be at the likelihood's optimum,
+            # before the checkpoint's parameters are loaded.
+            objective(model(*model.train_inputs), model.train_targets, *model.train_inputs)
+        with closing(StagedOptimizer(model, objective, options, name, eps, report)) as optimizer:
+            outcome = optimizer.run(saved)
+
+    note = noise_floor_note(model, optimizer.variance)
+    if note or not (outcome.converged or options.max_iterations == 0):
+        warnings.warn(outcome.message + note, stacklevel=3)
+    return FitResult(
+        outcome.converged,
+        outcome.message + note,
+        outcome.history,
+        *fitted_values(model),
+        optimizer.loss.evaluations,
+        time.perf_counter() - began,
+        Estimates(model, make_objective, dtype),
+    )
+
+
+@contextmanager
+def _frozen(parameters: list[nn.Parameter]) -> Iterator[None]:
+    """Turn off ``requires_grad`` of these parameters within the context."""
+    with ExitStack() as undo:
+        for parameter in parameters:
+            undo.callback(parameter.requires_grad_, parameter.requires_grad)
+            parameter.requires_grad_(False)
+        yield
+
+
+@contextmanager
+def _progress_bar(show: bool | None) -> Iterator[Callable[[Iteration], None]]:
+    """Yield a function that displays an iteration. ``None`` shows the bar only in a terminal or notebook."""
+    if show is None:
+        show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not show:
+        yield lambda state: None
+        return
+    # In a notebook this import loads the widgets, which is slow.
+    from tqdm.auto import tqdm
+
+    with tqdm(desc="Fitting", bar_format="{desc}: {n} iterations [{elapsed}{postfix}]") as bar:
+
+        def report(state: Iteration) -> None:
+            bar.set_postfix_str(f"objective {state.objective:.6f}", refresh=False)
+            bar.update(state.iteration - bar.n)
+
+        yield report

@@ -1,31 +1,37 @@
-"""Starting values from the data, for the parameters that nobody has set.
+"""Starting values from the data, for the parameters that the user has not set.
 
-Take a model from the user's hands to the optimiser's first point.
+The mean starts at its least-squares fit, variances at a share of the residual variance, and ranges at the
+typical scales of the inputs.
 """
 
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import gpytorch
 import torch
 from gpytorch import kernels
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
-from torch import Tensor
+from linear_operator import LinearOperator
+from torch import Tensor, nn
 
+from .._ranks import Ranks
 from ..approximations import Approximation, ranks_of
+from ..approximations.density import scored_totals
+from ..approximations.seams import ApproximateCovariance
 from ..kernels import GneitingKernel
 from ..kernels.settable import SettableModule
-from ..laplace import LaplaceGP
 from ..likelihoods import starting_values
-from .components import KernelComponent, collect_kernels, column_spreads, typical_distance
+from ..operators.vif import StreamedLinearOperator
+from .components import KernelComponent, collect_kernels, column_stds, typical_distance
 from .data import check_targets_match
-from .mean import MeanRegression, mean_parameters
+from .inference import inference_of
 from .objectives import direct_algebra
-from .transforms import ParameterVector, bounds_of
+from .transforms import MeanTransform, ParameterVector, RawValues, flatten, inner_bounds, unflatten
 
+# The fraction of the targets' variance that the noise starts with.
 _NOISE_SHARE = 0.1
-# The lengthscale of some other kernels, such as the periodic one, is not a distance.
+# The kernels whose lengthscale is a distance. That of the periodic kernel, for one, is not.
 _DISTANCE_KERNELS = (
     kernels.MaternKernel,
     kernels.RBFKernel,
@@ -34,154 +40,171 @@ _DISTANCE_KERNELS = (
     kernels.keops.MaternKernel,
     kernels.keops.RBFKernel,
 )
+# A mean with more parameters than this gets no regression.
+_MAX_MEAN_PARAMETERS = 1000
+# The most entries of the mean's Jacobian to store (512 MB). Beyond that, a sample of its rows is used.
+_MAX_JACOBIAN_ENTRIES = 2**26
+# The most entries in the right-hand side of one solve.
+_CHUNK_ENTRIES = 2**22
 
 
-def set_starts(
-    likelihood: gpytorch.Module, terms: list[KernelComponent], variance: Tensor, given: dict[str, float]
-) -> None:
-    """Start the likelihood at `given`, variances from the `[*batch]` variance, and ranges from the inputs."""
-    for name, value in given.items():
-        _start(likelihood, name, value)
-    for module, name, suggested in _suggestions(likelihood, terms, variance):
-        _start(module, name, suggested)
-
-
-@torch.no_grad()
-def reset_starts(likelihood: gpytorch.Module, terms: list[KernelComponent], variance: Tensor) -> list[Tensor]:
-    """Put the data's starting values into the trainable parameters, set or not, and list those."""
-    starts = list(_suggestions(likelihood, terms, variance))
-    starts += [
-        (t.kernel, "velocity", 0.0)
-        for t in terms
-        if isinstance(t.kernel, GneitingKernel) and t.kernel.advection
-    ]
-    for module, name, value in starts:
-        _start(module, name, value, overwrite=True)
-    return [getattr(module, f"raw_{name}") for module, name, _ in starts]
-
-
-def _suggestions(
-    likelihood: gpytorch.Module, terms: list[KernelComponent], variance: Tensor
-) -> Iterator[tuple[gpytorch.Module, str, Tensor | float]]:
-    """Each module and parameter name for which the data suggest a value, with that value."""
-    for module in likelihood.modules():
-        if isinstance(module, HomoskedasticNoise):
-            noise = _NOISE_SHARE * _for_batch(variance, module.raw_noise.shape[:-1])
-            yield module, "noise", noise.unsqueeze(-1)
-    for term in terms:
-        kernel = term.kernel
-        if isinstance(kernel, kernels.ScaleKernel):
-            signal = 1.0 if term.scaled else (1 - _NOISE_SHARE) * variance
-            signal = _for_batch(torch.ones_like(variance) * signal, kernel.raw_outputscale.shape)
-            yield kernel, "outputscale", term.share * signal
-        elif isinstance(kernel, kernels.LinearKernel):
-            size = float(term.ranks.average(term.x.square().sum(-1).flatten())) or 1.0
-            yield kernel, "variance", term.share * (1.0 if term.scaled else variance.mean()) / size
-        elif isinstance(kernel, GneitingKernel):
-            # This checks the number of columns, and sizes the velocity before it is given coordinates.
-            kernel.split_columns(term.x.size(-1))
-            yield kernel, "c", 1 / (term.stretch * term.scales.distance)
-            yield kernel, "a", 0.5 * (term.stretch * term.scales.gap) ** (-2 * kernel.alpha.detach())
-        elif isinstance(kernel, _DISTANCE_KERNELS):
-            yield kernel, "lengthscale", term.stretch * _lengthscales(term)
-
-
-def _lengthscales(term: KernelComponent) -> Tensor | float:
-    spreads = column_spreads(term.x, term.ranks)
-    if term.kernel.raw_lengthscale.size(-1) != len(spreads):
-        return typical_distance(spreads)
-    return typical_distance(spreads.sign()) * torch.where(spreads > 0, spreads, 1.0)
-
-
-def _for_batch(variance: Tensor, shape: torch.Size) -> Tensor:
-    """The variance of each batch member, or their mean for a parameter that they share."""
-    return variance.reshape(shape) if variance.numel() == shape.numel() else variance.mean()
-
-
-def _start(module: gpytorch.Module, name: str, value: Tensor | float, overwrite: bool = False) -> None:
-    """Set a parameter that is neither frozen nor set already, as near to `value` as its constraint allows."""
-    raw = getattr(module, f"raw_{name}")
-    untouched = module.is_default(name) if isinstance(module, SettableModule) else not raw.any()
-    if not (raw.requires_grad and (untouched or overwrite)):
-        return
-    constraint = module.constraint_for_parameter_name(f"raw_{name}")
-    start = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
-    if constraint is not None:
-        start = constraint.inverse_transform(start.clamp(*bounds_of(constraint, raw)))
-    with torch.no_grad():
-        raw.copy_(start)
-
-
-class Prepared(NamedTuple):
-    """The coordinates of a started model, and the `[*batch]` variance of its targets about the mean."""
-
-    coordinates: ParameterVector
-    variance: Tensor
-
-
-def prepare(
+def initialize(
     model: gpytorch.Module,
     objective: gpytorch.Module,
-    resolution: float,
-    start: bool = True,
+    eps: float,
+    set_values: bool = True,
     mean_basis: Tensor | None = None,
-) -> Prepared:
-    """Set the starting values, if asked. `resolution` is the machine epsilon of the model's own dtype."""
+) -> tuple[ParameterVector, Tensor]:
+    """Set the starting values, and build the optimiser's coordinates around them.
+
+    Args:
+        model: The model, in `fitting_mode`.
+        objective: The objective that will be maximised.
+        eps: The machine epsilon of the model's own dtype.
+        set_values: Whether to set starting values. If not, the parameters stay as they are.
+        mean_basis: The basis of the mean's coordinates, when resuming from a checkpoint.
+
+    Returns:
+        The parameter vector, and the ``[*batch]`` variance of the targets about the fitted mean.
+    """
     y, ranks = model.train_targets, ranks_of(model)
     prior = model(*model.train_inputs)
     check_targets_match(prior.mean, y, len(prior.event_shape))
     marginal = None
     if not isinstance(model.likelihood, _GaussianLikelihoodBase):
-        # The targets are not on the latent scale, so the mean is aimed at their level there.
-        arguments = model.training_arguments() if isinstance(model, LaplaceGP) else {}
+        # The targets are not on the latent scale, so the mean is fitted to a constant latent level.
+        arguments = inference_of(model).training_arguments()
         marginal = starting_values(model.likelihood, y, arguments)
         y = torch.full_like(y, marginal.mean, dtype=prior.mean.dtype)
-    terms = collect_kernels(prior.lazy_covariance_matrix)
-    parameters = mean_parameters(model, prior.mean)
-    regression = MeanRegression(parameters, prior.mean, y, resolution, ranks) if parameters else None
+    components = collect_kernels(prior.lazy_covariance_matrix)
+    parameters = _mean_parameters(model, prior.mean)
+    regression = MeanRegression(parameters, prior.mean, y, eps, ranks) if parameters else None
     with torch.no_grad():
         residual = regression.residual if regression else y - prior.mean
         variance = ranks.average(residual.square().flatten(-min(residual.dim(), len(prior.event_shape))), -1)
-        # A mean that fits to the last digit says nothing about the scale.
+        # If the mean fits to within rounding, the residuals say nothing about the scale.
         variance = torch.where(
-            variance > (10 * resolution) ** 2 * ranks.average(y.square().flatten()), variance, 1.0
+            variance > (10 * eps) ** 2 * ranks.average(y.square().flatten()), variance, 1.0
         )
         if marginal is not None:
             variance = torch.full_like(variance, marginal.variance)
-        if start:
-            set_starts(model.likelihood, terms, variance, marginal.parameters if marginal else {})
-        for term in terms:
-            if start and isinstance(term.kernel, Approximation) and term.kernel.adaptive:
-                term.kernel.update_neighbors()
+        if set_values:
+            _set_starting_values(
+                model.likelihood, components, variance, marginal.parameters if marginal else {}
+            )
+        for component in components:
+            if set_values and isinstance(component.kernel, Approximation) and component.kernel.adaptive:
+                component.kernel.update_neighbors()
         if regression and mean_basis is None:
-            _weigh(model, regression, variance)
-        if regression and start:
-            _start_mean(model, objective, regression)
-    return Prepared(
-        ParameterVector(model, terms, regression.axis(mean_basis) if regression else None), variance
-    )
+            _generalize_regression(model, regression, variance)
+        if regression and set_values:
+            _set_mean(model, objective, regression)
+    mean_transform = regression.transform(mean_basis) if regression else None
+    return ParameterVector(model, components, mean_transform), variance
 
 
-def _weigh(model: gpytorch.Module, regression: MeanRegression, variance: Tensor) -> None:
-    """Turn the regression of the mean into generalised least squares."""
+def _set_starting_values(
+    likelihood: gpytorch.Module, components: list[KernelComponent], variance: Tensor, given: dict[str, float]
+) -> None:
+    """Set the likelihood's parameters to ``given``, and the other unset ones to `_suggested_values`."""
+    for name, value in given.items():
+        _set_parameter(likelihood, name, value)
+    for module, name, suggested in _suggested_values(likelihood, components, variance):
+        _set_parameter(module, name, suggested)
+
+
+@torch.no_grad()
+def reset_starting_values(
+    likelihood: gpytorch.Module, components: list[KernelComponent], variance: Tensor
+) -> list[Tensor]:
+    """Overwrite trainable parameters, set or not, with the data's starting values. Return the parameters."""
+    starts = list(_suggested_values(likelihood, components, variance))
+    for component in components:
+        if isinstance(component.kernel, GneitingKernel) and component.kernel.advection:
+            starts.append((component.kernel, "velocity", 0.0))
+    for module, name, value in starts:
+        _set_parameter(module, name, value, overwrite=True)
+    return [getattr(module, f"raw_{name}") for module, name, _ in starts]
+
+
+def _suggested_values(
+    likelihood: gpytorch.Module, components: list[KernelComponent], variance: Tensor
+) -> Iterator[tuple[gpytorch.Module, str, Tensor | float]]:
+    """Yield ``(module, parameter name, value)`` for each parameter whose start the data suggest."""
+    for module in likelihood.modules():
+        if isinstance(module, HomoskedasticNoise):
+            noise = _NOISE_SHARE * _for_batch(variance, module.raw_noise.shape[:-1])
+            yield module, "noise", noise.unsqueeze(-1)
+    for component in components:
+        kernel = component.kernel
+        if isinstance(kernel, kernels.ScaleKernel):
+            signal = 1.0 if component.scaled else (1 - _NOISE_SHARE) * variance
+            signal = _for_batch(torch.ones_like(variance) * signal, kernel.raw_outputscale.shape)
+            yield kernel, "outputscale", component.share * signal
+        elif isinstance(kernel, kernels.LinearKernel):
+            size = float(component.ranks.average(component.x.square().sum(-1).flatten())) or 1.0
+            yield kernel, "variance", component.share * (1.0 if component.scaled else variance.mean()) / size
+        elif isinstance(kernel, GneitingKernel):
+            # This checks the number of columns, and gives the velocity its size before it is transformed.
+            kernel.split_columns(component.x.size(-1))
+            yield kernel, "c", 1 / (component.range_factor * component.scales.distance)
+            yield (
+                kernel,
+                "a",
+                0.5 * (component.range_factor * component.scales.gap) ** (-2 * kernel.alpha.detach()),
+            )
+        elif isinstance(kernel, _DISTANCE_KERNELS):
+            yield kernel, "lengthscale", component.range_factor * _lengthscales(component)
+
+
+def _lengthscales(component: KernelComponent) -> Tensor | float:
+    stds = column_stds(component.x, component.ranks)
+    if component.kernel.raw_lengthscale.size(-1) != len(stds):
+        return typical_distance(stds)
+    return typical_distance(stds.sign()) * torch.where(stds > 0, stds, 1.0)
+
+
+def _for_batch(variance: Tensor, shape: torch.Size) -> Tensor:
+    """Return the variance of each batch member, or their mean for a parameter that they share."""
+    return variance.reshape(shape) if variance.numel() == shape.numel() else variance.mean()
+
+
+def _set_parameter(
+    module: gpytorch.Module, name: str, value: Tensor | float, overwrite: bool = False
+) -> None:
+    """Set a trainable parameter that is still unset, as close to ``value`` as its constraint allows."""
+    raw = getattr(module, f"raw_{name}")
+    unset = module.is_default(name) if isinstance(module, SettableModule) else not raw.any()
+    if not (raw.requires_grad and (unset or overwrite)):
+        return
+    constraint = module.constraint_for_parameter_name(f"raw_{name}")
+    start = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
+    if constraint is not None:
+        start = constraint.inverse_transform(start.clamp(*inner_bounds(constraint, raw)))
+    with torch.no_grad():
+        raw.copy_(start)
+
+
+def _generalize_regression(model: gpytorch.Module, regression: "MeanRegression", variance: Tensor) -> None:
+    """Turn the mean's regression into generalised least squares, under the current covariance."""
     inputs = model.train_inputs
     gaussian, prior = isinstance(model.likelihood, _GaussianLikelihoodBase), model(*inputs)
     if gaussian:
         covariance = model.likelihood(prior, *inputs).lazy_covariance_matrix
     else:
-        # Only the coordinates of the mean depend on this guess at how much each row tells.
+        # A rough guess at the noise is enough, as it only sets the mean's coordinates.
         covariance = prior.lazy_covariance_matrix.add_diagonal(0.5 * variance.mean().reshape(1))
     with direct_algebra():
         regression.generalize(covariance, variance)
 
 
-def _start_mean(model: gpytorch.Module, objective: gpytorch.Module, regression: MeanRegression) -> None:
-    """Move the mean to its least-squares fit, if it is not the user's and that is better."""
+def _set_mean(model: gpytorch.Module, objective: gpytorch.Module, regression: "MeanRegression") -> None:
+    """Move the mean to its least-squares fit, unless the user set its constant or the objective falls."""
     inputs, y, solution = model.train_inputs, model.train_targets, regression.solution()
     constants = [m.raw_constant for m in model.modules() if isinstance(m, gpytorch.means.ConstantMean)]
     if any(constant in solution and constant.any() for constant in constants):
         return
-    # Least squares cannot lower the likelihood, so only a prior or another objective calls for a comparison.
+    # Least squares cannot lower the likelihood, so only a prior or another objective needs a comparison.
     compare = any(p in solution for _, owner, *_ in model.named_priors() for p in owner.parameters())
     compare |= not isinstance(objective, gpytorch.mlls.ExactMarginalLogLikelihood)
     before = objective(model(*inputs), y, *inputs).mean() if compare else None
@@ -191,3 +214,134 @@ def _start_mean(model: gpytorch.Module, objective: gpytorch.Module, regression: 
     if before is not None and not objective(model(*inputs), y, *inputs).mean() > before:
         for parameter, value in previous.items():
             parameter.copy_(value)
+
+
+class MeanRegression:
+    """The regression of ``[*batch, n]`` targets on the Jacobian of the ``[*batch, n]`` prior mean.
+
+    It gives the mean's starting values and its coordinates. With the Jacobian ``J`` and the covariance ``K``,
+    the Hessian of the loss in the mean's parameters is ``J' K^-1 J / n``. Coordinates in which that is the
+    identity remove the units and the collinearity of the covariates.
+
+    ``eps`` is the machine epsilon of the model's own dtype. Combinations of covariates that vanish at this
+    precision get no weight, as their huge coefficients would be spoilt by the conversion back to that dtype.
+    """
+
+    def __init__(
+        self, parameters: list[nn.Parameter], mean: Tensor, y: Tensor, eps: float, ranks: Ranks
+    ) -> None:
+        self._ranks = ranks
+        self.parameters, self._shape = parameters, torch.broadcast_shapes(mean.shape, y.shape)
+        mean, y = mean.expand(self._shape).flatten(), y.expand(self._shape).flatten()
+        self.residual = (y - mean.detach()).view(self._shape)
+        count = _MAX_JACOBIAN_ENTRIES // len(flatten(parameters))
+        self._complete = not ranks.any(len(y) > count, "the start of the mean")
+        rows = slice(None) if self._complete else _sample(len(y), count).to(y.device)
+        self._jacobian, self._linear = _jacobian(mean[rows], parameters)
+        self._basis = self._whitening(eps**0.7)
+        if self._linear:
+            # Solve for the weights, not for a correction, so that random initial weights have no effect.
+            target = self.residual.flatten()[rows] + self._jacobian @ flatten(parameters)
+            self._solution = (
+                self._basis @ (ranks.sum(target @ self._jacobian) @ self._basis) / ranks.count(len(target))
+            )
+            self.residual = target - self._jacobian @ self._solution
+            if self._complete:
+                self.residual = self.residual.view(self._shape)
+
+    def generalize(self, covariance: LinearOperator, variance: Tensor) -> None:
+        """Weight the rows by the inverse covariance, or only by the variance where that is not possible."""
+        rank = self._basis.size(1)
+        partial = isinstance(covariance, ApproximateCovariance) and covariance.kernel.partial
+        if not (self._complete and self._linear and rank) or (partial and len(self._shape) > 1):
+            self._basis = self._basis * variance.mean().sqrt()
+            return
+        if partial:
+            totals, rows = scored_totals(covariance, self._design())
+            information, score = _split_gram(totals.gram.to(self._basis) / rows)
+        else:
+            information, score = self._normal_equations(covariance.evaluate_kernel())
+        values, vectors = torch.linalg.eigh(information)
+        if partial:
+            # A rare covariate may be absent from this sample but present in later stages.
+            values = torch.where(values > 1e-10 * values[-1], values, values[-1])
+        root = vectors * values.clamp_min(1e-14 * values[-1]).rsqrt()
+        self._basis = self._basis @ root
+        self._solution = self._solution + self._basis @ (score @ root)
+
+    def _design(self) -> Tensor:
+        """Return the ``[n, k + 1]`` Jacobian in the current basis, with the residual as its last column."""
+        return torch.cat([self._jacobian @ self._basis, self.residual.reshape(-1, 1)], 1)
+
+    def _normal_equations(self, covariance: LinearOperator) -> tuple[Tensor, Tensor]:
+        """Return ``J' K^-1 J / n`` and ``J' K^-1 r / n`` for the residual ``r``, in the current basis."""
+        count = len(self._jacobian)
+        if isinstance(covariance, StreamedLinearOperator) and count == covariance.size(-1):
+            # A solve would hold all the features of the inducing points at once.
+            return _split_gram(covariance.inverse_gram(self._design()) / count)
+        products, scores = [], []
+        # The mean may have a batch that the covariance lacks.
+        rows = covariance.shape[:-1] if covariance.shape[:-1].numel() == count else self._shape
+        for block in self._basis.split(max(1, _CHUNK_ENTRIES // count), dim=1):
+            columns = (self._jacobian @ block).view(*rows, block.size(1))
+            solved = covariance.solve(columns).reshape(count, -1) / count
+            products.append(self._basis.T @ (self._jacobian.T @ solved))
+            scores.append(self.residual.flatten() @ solved)
+        return torch.cat(products, dim=1), torch.cat(scores)
+
+    def solution(self) -> RawValues:
+        """Return each parameter's least-squares value, or nothing if the mean is not linear in them."""
+        return unflatten(self._solution, self.parameters) if self._linear else {}
+
+    def transform(self, basis: Tensor | None) -> MeanTransform:
+        """Return the transform around the current parameters, in ``basis`` or else the whitened one."""
+        return MeanTransform(self.parameters, self._basis if basis is None else basis.to(self._basis))
+
+    def _whitening(self, cutoff: float) -> Tensor:
+        """Return a ``[p, k]`` basis ``V`` that gives ``J V`` orthogonal columns of mean square 1."""
+        count, size = self._jacobian.shape
+        # The normal equations would square the condition number.
+        blocks = [torch.linalg.qr(b, mode="r").R for b in self._jacobian.split(max(size, 2**18 // size))]
+        factor = torch.cat([self._ranks.gather(torch.cat(blocks)), self._jacobian.new_zeros(size, size)])
+        factor = factor / math.sqrt(self._ranks.count(count))
+        norms = factor.norm(dim=0)
+        norms = torch.where(norms > 0, norms, 1.0)
+        _, values, vectors = torch.linalg.svd(factor / norms, full_matrices=False)
+        if not self._linear:
+            # For a nonlinear mean, a flat direction need not be flat a step away, so it is kept but damped.
+            return vectors.T / (values.square() + 0.1).sqrt() / norms[:, None]
+        kept = values > cutoff * values[0]
+        return vectors[kept].T / values[kept] / norms[:, None]
+
+
+def _split_gram(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Split the Gram matrix of ``[J, r]`` into the two sides of the normal equations."""
+    return gram[:-1, :-1], gram[-1, :-1]
+
+
+def _mean_parameters(model: gpytorch.Module, mean: Tensor) -> list[nn.Parameter]:
+    """Return the unconstrained trainable parameters that the mean depends on, or none if they are many."""
+    free = [
+        p for _, p, bound in model.named_parameters_and_constraints() if p.requires_grad and bound is None
+    ]
+    if not (free and mean.requires_grad):
+        return []
+    grads = torch.autograd.grad(mean.sum(), free, allow_unused=True, retain_graph=True)
+    used = [parameter for parameter, grad in zip(free, grads, strict=True) if grad is not None]
+    return used if sum(parameter.numel() for parameter in used) <= _MAX_MEAN_PARAMETERS else []
+
+
+def _jacobian(mean: Tensor, parameters: list[nn.Parameter]) -> tuple[Tensor, bool]:
+    """Return the ``[n, p]`` Jacobian of an ``[n]`` mean, and whether the mean is linear in the parameters."""
+    # `u'J` is linear in `u`, so a second backward pass gives a column of `J` for each parameter.
+    probe = torch.zeros_like(mean, requires_grad=True)
+    vjp = torch.cat([g.flatten() for g in torch.autograd.grad(mean, parameters, probe, create_graph=True)])
+    columns = mean.new_empty(len(vjp), len(mean))
+    for column, entry in zip(columns, vjp, strict=True):
+        column.copy_(torch.autograd.grad(entry, probe, retain_graph=True, materialize_grads=True)[0])
+    second = torch.autograd.grad(vjp.sum(), parameters, allow_unused=True)
+    return columns.T, all(grad is None for grad in second)
+
+
+def _sample(total: int, count: int) -> Tensor:
+    return torch.randperm(total, generator=torch.Generator().manual_seed(0), device="cpu")[:count]

@@ -1,4 +1,4 @@
-"""What a fit returns."""
+"""`FitResult`: what `fit` returns."""
 
 from dataclasses import dataclass, field
 
@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .schedule import Iteration
-from .uncertainty import MOST_PARAMETERS, Estimates, Interval, public_name
+from .uncertainty import MAX_PARAMETERS, Estimates, Interval, public_name
 
+# The summary shows this many values of a parameter that has no intervals.
 _SHOWN_VALUES = 6
 
 
@@ -17,13 +18,34 @@ class FitResult:
     """The outcome of `fit`.
 
     Attributes:
-        converged: Whether the parameters are an optimum, to the tolerance, for the final neighbours.
+        converged: Whether the parameters are an optimum, within the tolerance, for the final neighbours.
         message: Why the fit stopped.
-        history: The start and every iteration.
-        parameters: The fitted values, with constraints applied, by name.
+        history: An `Iteration` for the start and for every step.
+        parameters: The fitted values by name, with their constraints applied.
         frozen: The names of the parameters that were not trained.
-        evaluations: Evaluations of the objective and its gradient.
+        evaluations: The number of evaluations of the objective and its gradient.
         seconds: The wall-clock time of the fit.
+
+    Example:
+        >>> import gpytorch, torch
+        >>> import gpytorch_st as gst
+        >>> class Model(gpytorch.models.ExactGP):
+        ...     def __init__(self, x, y):
+        ...         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        ...         self.mean = gpytorch.means.ConstantMean()
+        ...         self.kernel = gpytorch.kernels.ScaleKernel(gst.GneitingKernel())
+        ...     def forward(self, x):
+        ...         return gpytorch.distributions.MultivariateNormal(self.mean(x), self.kernel(x))
+        >>> x = torch.cartesian_prod(torch.linspace(0, 1, 6), torch.arange(8.0))  # place, time
+        >>> noise = 0.3 * torch.randn(48, generator=torch.Generator().manual_seed(0))
+        >>> model = Model(x, torch.sin(3 * x[:, 0] + x[:, 1] / 2) + noise)
+        >>> result = gst.fit(model, progress=False)
+        >>> name = "likelihood.noise_covar.noise"
+        >>> interval = result.intervals(level=0.9)[name]
+        >>> bool(interval.lower < result.parameters[name] < interval.upper)
+        True
+        >>> result.summary().splitlines()[0]
+        'The fit converged.'
     """
 
     converged: bool
@@ -46,33 +68,51 @@ class FitResult:
         return self.history[-1].iteration
 
     def intervals(self, level: float = 0.95) -> dict[str, Interval]:
-        """The ``standard_error``, ``lower`` and ``upper`` of each trained parameter, for the objective used.
+        """Return standard errors and Wald confidence intervals, based on the objective that was fitted.
 
-        The first call takes one evaluation of the objective for each parameter, on a copy of the model.
+        The first call evaluates the objective once for each trained value, on a copy of the model. For a
+        distributed model, every rank must make that call. `FitResult` has an example.
+
+        Args:
+            level: The confidence level, between 0 and 1.
+
+        Returns:
+            For the name of each trained parameter, a named tuple of ``standard_error``, ``lower`` and
+            ``upper``, each in the parameter's shape.
+
+        Raises:
+            ValueError: If the model has more than 100 trainable values.
         """
         return self._estimates.intervals(level)
 
     def summary(self, intervals: bool = True) -> str:
-        """The outcome and the fitted values, with standard errors and 95% intervals, for printing."""
+        """Describe the outcome and the fitted values, for printing. `FitResult` has an example.
+
+        Args:
+            intervals: Whether to add standard errors and 95% intervals, which calls `intervals`.
+
+        Returns:
+            The message, the final objective and a table of the parameters.
+        """
         lines = [
             self.message,
             f"Objective {self.objective:.6f} per row after {self.iterations} iterations "
             f"({self.evaluations} evaluations, {self.seconds:.1f} s).",
         ]
-        if intervals and not self._estimates.at_hand:
+        if intervals and not self._estimates.available_locally:
             intervals = False
             lines.append("For standard errors, first call intervals() on every rank.")
-        spreads = self.intervals() if intervals and self._estimates.count <= MOST_PARAMETERS else {}
-        if intervals and not spreads and self._estimates.count:
-            lines.append(f"Standard errors are left out for more than {MOST_PARAMETERS} trainable values.")
-        table = [("", "estimate", "std. error", "95% interval")] if spreads else []
+        by_name = self.intervals() if intervals and self._estimates.count <= MAX_PARAMETERS else {}
+        if intervals and not by_name and self._estimates.count:
+            lines.append(f"Standard errors are left out for more than {MAX_PARAMETERS} trainable values.")
+        table = [("", "estimate", "std. error", "95% interval")] if by_name else []
         for name, value in self.parameters.items():
-            if name not in spreads:
+            if name not in by_name:
                 shown = " ".join(f"{number:.6g}" for number in value.flatten()[:_SHOWN_VALUES].tolist())
                 more = f" ... ({value.numel()} values)" if value.numel() > _SHOWN_VALUES else ""
                 table.append((name, f"{shown}{more}{'  (frozen)' if name in self.frozen else ''}", "", ""))
                 continue
-            columns = (column.flatten().tolist() for column in (value, *spreads[name]))
+            columns = (column.flatten().tolist() for column in (value, *by_name[name]))
             for i, (number, error, lower, upper) in enumerate(zip(*columns, strict=True)):
                 label = f"{name}[{i}]" if value.numel() > 1 else name
                 table.append((label, f"{number:.6g}", f"{error:.3g}", f"{lower:.4g} to {upper:.4g}"))
@@ -81,7 +121,7 @@ class FitResult:
 
 
 def fitted_values(model: gpytorch.Module) -> tuple[dict[str, Tensor], frozenset[str]]:
-    """A copy of each parameter's constrained value, and the names of the frozen ones."""
+    """Return a copy of each parameter's constrained value by name, and the names of the frozen ones."""
     values, frozen = {}, set()
     with torch.no_grad():
         for raw_name, raw, constraint in model.named_parameters_and_constraints():

@@ -12,7 +12,7 @@ from gpytorch_st._compiled import cross, grams, products
 from gpytorch_st._compiled import products as processor
 from gpytorch_st.graph import spans
 from gpytorch_st.operators import vif as streamed
-from gpytorch_st.training import mean, stages
+from gpytorch_st.training import initialization, stages
 from tests.support import Model, assert_close, dense_factors, gneiting, network, objective, predict, scattered
 
 
@@ -191,7 +191,11 @@ def test_a_fit_never_builds_the_features(monkeypatch):
         )
         with monkeypatch.context() as patch:
             patch.setattr(
-                *((streamed.Stream, "operator", None) if streaming else (mean, "StreamedLinearOperator", int))
+                *(
+                    (streamed.Stream, "operator", None)
+                    if streaming
+                    else (initialization, "StreamedLinearOperator", int)
+                )
             )
             gst.fit(model, max_iterations=0)
         means.append(model.mean_module.weights)

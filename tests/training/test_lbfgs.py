@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from gpytorch_st.training.lbfgs import BoxLBFGS, Curvature, Point
+from gpytorch_st.training.lbfgs import BFGSHessian, BoxLBFGS, Point
 
 
 def minimize(function, start, lower, upper):
@@ -68,10 +68,10 @@ def test_a_distant_optimum_takes_few_evaluations():
 def test_curvature_meets_the_secant_equation_and_inverts(size):
     random = np.random.default_rng(0)
     root = random.normal(size=(size, 2 * size))
-    curvature = Curvature(np.arange(size) % 2, memory=6)
+    curvature = BFGSHessian(np.arange(size) % 2, memory=6)
     for step in random.normal(size=(9, size)):
         change = root @ (step @ root)
         curvature.add(step, change)
-    np.testing.assert_allclose(curvature.times(step), change, rtol=1e-9)
+    np.testing.assert_allclose(curvature.matvec(step), change, rtol=1e-9)
     free = np.full(size, np.inf)
     np.testing.assert_allclose(curvature.minimize(-change, -free, free), step, rtol=1e-8)

@@ -12,7 +12,6 @@ from gpytorch_st.approximations.sampling import spread_rows, station_rows
 from gpytorch_st.graph.layout import Layout
 from gpytorch_st.neighbors.halo import Timeline
 from gpytorch_st.training import stages
-from gpytorch_st.training import stages as climb
 from gpytorch_st.training.lbfgs import BoxLBFGS, Point
 from gpytorch_st.training.schedule import Loss
 from tests.support import Model, assert_close, dense_factors, gneiting, network, objective, scattered
@@ -152,7 +151,7 @@ def test_a_measured_hessian_solves_a_quadratic_in_one_step():
         return Point(x, 0.5 * x @ hessian @ x, hessian @ x)
 
     optimizer = BoxLBFGS(bowl, bowl(np.linspace(-1, 1, 6)), -free, free, np.zeros(6, int), 1e-10)
-    optimizer.measure_curvature()
+    optimizer.estimate_hessian()
     optimizer.step()
     np.testing.assert_allclose(optimizer.point.x, 0, atol=1e-7)
 
@@ -165,19 +164,19 @@ def sampled(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
-@pytest.mark.parametrize("flat", [0.0, climb._FLAT])
+@pytest.mark.parametrize("flat", [0.0, stages._SMALL_GRADIENT])
 @pytest.mark.parametrize("interrupted", [False, True])
 def test_a_second_fit_never_trades_the_optimum_for_a_samples(sampled, monkeypatch, flat, interrupted):
     model = Model(
         *sampled, wrapper("vecchia", sampled[0], neighbors="euclidean"), mean=gpytorch.means.LinearMean(3)
     )
     best, evaluate = gst.fit(model).objective, Loss.evaluate
-    monkeypatch.setattr(climb, "_FLAT", flat)
+    monkeypatch.setattr(stages, "_SMALL_GRADIENT", flat)
 
-    def interrupt(problem, x):
-        if interrupted and problem.evaluations == 5:
+    def interrupt(loss, x):
+        if interrupted and loss.evaluations == 5:
             raise KeyboardInterrupt
-        return evaluate(problem, x)
+        return evaluate(loss, x)
 
     monkeypatch.setattr(Loss, "evaluate", interrupt)
     with contextlib.suppress(KeyboardInterrupt):
