@@ -28,6 +28,7 @@ default_role = "py:obj"
 add_module_names = False
 toc_object_entries_show_parents = "hide"
 napoleon_use_ivar = True
+napoleon_custom_sections = ["Returns"]  # Plain text: otherwise all before a colon is taken for a type.
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented"
 autodoc_member_order = "bysource"
