@@ -17,7 +17,17 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command. The exit code is 0, 1 for a failure, 2 for wrong arguments or 130 if interrupted."""
+    """Run the ``gpytorch-st`` command.
+
+    Args:
+        argv: The arguments after the program's name. By default, those of the process.
+
+    Returns:
+        The exit code: 0 for success, 1 for a failure, or 130 after an interrupt.
+
+    Raises:
+        SystemExit: With code 2 for wrong arguments, or 0 after ``--help`` or ``--version``.
+    """
     for stream in (sys.stdout, sys.stderr):
         # A station's name must not crash a terminal that cannot show it.
         if isinstance(stream, io.TextIOWrapper):

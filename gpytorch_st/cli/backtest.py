@@ -1,4 +1,4 @@
-"""`gpytorch-st backtest`."""
+"""``gpytorch-st backtest``: score forecasts of past days, and write a report."""
 
 import argparse
 import glob
@@ -9,9 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from ..distributed import join
-from . import tables
-from .model import add_model_arguments, model_options
-from .output import check_output
+from .arguments import (
+    add_model_arguments,
+    add_reading_arguments,
+    check_output,
+    input_paths,
+    model_options,
+    read_observations,
+)
 
 
 def register(commands: argparse._SubParsersAction) -> None:
@@ -60,12 +65,12 @@ def register(commands: argparse._SubParsersAction) -> None:
         help="of the stations' day, as -6 (default: 0)",
     )
     add("--accumulated", action=argparse.BooleanOptionalAction, help="whether rain adds up over each run")
-    tables.add_arguments(parser)
+    add_reading_arguments(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Read, backtest and write."""
+    """Read the observations, run the backtest and write its results."""
     # Imported here so that --help works without the stations extra.
     from ..stations import backtest
     from ..stations.checks import check_horizon
@@ -78,8 +83,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise NotADirectoryError(f"{out} is a file. Give --out a folder.")
     if out.exists():
         for name in TABLES:
-            check_output(out / name, [*tables.paths(arguments), *sum(files.values(), [])])
-    rows = tables.read(arguments)
+            check_output(out / name, [*input_paths(arguments), *sum(files.values(), [])])
+    rows = read_observations(arguments)
     with warnings.catch_warnings():
         # The rows are checked again at every refit, and each warning is needed once.
         warnings.simplefilter("once")
@@ -109,6 +114,7 @@ def _refit(text: str) -> str | int | None:
 
 
 def _outside_files(items: list[str]) -> dict[str, list[str]]:
+    """Return the files of each ``--outside NAME=PATTERN``, by name."""
     files: dict[str, list[str]] = {}
     for item in items:
         name, equals, pattern = item.partition("=")
@@ -122,6 +128,7 @@ def _outside_files(items: list[str]) -> dict[str, list[str]]:
 
 
 def _source(paths: list[str], arguments: argparse.Namespace) -> Any:
+    """Return the path of a single table, or else an `HourlyGrid` of the files."""
     from ..stations import HourlyGrid
     from ..stations.verification.outside import is_grid
 

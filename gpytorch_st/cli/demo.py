@@ -1,9 +1,9 @@
-"""`gpytorch-st demo`."""
+"""``gpytorch-st demo``: its arguments. The work is in ``demonstration``, which needs the stations extra."""
 
 import argparse
 from pathlib import Path
 
-from .output import check_output
+from .arguments import check_output
 
 
 def register(commands: argparse._SubParsersAction) -> None:

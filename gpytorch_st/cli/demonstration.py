@@ -1,4 +1,4 @@
-"""What the demo does: fit two simulated years, then forecast each day of the next two months."""
+"""Fit two years of a simulated network, then forecast from each day of the next two months."""
 
 import time
 from pathlib import Path
@@ -7,7 +7,7 @@ from .. import plots, scores, stations
 from .._files import replacing
 
 # isort: split
-# After the package's own imports, whose error names the extra to install.
+# These come after `plots` and `stations`, whose import errors name the extra to install.
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -15,14 +15,14 @@ _TRAINING_DAYS, _ORIGINS, _HORIZON = 730, 60, 5
 
 
 def demonstrate(num_stations: int, seed: int, out: Path) -> None:
-    """Print the scores and save the picture."""
+    """Run the demonstration, print its scores and save its figure to ``out``."""
     rows = stations.simulated_network(num_stations, _TRAINING_DAYS + _ORIGINS - 1 + _HORIZON, seed)
     origins = pd.date_range(rows["date"].min() + pd.Timedelta(days=_TRAINING_DAYS - 1), periods=_ORIGINS)
     training = rows[rows["date"] <= origins[0]]
     print(f"Fitting {len(training):,} simulated daily maximum temperatures at {num_stations} stations.")
     print("The first run also compiles the numerical loops.", flush=True)
     start = time.perf_counter()
-    # This weather does not travel, so the default would fit its larger model only to set it aside.
+    # The simulated weather has no advection, so the default preset's larger model would not help.
     forecaster = stations.Forecaster("tmax", preset="paper", covariates=()).fit(training)
     print(f"{forecaster.summary()} It took {time.perf_counter() - start:.1f} s.\n")
     print(f"Forecasting from each of the next {_ORIGINS} days; errors in °C.", flush=True)

@@ -1,4 +1,4 @@
-"""`gpytorch-st fetch`."""
+"""``gpytorch-st fetch``: download GHCN-Daily into one table."""
 
 import argparse
 import sys
@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 from .._files import replacing
-from .output import check_output
+from .arguments import check_output
 
 
 def register(commands: argparse._SubParsersAction) -> None:
@@ -49,7 +49,7 @@ def register(commands: argparse._SubParsersAction) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Fetch and write."""
+    """Download the observations and write them as CSV or Parquet."""
     # Imported here so that --help works without the stations extra.
     from ..stations import DataWarning, fetch
 
@@ -61,7 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
         warnings.simplefilter("ignore", DataWarning)
         rows = fetch(arguments.bbox, arguments.start, arguments.end, progress=not arguments.quiet, **options)
     print(rows.attrs.pop("report"), file=sys.stderr)
-    # With units in its header, the file is read rightly beside others that need `--units`.
+    # Units in the header keep a later `--units`, meant for other files, from applying to this one.
     units = {
         name: "mm" if name == "prcp" else "m" if name == "elevation" else "C" for name in rows.columns[4:]
     }

@@ -1,4 +1,4 @@
-"""`gpytorch-st forecast`."""
+"""``gpytorch-st forecast``: fit or load a forecaster, and write its forecasts."""
 
 import argparse
 import sys
@@ -7,9 +7,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._files import replacing
-from . import tables
-from .model import add_model_arguments, model_options, split_names
-from .output import check_output
+from .arguments import (
+    add_model_arguments,
+    add_reading_arguments,
+    check_output,
+    input_paths,
+    model_options,
+    read_observations,
+    split_names,
+)
 
 if TYPE_CHECKING:
     from ..stations import Forecaster
@@ -48,7 +54,7 @@ def register(commands: argparse._SubParsersAction) -> None:
     add("--thresholds", type=_numbers, default=[], metavar="X,Y", help="for probabilities of exceedance")
     add_model_arguments(parser)
     # A saved model can forecast without new data.
-    tables.add_arguments(parser, required=False)
+    add_reading_arguments(parser, required=False)
     parser.set_defaults(run=run)
 
 
@@ -100,7 +106,7 @@ def _checked_output(arguments: argparse.Namespace) -> Path:
     out = arguments.out or Path("forecast.nc" if arguments.grid else "forecast.csv")
     if arguments.grid and not _is_netcdf(out):
         raise ValueError(f"A grid is written as NetCDF, so --out must end in .nc, unlike {out}.")
-    inputs = list(filter(None, [*tables.paths(arguments), arguments.at]))
+    inputs = list(filter(None, [*input_paths(arguments), arguments.at]))
     check_output(out, filter(None, [*inputs, arguments.load]))
     if arguments.save:
         check_output(arguments.save, inputs, "--save")
@@ -110,6 +116,7 @@ def _checked_output(arguments: argparse.Namespace) -> Path:
 
 
 def _forecaster(arguments: argparse.Namespace) -> "Forecaster":
+    """Return a forecaster fitted to the files, or a saved one that they have updated."""
     from ..stations import DataWarning, Forecaster
 
     options = model_options(arguments)
@@ -126,9 +133,12 @@ def _forecaster(arguments: argparse.Namespace) -> "Forecaster":
     else:
         forecaster = Forecaster(arguments.target, **options)
     if arguments.files:
-        rows = tables.read(arguments)
+        rows = read_observations(arguments)
         with warnings.catch_warnings():
             # The forecaster checks the rows again, and would repeat the report.
             warnings.simplefilter("ignore", DataWarning)
-            forecaster.update(rows) if arguments.load else forecaster.fit(rows)
+            if arguments.load:
+                forecaster.update(rows)
+            else:
+                forecaster.fit(rows)
     return forecaster

@@ -10,10 +10,14 @@ if _missing := [name for name in ("pandas", "matplotlib") if find_spec(name) is 
         f'gpytorch_st.plots needs {", ".join(_missing)}. Run: pip install "gpytorch_st[stations]"'
     )
 
-from .calibration import correlation_by_distance, pit_reliability
-from .forecasts import fan_chart, forecast_map
-from .maps import error_map
-from .skill import skill_by_lead
+from .figures import (
+    correlation_by_distance,
+    error_map,
+    fan_chart,
+    forecast_map,
+    pit_reliability,
+    skill_by_lead,
+)
 
 __all__ = [
     "correlation_by_distance",

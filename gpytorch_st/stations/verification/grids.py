@@ -1,4 +1,4 @@
-"""Daily station forecasts from the hourly grids of a weather model."""
+"""Turn the hourly grids of a weather model into daily forecasts at stations."""
 
 import os
 import re
@@ -6,21 +6,28 @@ import warnings
 from contextlib import ExitStack
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
+from ..projection import unit_vectors
 from ..reading import DataWarning
 from ..reading.units import PRECIPITATION, QUANTITIES, TEMPERATURE, find_unit
-from .cells import hourly_values
-from .plan import DAY
+from .design import DAY
 
 _DAILY = {"tmax": "max", "tmin": "min", "tavg": "mean", "tmean": "mean", "prcp": "sum"}
 _USUAL_NAMES = {"max": "t2m tmp 2t tas temperature air_temperature", "sum": "tp apcp pr precip precipitation"}
-# Millimetres in each of the units of weather models, and the seconds that a rate refers to.
+# Millimetres of water in each unit that weather models use.
 _WATER = {"kgm-2": 1.0, "kg/m2": 1.0, "m": 1000.0}
 _RATE = re.compile(r"(.+?)(?:/(s|hr?)|(s|hr?)-1)")
 _RUN = ["place", "issued"]
+if TYPE_CHECKING:
+    from xarray import DataArray
+_ISSUED = ("forecast_reference_time", "reference_time", "init_time", "reftime", "init", "time")
+_STEP = ("forecast_period", "step", "lead_time", "prediction_timedelta", "forecast_hour", "lead")
+_UNIT_WORDS = {"h": "h", "hour": "h", "hours": "h", "minutes": "min", "seconds": "s", "s": "s", "days": "D"}
 
 
 @dataclass(frozen=True)
@@ -31,11 +38,26 @@ class HourlyGrid:
         source: An xarray Dataset or DataArray, a NetCDF file, or a list of these. Steps may be any
             regular part of a day.
         variable: Which one to use, if there are several and none has a usual name.
-        units: Overrides the variable's `units` attribute.
-        daily: `"max"`, `"min"`, `"mean"` or `"sum"`; by default, what the target's name implies.
+        units: Overrides the variable's ``units`` attribute.
+        daily: ``"max"``, ``"min"``, ``"mean"`` or ``"sum"``; by default, what the target's name implies.
         utc_offset: The hours by which the stations' day is ahead of the grid's clock: -6 in Chicago.
         accumulated: Whether amounts add up from the start of each run, or belong to one step. It must be
             given if they never fall.
+
+    Example:
+        One run of 24 hours on a grid of 2 by 2 cells, in which the temperature rises to 23 °C:
+
+        >>> import numpy as np, pandas as pd, xarray as xr
+        >>> from gpytorch_st.stations import HourlyGrid
+        >>> hours = np.arange(24)
+        >>> field = xr.DataArray(
+        ...     hours[:, None, None] * np.ones((2, 2)),
+        ...     {"step": hours, "lat": [40, 41], "lon": [-90, -89]},
+        ... ).assign_coords(time=pd.Timestamp("2020-07-01"))
+        >>> places = pd.DataFrame({"station": ["A"], "lon": [-89.9], "lat": [40.1]})
+        >>> HourlyGrid(field, units="C").at(places, "tmax")
+          station       date  lead  value
+        0       A 2020-07-01     1   23.0
     """
 
     source: Any
@@ -47,10 +69,20 @@ class HourlyGrid:
     accumulated: bool | None = None
 
     def at(self, places: pd.DataFrame, target: str) -> pd.DataFrame:
-        """`station`, `date`, `lead` and `value` in °C or mm, for places with `station`, `lon` and `lat`.
+        """Return the daily forecasts in the grid cell nearest to each place.
 
-        A run counts for the origin by whose end it was issued: that of midnight has the new day as lead 1.
-        Only complete days count, and of an origin's runs the latest.
+        Lead 1 is the first day that starts at or after a run's time of issue. Only days with every time step
+        count. If several runs give the same date and lead, the latest is used.
+
+        Args:
+            places: A table with ``station``, ``lon`` and ``lat``.
+            target: The daily variable, such as ``"tmax"``.
+
+        Returns:
+            A table of ``station``, ``date``, ``lead`` and ``value``, in °C or mm.
+
+        Raises:
+            ValueError: If the grid's variable, unit or times are unclear, or it covers no place or whole day.
         """
         daily = self.daily or _DAILY.get(target)
         if daily not in _DAILY.values():
@@ -58,10 +90,10 @@ class HourlyGrid:
         if not abs(self.utc_offset) <= 24:
             raise ValueError(f"utc_offset must be in hours, from -24 to 24, not {self.utc_offset!r}.")
         hours, units = self._read(places, target, str(daily))
-        if (outsiders := len(places) - hours["place"].nunique()) == len(places):
+        if (num_outside := len(places) - hours["place"].nunique()) == len(places):
             raise ValueError("No station lies within the grid. Check its lon and lat.")
-        if outsiders:
-            _warn(f"{outsiders:,} of {len(places):,} stations lie outside the grid.")
+        if num_outside:
+            _warn(f"{num_outside:,} of {len(places):,} stations lie outside the grid.")
         hours[["issued", "valid"]] += pd.Timedelta(hours=self.utc_offset)
         step = hours.groupby(_RUN)["valid"].diff().min()
         if pd.isna(step) or not step or DAY % step:
@@ -80,7 +112,7 @@ class HourlyGrid:
             raise ValueError(
                 "No run covers a whole day of the stations. Check utc_offset, or use longer runs."
             )
-        # Runs end in the midst of a day as a matter of course; a gap before that is worth a word.
+        # A run's last day is usually incomplete, so warn only of gaps before it.
         if gaps := int((~complete & days.duplicated(_RUN, keep="last")).sum()):
             _warn(f"Dropped {gaps:,} forecasts of days for which the grid lacks some hours.")
         days = days[complete].drop_duplicates(["place", "date", "lead"], keep="last")
@@ -107,7 +139,7 @@ class HourlyGrid:
                     ]
                     source = self._field(source.set_coords(positions), target, daily)
                 units.add(self.units or source.attrs.get("units"))
-                parts.append(hourly_values(source, places))
+                parts.append(_values_at_places(source, places))
         if len(units) != 1:
             raise ValueError(f"The grids must have one unit, not {len(units)}: {sorted(map(str, units))}.")
         return pd.concat(parts).sort_values([*_RUN, "valid"], ignore_index=True), units.pop()
@@ -125,9 +157,10 @@ class HourlyGrid:
         return dataset[found[0]]
 
     def _amounts(self, hours: pd.DataFrame, step: pd.Timedelta) -> pd.Series:
+        """Return the amount in each time step, differencing running totals if the grid holds those."""
         runs = hours.groupby(_RUN)
         rise = runs["value"].diff()
-        # Packing makes running totals fall by a trace now and then.
+        # Lossy packing of the values can make a running total fall slightly.
         never_falls = not (rise < -0.01).any()
         if self.accumulated is None and never_falls and (rise > 0).any():
             raise ValueError(
@@ -145,7 +178,7 @@ class HourlyGrid:
 
 
 def _converted(values: pd.Series, units: str | None, target: str, step: pd.Timedelta) -> pd.Series:
-    """The values in °C or mm; those of an unknown quantity as they are."""
+    """Convert the values to °C or mm. Those of an unknown quantity are returned unchanged."""
     if (quantity := QUANTITIES.get(target)) is None:
         return values
     text = re.sub(r"[\s*^]", "", units or "").lower()
@@ -170,3 +203,78 @@ def _converted(values: pd.Series, units: str | None, target: str, step: pd.Timed
 
 def _warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def _values_at_places(field: "DataArray", places: pd.DataFrame) -> pd.DataFrame:
+    """Return ``issued``, ``valid`` and ``value`` in the nearest cell of each ``place`` (a row number)."""
+    from xarray import DataArray, broadcast
+
+    lon, lat = _coordinate(field, ("longitude", "lon")), _coordinate(field, ("latitude", "lat"))
+    if lon is None or lat is None:
+        raise ValueError(
+            f"The grid of {field.name} needs coordinates named lon and lat, or longitude and latitude."
+        )
+    lon, lat = broadcast(lon, lat)
+    if lon.ndim != 2 or min(lon.shape) < 2:
+        raise ValueError(
+            f"lon and lat of {field.name} must span a grid of at least 2 by 2 cells, not {lon.shape}."
+        )
+    inside, cells = _nearest(unit_vectors(lon, lat), unit_vectors(places["lon"], places["lat"]))
+    issued, valid = broadcast(*_times(field))
+    for name in set(field.dims) - {*lon.dims, *valid.dims}:
+        if field.sizes[name] > 1:
+            raise ValueError(
+                f"{field.name} has the further dimension {name!r}. Select one value, or average."
+            )
+        field = field.isel({name: 0})
+    field = field.transpose(*valid.dims, *lon.dims)
+    chosen = {name: DataArray(index, dims="place") for name, index in zip(lon.dims, cells, strict=True)}
+    # A file is read by whole rows and columns, so many runs at once might not fit in memory.
+    runs = field if valid.ndim > 1 else [field]
+    values = np.stack([run.isel(chosen).to_numpy() for run in runs]) if len(inside) else np.empty(0)
+    return pd.DataFrame(
+        {
+            "place": np.tile(inside, valid.size),
+            "issued": issued.to_numpy().ravel().repeat(len(inside)),
+            "valid": valid.to_numpy().ravel().repeat(len(inside)),
+            "value": values.astype(float).ravel(),
+        }
+    ).dropna(subset=["issued", "valid"])
+
+
+def _nearest(grid: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """Return which ``[n, 3]`` points lie in the ``[rows, columns, 3]`` grid, and their cells' indices."""
+    spacing = [np.linalg.norm(np.diff(grid, axis=axis), axis=-1).max() for axis in (0, 1)]
+    distance, cell = KDTree(grid.reshape(-1, 3), balanced_tree=False).query(points)
+    # No point within a cell is further from its centre than half the diagonal.
+    inside = np.flatnonzero(distance <= 0.51 * np.hypot(*spacing))
+    return inside, np.unravel_index(cell[inside], grid.shape[:2])
+
+
+def _times(field: "DataArray") -> tuple["DataArray", "DataArray"]:
+    """Return the time of issue and the valid time of each forecast."""
+    issued, step = _coordinate(field, _ISSUED), _coordinate(field, _STEP)
+    valid = _coordinate(field, ("valid_time",))
+    if valid is None and issued is not None and issued.name != "time":
+        valid = _coordinate(field, ("time",))
+    if issued is not None and issued.dtype.kind == "M":
+        if valid is not None and valid.dtype.kind == "M":
+            return issued, valid
+        if step is not None and step.dtype.kind != "m":
+            if (unit := _UNIT_WORDS.get(step.attrs.get("units", "hours"))) is None:
+                raise ValueError(f"The unit of {step.name}, {step.attrs['units']!r}, is unknown. Use hours.")
+            step = step.copy(data=pd.to_timedelta(np.ravel(step), unit).to_numpy().reshape(step.shape))
+        if step is not None:
+            return issued, issued + step
+    raise ValueError(
+        f"The grid of {field.name} must say when each run was issued and for when: with the coordinates "
+        "time and step, time and valid_time, or forecast_reference_time and time."
+    )
+
+
+def _coordinate(field: "DataArray", names: tuple[str, ...]) -> "DataArray | None":
+    for name in names:
+        for label, values in field.coords.items():
+            if name in (str(label).lower(), values.attrs.get("standard_name")):
+                return values
+    return None

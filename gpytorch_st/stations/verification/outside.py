@@ -1,4 +1,4 @@
-"""Other people's forecasts, as a table of `station`, `date`, `lead` and `value`."""
+"""Read other models' forecasts into tables of ``station``, ``date``, ``lead`` and ``value``."""
 
 import os
 from collections.abc import Mapping
@@ -15,40 +15,42 @@ from ..reading.report import ReadReport
 from ..reading.sources import load_table
 from ..reading.table import ReadOptions
 from ..reading.tidy import tidy_observations
+from .design import QUANTILES
 from .grids import HourlyGrid
-from .plan import QUANTILES
 
 CASE = ["station", "date", "lead"]
 _VALUES = ("mean", "forecast", "value")
-_TAKEN = {*CASE, "gp", "persistence", "regression", "setting", "origin", "observed", "pit"}
-_TAKEN |= {"mean", "sd", "p_wet", *QUANTILES}
+_RESERVED_NAMES = {*CASE, "gp", "persistence", "regression", "setting", "origin", "observed", "pit"}
+_RESERVED_NAMES |= {"mean", "sd", "p_wet", *QUANTILES}
 
 
 def outside_forecasts(
     sources: Mapping[str, Any], target: str, places: pd.DataFrame
 ) -> dict[str, pd.DataFrame]:
-    """Read each named table or grid."""
+    """Return a table of forecasts for each named source, which is a table or a grid."""
     if not isinstance(sources, Mapping):
         raise TypeError('outside must name its forecasts, as in outside={"hrrr": "hrrr.nc"}.')
     tables = {}
     for name, source in sources.items():
-        if not isinstance(name, str) or not name.strip() or name in _TAKEN:
+        if not isinstance(name, str) or not name.strip() or name in _RESERVED_NAMES:
             raise ValueError(f"An outside forecast cannot be called {name!r}. Choose another name.")
         if is_grid(source):
             source = HourlyGrid(source)
-        tables[name] = source.at(places, target) if isinstance(source, HourlyGrid) else _table(source, target)
+        tables[name] = (
+            source.at(places, target) if isinstance(source, HourlyGrid) else _read_table(source, target)
+        )
     return tables
 
 
 def is_grid(source: Any) -> bool:
-    """Whether a source is a grid, going by its content and not by its name."""
+    """Return whether a source is a grid. A file is judged by its content, not by its name."""
     if isinstance(source, str | os.PathLike):
         with Path(source).expanduser().open("rb") as file:
             return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF", b"GRIB")
     return isinstance(source, list | tuple) or type(source).__module__.startswith("xarray")
 
 
-def _table(source: Any, target: str) -> pd.DataFrame:
+def _read_table(source: Any, target: str) -> pd.DataFrame:
     report = ReadReport()
     table = load_table(source, [("station", "date")], ReadOptions(), report)
     labels = dict(zip(name_columns(table.cells.columns, {}), table.cells.columns, strict=True))
@@ -58,7 +60,7 @@ def _table(source: Any, target: str) -> pd.DataFrame:
             f"{table.name} needs the columns station, date, lead (or origin) and {target} (or "
             f"{', '.join(_VALUES)}), but has: {', '.join(map(normalize_label, table.cells.columns))}."
         )
-    # As observations of the target, the values get the reader's units, decimal marks and sentinel checks.
+    # Parse the values as observations, to get the reader's handling of units and sentinels.
     cells = pd.DataFrame({name: table.cells[labels[name]] for name in CASE if name in labels})
     cells[value if canonical(value) == target else target] = table.cells[value]
     options = ReadOptions(units="metric" if "report" in getattr(source, "attrs", ()) else None)

@@ -1,17 +1,22 @@
-"""One HTML page that needs no other file. Every text that comes from the data is escaped."""
+"""Draw a backtest's figures and render its self-contained HTML report. All text from the data is escaped."""
 
 import base64
+import io
 import math
+import warnings
 from collections.abc import Iterable
+from dataclasses import dataclass
 from html import escape
-from typing import TYPE_CHECKING
+from typing import NamedTuple, Protocol
 
+from ... import plots
+from ...plots.figures import METRIC_NAMES
+from ..reading.units import QUANTITIES
+
+# isort: split
+# These come after `plots`, whose import error names the extra to install.
 import pandas as pd
-
-from .figures import Picture, metric_name
-
-if TYPE_CHECKING:
-    from .result import Backtest
+from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 78rem; margin: 2rem auto; padding: 0 1rem; }
@@ -34,12 +39,54 @@ _RAIN = {
     "Rain": "MAE counts wet days only. The Brier and log scores judge the probability of rain. "
     "Coverage counts a dry day in part, so that a calibrated forecast still scores 90%."
 }
-# What an option means when it has no value.
+# The word shown for an option whose value is None, if not "default".
 _UNSET = {"refit": "never"}
+_CAPTIONS = {
+    "skill": ("Skill by lead", "The scores of the tables, with bars of one standard error."),
+    "reliability": (
+        "Calibration",
+        "Calibrated forecasts follow the diagonal. A line above it means forecasts that are too high, one "
+        "below it too low; one that is flatter than the diagonal in the middle means too narrow intervals.",
+    ),
+    "maps": ("Maps", "The last one-day forecast, and each station's errors over the whole backtest."),
+    "fan_chart": (
+        "Example forecasts",
+        "The last forecast with all its leads, at a typical station: one whose error is the median.",
+    ),
+    "correlation": (
+        "Correlation",
+        "How alike the departures from the mean are at two stations, on the same day (lag 0) and days "
+        "apart, in the data before the backtest.",
+    ),
+}
 
 
-def render(result: "Backtest", pictures: Iterable[Picture]) -> str:
-    """The page."""
+@dataclass(frozen=True)
+class BacktestResults(Protocol):
+    """The parts of a `Backtest` that the report shows."""
+
+    scores: pd.DataFrame
+    forecasts: pd.DataFrame
+    stations: pd.DataFrame
+    correlations: pd.DataFrame
+    design: dict[str, object]
+    model: str
+
+    def overview(self) -> str:
+        """Return a sentence on the period and the stations."""
+
+
+class ReportFigure(NamedTuple):
+    """A rendered figure with its file name, title and caption."""
+
+    name: str
+    title: str
+    caption: str
+    png: bytes
+
+
+def render(result: BacktestResults, figures: Iterable[ReportFigure]) -> str:
+    """Return the report as HTML, with the figures embedded."""
     title = f"Backtest of {result.design['target']}"
     settings = list(result.scores.groupby("setting"))
     terms = _TERMS | (_RAIN if "p_wet" in result.forecasts else {})
@@ -49,24 +96,29 @@ def render(result: "Backtest", pictures: Iterable[Picture]) -> str:
         f"{_tag('title', title)}<style>{_STYLE}</style></head><body>",
         _tag("h1", title),
         _tag("p", result.overview()),
-        *(_tag("p", _verdict(str(setting), scores)) for setting, scores in settings),
+        *(_tag("p", _headline(str(setting), scores)) for setting, scores in settings),
         _tag("h2", "How to read this"),
         "<ul>",
         *(f"<li>{_tag('strong', term + ':')} {escape(text)}</li>" for term, text in terms.items()),
         "</ul>",
     ]
     for setting, scores in settings:
-        parts += [_tag("h2", f"Scores at {setting} stations"), _scores(scores, result)]
-    for _, heading, caption, png in pictures:
+        parts += [_tag("h2", f"Scores at {setting} stations"), _scores_table(scores, result)]
+    for _, heading, caption, png in figures:
         image = f'<img alt="{escape(heading)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
         parts += [_tag("h2", heading), f"<figure>{image}{_tag('figcaption', caption)}</figure>"]
-    parts += [_tag("h2", "First fit"), _tag("pre", result.model), _tag("h2", "Options"), _options(result)]
+    parts += [
+        _tag("h2", "First fit"),
+        _tag("pre", result.model),
+        _tag("h2", "Options"),
+        _options_table(result),
+    ]
     parts += [_tag("h2", "Stations"), "<details>", _tag("summary", "Each station's errors at lead 1")]
-    return "\n".join([*parts, _stations(result), "</details></body></html>\n"])
+    return "\n".join([*parts, _stations_table(result), "</details></body></html>\n"])
 
 
-def _verdict(setting: str, scores: pd.DataFrame) -> str:
-    """The forecaster against its baselines at the shortest lead."""
+def _headline(setting: str, scores: pd.DataFrame) -> str:
+    """Return a sentence that compares the forecaster with its baselines at the shortest lead."""
     lead = scores["lead"].min()
     value = scores[scores["lead"] == lead].set_index(["metric", "model"])["value"]
     rmse = value["rmse"]
@@ -78,7 +130,7 @@ def _verdict(setting: str, scores: pd.DataFrame) -> str:
     )
 
 
-def _scores(scores: pd.DataFrame, result: "Backtest") -> str:
+def _scores_table(scores: pd.DataFrame, result: BacktestResults) -> str:
     metrics, groups = list(scores["metric"].unique()), []
     for lead, at_lead in scores.groupby("lead"):
         best = at_lead.groupby("metric")["value"].min()
@@ -91,7 +143,7 @@ def _scores(scores: pd.DataFrame, result: "Backtest") -> str:
             numbers = "".join(f'<td class="number">{cells.get(metric, "–")}</td>' for metric in metrics)
             rows.append(_tag("td", "" if rows else lead) + _tag("td", model) + numbers)
         groups.append(rows)
-    return _table(["Lead (days)", "Model"], [metric_name(metric, result) for metric in metrics], groups)
+    return _table(["Lead (days)", "Model"], [_metric_name(metric, result) for metric in metrics], groups)
 
 
 def _score(metric: str, value: float, se: float, lowest: bool) -> str:
@@ -102,7 +154,7 @@ def _score(metric: str, value: float, se: float, lowest: bool) -> str:
     return f"{text} <small>± {format(se, spec) if math.isfinite(se) else '?'}</small>"
 
 
-def _options(result: "Backtest") -> str:
+def _options_table(result: BacktestResults) -> str:
     rows = []
     for name, value in result.design.items():
         if isinstance(value, list | tuple):
@@ -111,7 +163,7 @@ def _options(result: "Backtest") -> str:
     return _table(["Option", "Value"], [], [rows])
 
 
-def _stations(result: "Backtest") -> str:
+def _stations_table(result: BacktestResults) -> str:
     first = result.forecasts[result.forecasts["lead"] == 1]
     error = first["mean"] - first["observed"]
     means = pd.DataFrame({"rmse": error**2, "bias": error}).groupby(first["station"]).mean()
@@ -125,12 +177,12 @@ def _stations(result: "Backtest") -> str:
         ].to_numpy()
     ]
     return _table(
-        ["Station", "Setting"], ["Longitude", "Latitude", metric_name("rmse", result), "Bias"], [rows]
+        ["Station", "Setting"], ["Longitude", "Latitude", _metric_name("rmse", result), "Bias"], [rows]
     )
 
 
 def _table(texts: list[str], numbers: list[str], groups: list[list[str]]) -> str:
-    """A table with these headings, and a rule above each group of rows, whose cells are HTML already."""
+    """Return an HTML table with these text and number headings. The rows in ``groups`` are HTML already."""
     head = "".join(_tag("th", name) for name in texts)
     head += "".join(f'<th class="number">{escape(name)}</th>' for name in numbers)
     body = "".join("<tbody>\n" + "".join(f"<tr>{row}</tr>\n" for row in rows) + "</tbody>" for rows in groups)
@@ -139,3 +191,101 @@ def _table(texts: list[str], numbers: list[str], groups: list[list[str]]) -> str
 
 def _tag(name: str, text: object) -> str:
     return f"<{name}>{escape(str(text))}</{name}>"
+
+
+def draw_figures(result: BacktestResults) -> list[ReportFigure]:
+    """Draw every figure that the result has the data for."""
+    drawings = {
+        "skill": _draw_skill,
+        "reliability": _draw_reliability,
+        "maps": _draw_maps,
+        "fan_chart": _draw_fans,
+    }
+    if len(result.correlations):
+        drawings["correlation"] = _draw_correlation
+    return [ReportFigure(name, *_CAPTIONS[name], _png(draw(result))) for name, draw in drawings.items()]
+
+
+def _metric_name(metric: str, result: BacktestResults) -> str:
+    """Return a score's display name, with its unit if it has one."""
+    name = METRIC_NAMES[metric]
+    return _with_unit(name, result) if metric in ("rmse", "mae", "crps") else name
+
+
+def _with_unit(label: str, result: BacktestResults) -> str:
+    quantity = QUANTITIES.get(str(result.design["target"]))
+    return f"{label} ({quantity.base.replace('C', '°C')})" if quantity else label
+
+
+def _png(figure: Figure) -> bytes:
+    with io.BytesIO() as buffer, warnings.catch_warnings():
+        # A name in a script that the font lacks is still legible in the report's text.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format="png", dpi=100)
+        return buffer.getvalue()
+
+
+def _draw_skill(result: BacktestResults) -> Figure:
+    settings, metrics = (result.scores[name].unique() for name in ("setting", "metric"))
+    figure = Figure(figsize=(13, 0.6 + 2.8 * len(settings)), layout="constrained")
+    grid = figure.subplots(len(settings), len(metrics), sharex=True, sharey="col", squeeze=False)
+    for row, setting in zip(grid, settings, strict=True):
+        scores = result.scores[result.scores["setting"] == setting]
+        for ax, metric in zip(row, metrics, strict=True):
+            if (scores["metric"] == metric).any():
+                plots.skill_by_lead(scores, metric, ax=ax).legend().remove()
+            ax.set(ylabel="", xlabel="lead (days)" if setting == settings[-1] else "")
+        row[0].set_ylabel(f"{setting} stations", fontsize="large")
+    for ax, metric in zip(grid[0], metrics, strict=True):
+        ax.set_title(_metric_name(metric, result))
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
+    return figure
+
+
+def _draw_reliability(result: BacktestResults) -> Figure:
+    leads = sorted({result.scores["lead"].min(), result.scores["lead"].max()})
+    figure = Figure(figsize=(4.6 * len(leads), 4.4), layout="constrained")
+    for ax, lead in zip(figure.subplots(1, len(leads), squeeze=False)[0], leads, strict=True):
+        plots.pit_reliability(result.forecasts, lead=lead, ax=ax)
+    return figure
+
+
+def _draw_maps(result: BacktestResults) -> Figure:
+    figure, forecasts = Figure(figsize=(14, 4.2), layout="constrained"), result.forecasts
+    left, middle, right = figure.subplots(1, 3)
+    last = forecasts[forecasts["origin"] == forecasts["origin"].max()]
+    plots.forecast_map(last, result.stations, column="p_wet" if "p_wet" in last else "mean", ax=left)
+    plots.error_map(forecasts, result.stations, ax=middle)
+    plots.error_map(forecasts, result.stations, metric="bias", ax=right)
+    # In `figure.axes` the colour bars come after the three maps. A probability has no unit.
+    for bar in figure.axes[3 + ("p_wet" in last) :]:
+        bar.set_ylabel(_with_unit(bar.get_ylabel(), result))
+    for ax in middle, right:
+        ax.set_ylabel("")
+    return figure
+
+
+def _draw_fans(result: BacktestResults) -> Figure:
+    forecasts, target = result.forecasts, str(result.design["target"])
+    verified = forecasts.dropna(subset="observed")
+    settings = verified.groupby("setting")
+    figure = Figure(figsize=(6.5 * len(settings), 4), layout="constrained")
+    for ax, (setting, rows) in zip(
+        figure.subplots(1, len(settings), squeeze=False)[0], settings, strict=True
+    ):
+        errors = (rows["mean"] - rows["observed"]).abs().groupby(rows["station"]).mean().sort_values()
+        station = errors.index[len(errors) // 2]
+        own = forecasts[forecasts["station"] == station]
+        origin = own["origin"][own["lead"] == own["lead"].max()].max()
+        daily = own[own["lead"] == 1]
+        seen = pd.DataFrame({"station": station, "date": daily["date"], target: daily["observed"]})
+        plots.fan_chart(own[own["origin"] == origin], seen, target, station, ax=ax)
+        ax.set_title(f"Station {station} ({setting})", parse_math=False)
+        ax.set_ylabel(_with_unit(ax.get_ylabel(), result))
+    return figure
+
+
+def _draw_correlation(result: BacktestResults) -> Figure:
+    figure = Figure(figsize=(7, 4.4), layout="constrained")
+    plots.correlation_by_distance(result.correlations, ax=figure.subplots())
+    return figure

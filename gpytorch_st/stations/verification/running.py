@@ -1,4 +1,4 @@
-"""The rolling evaluation."""
+"""Run a backtest with a rolling forecast origin."""
 
 import os
 from collections.abc import Collection, Mapping
@@ -16,16 +16,14 @@ from ..checks import check_horizon, observations
 from ..forecaster import Forecaster
 from ..reading import canonical
 from ..reading.columns import KEYS
-from .correlations import correlations
+from .design import BacktestDesign, make_design
 from .outside import outside_forecasts
-from .periods import Arrays, locate, run_period
-from .plan import Plan, make_plan
+from .periods import BacktestCheckpoint, PeriodForecasts, forecast_places, run_period
 from .result import Backtest
-from .scoring import evaluate, list_cases
-from .store import Store
+from .scoring import correlations, evaluate, list_cases
 
 # Seconds that a rank waits for others, which may have a whole refit more to do.
-_PATIENCE = 86_400.0
+_TIMEOUT_SECONDS = 86_400.0
 
 
 def backtest(
@@ -45,40 +43,49 @@ def backtest(
     progress: bool | None = None,
     **options: Any,
 ) -> Backtest:
-    """Forecast every day from `start` on from the days before it, and score the forecasts.
+    """Forecast every day from ``start`` on from the days before it, and score the forecasts.
 
     Args:
         df: Observations, as `read` returns or accepts them.
         target: The column to forecast.
         start: The first day to forecast, as a date or ISO text. The days before it make the first fit.
         end: The last day to forecast; by default, the last with a value.
-        horizon: The longest lead in days; by default 3 for `prcp`, otherwise 5.
+        horizon: The longest lead in days; by default 3 for ``prcp``, otherwise 5.
         holdout: The share of stations that the model never sees, or their ids.
         completeness: A station takes part if it has a value on this share of the days in the year
-            before `start`.
-        refit: `"weekly"`, `"monthly"`, `"quarterly"`, `"yearly"`, a number of days, or `None` for never.
-        outside: Other forecasts to score, by name. Each is a table (DataFrame or file) with `station`,
-            `date`, `lead` and the target, or an `HourlyGrid` or its source.
+            before ``start``.
+        refit: ``"weekly"``, ``"monthly"``, ``"quarterly"``, ``"yearly"``, a number of days, or ``None``
+            for never.
+        outside: Other forecasts to score, by name. Each is a table (DataFrame or file) with ``station``,
+            ``date``, ``lead`` and the target, or an `HourlyGrid` or its source.
         checkpoint: A folder for finished periods. The same call resumes from it.
-        distributed: Whether the ranks that `torchrun` started share the periods. All must make the same call,
-            and all get the whole result.
+        distributed: Whether the ranks that ``torchrun`` started share the periods. All must make the same
+            call, and all get the whole result.
         seed: Fixes the withheld stations, the forecaster and the randomised PIT.
         progress: Whether to show a progress bar; by default, on a terminal.
         **options: Passed to `Forecaster`.
 
     Returns:
-        The scores and the forecasts.
+        A `Backtest` with the scores and the forecasts.
+
+    Raises:
+        ValueError: If the arguments leave nothing to fit or to score, or the checkpoint is from another
+            backtest.
 
     Example:
-        >>> result = backtest(read("observations.csv"), "tmax", "1993-01-01")
-        >>> result.write("backtest")
+        >>> from gpytorch_st.stations import backtest, simulated_network
+        >>> rows = simulated_network(6, 60)
+        >>> start = rows["date"].unique()[-3]
+        >>> result = backtest(rows, "tmax", start, horizon=1, preset="paper", covariates=(), num_neighbors=5)
+        >>> result.table("withheld").loc[1].index.tolist()
+        ['gp', 'persistence', 'regression']
     """
     forecaster = Forecaster(target, seed=seed, **options)
     target = forecaster.target
     horizon = (3 if target == "prcp" else 5) if horizon is None else horizon
     check_horizon(horizon)
-    rows = _checked(df, forecaster)
-    plan = make_plan(
+    rows = _tidy_rows(df, forecaster)
+    design = make_design(
         rows,
         target,
         start,
@@ -89,53 +96,58 @@ def backtest(
         refit=refit,
         seed=seed,
     )
-    first = plan.periods[0][0]
-    # Before the long work, so that a mistake in an outside forecast shows at once.
-    others = outside_forecasts({} if outside is None else outside, target, locate(rows, plan, first))
-    cases = list_cases(rows, plan, others)
-    design = {
+    first = design.periods[0][0]
+    # Read these before fitting, so that a mistake in one of them is reported at once.
+    others = outside_forecasts(
+        {} if outside is None else outside, target, forecast_places(rows, design, first)
+    )
+    cases = list_cases(rows, design, others)
+    arguments = {
         "target": target,
         "start": f"{cases['date'].min():%Y-%m-%d}",
-        "end": f"{plan.end:%Y-%m-%d}",
-        "horizon": plan.horizon,
+        "end": f"{design.end:%Y-%m-%d}",
+        "horizon": design.horizon,
         "holdout": sorted(map(str, holdout)) if isinstance(holdout, Collection) else float(holdout),
         "completeness": float(completeness),
         "refit": refit,
         **asdict(forecaster.settings),
     }
-    ranks = join(_PATIENCE) if distributed else ALONE
+    ranks = join(_TIMEOUT_SECONDS) if distributed else ALONE
     progress = False if ranks.rank else progress
     with TemporaryDirectory() if checkpoint is None else nullcontext(os.fspath(checkpoint)) as folder:
-        store = Store(Path(folder).expanduser(), rows, design)
+        store = BacktestCheckpoint(Path(folder).expanduser(), rows, arguments)
         if len(set(ranks.collect(store.identity))) > 1:
             raise ValueError("The ranks were given different data or options. Make the same call on all.")
         if not store.model.exists():
-            forecaster.fit(plan.known(rows, first), progress=progress).save(store.model)
-        periods = _run(store, rows, plan, progress, ranks)
+            forecaster.fit(design.training_rows(rows, first), progress=progress).save(store.model)
+        periods = _run_periods(store, rows, design, progress, ranks)
         forecaster = Forecaster.load(store.model)
-    forecasts, scores = evaluate(cases, periods, plan.horizon, others, seed)
-    stations = rows.groupby("station")[["lon", "lat"]].last().assign(setting=plan.settings).reset_index()
-    fit = correlations(forecaster, plan.known(rows, first))
-    return Backtest(scores, forecasts, stations, fit, design, forecaster.summary())
+    forecasts, scores = evaluate(cases, periods, design.horizon, others, seed)
+    stations = rows.groupby("station")[["lon", "lat"]].last().assign(setting=design.settings).reset_index()
+    correlation_table = correlations(forecaster, design.training_rows(rows, first))
+    return Backtest(scores, forecasts, stations, correlation_table, arguments, forecaster.summary())
 
 
-def _run(store: Store, rows: pd.DataFrame, plan: Plan, progress: bool | None, ranks: Ranks) -> list[Arrays]:
+def _run_periods(
+    store: BacktestCheckpoint, rows: pd.DataFrame, design: BacktestDesign, progress: bool | None, ranks: Ranks
+) -> list[PeriodForecasts]:
+    """Run or load this rank's periods, and return those of all ranks in order."""
     from tqdm import tqdm
 
-    periods, own = {}, range(ranks.rank, len(plan.periods), ranks.size)
+    periods, own = {}, range(ranks.rank, len(design.periods), ranks.size)
     hidden = None if progress is None else not progress
     for number in tqdm(own, desc="Backtest", unit="period", disable=hidden):
         if (arrays := store.load(number)) is None:
-            # Always from the file, so that a resumed period starts exactly as an uninterrupted one does.
-            arrays = run_period(Forecaster.load(store.model), rows, plan, number)
+            # Always start from the saved fit, so that resuming gives the same result.
+            arrays = run_period(Forecaster.load(store.model), rows, design, number)
             store.save(number, arrays)
         periods[number] = arrays
-    shares = ranks.collect(periods)
-    return [shares[number % ranks.size][number] for number in range(len(plan.periods))]
+    by_rank = ranks.collect(periods)
+    return [by_rank[number % ranks.size][number] for number in range(len(design.periods))]
 
 
-def _checked(df: pd.DataFrame, forecaster: Forecaster) -> pd.DataFrame:
-    """Tidy rows, in which categorical columns are still categorical."""
+def _tidy_rows(df: pd.DataFrame, forecaster: Forecaster) -> pd.DataFrame:
+    """Return the checked observations, with categorical columns still categorical."""
     rows = observations(df, forecaster.settings)
     categorical = {canonical(label) for label in df.select_dtypes("category")} - {*KEYS, forecaster.target}
     return rows.astype(dict.fromkeys(categorical.intersection(rows), "category"))

@@ -1,4 +1,4 @@
-"""From stored parameters to the tables of forecasts and of scores."""
+"""Build a backtest's tables of forecasts, scores and correlations."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -6,38 +6,47 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 import torch
+from scipy.spatial.distance import cdist
 from torch.distributions import Distribution
 
 from ... import scores
 from ...likelihoods import ZeroCensoredPowerNormal
+from ..forecaster import Forecaster
 from ..reading import DataWarning
+from .design import QUANTILES, BacktestDesign
 from .outside import CASE
-from .periods import Arrays, distribution
-from .plan import QUANTILES, Plan
+from .periods import PeriodForecasts, distribution
 
-Terms = dict[str, np.ndarray]
+CaseScores = dict[str, np.ndarray]
+_LAGS, _BINS = (0, 1, 2, 3), 15
+# These are enough for a smooth curve, and they bound the cost.
+_MOST_STATIONS, _MOST_DAYS = 500, 1096
 
 
-def list_cases(rows: pd.DataFrame, plan: Plan, outside: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    """Every origin, station and lead up to the end, with what was observed and what outsiders forecast.
+def list_cases(
+    rows: pd.DataFrame, design: BacktestDesign, outside: Mapping[str, pd.DataFrame]
+) -> pd.DataFrame:
+    """Return a row for each origin, station and lead, with the observation and the outside forecasts.
 
-    The index is the position in the periods' flattened arrays.
+    The index is the row's position in the periods' flattened arrays.
     """
-    origins, stations = plan.periods[0].append(plan.periods[1:]), plan.stations("observed", "withheld")
-    origin, station, lead = np.indices((len(origins), len(stations), plan.horizon)).reshape(3, -1)
+    origins, stations = design.periods[0].append(design.periods[1:]), design.stations("observed", "withheld")
+    origin, station, lead = np.indices((len(origins), len(stations), design.horizon)).reshape(3, -1)
     cases = pd.DataFrame(
         {
             "station": stations.take(station),
-            "setting": plan.settings[stations].array.take(station),
+            "setting": design.settings[stations].array.take(station),
             "origin": origins[origin].astype(rows["date"].dtype),
             "date": (origins[origin] + pd.to_timedelta(lead + 1, unit="D")).astype(rows["date"].dtype),
             "lead": lead + 1,
         }
     )
-    cases = cases[cases["date"] <= plan.end]
-    cases["observed"] = _look_up(rows[rows["date"] > origins[0]], ["station", "date"], plan.target, cases)
+    cases = cases[cases["date"] <= design.end]
+    cases["observed"] = _look_up(rows[rows["date"] > origins[0]], ["station", "date"], design.target, cases)
     if cases["observed"].isna().all():
-        raise ValueError(f"None of the backtest's stations has {plan.target} from start to end. Change them.")
+        raise ValueError(
+            f"None of the backtest's stations has {design.target} from start to end. Change them."
+        )
     for name, table in outside.items():
         cases[name] = _look_up(table, CASE, "value", cases)
         if (cases[name].isna() | cases["observed"].isna()).all():
@@ -49,9 +58,9 @@ def list_cases(rows: pd.DataFrame, plan: Plan, outside: Mapping[str, pd.DataFram
 
 
 def evaluate(
-    cases: pd.DataFrame, periods: list[Arrays], horizon: int, outside: Iterable[str], seed: int
+    cases: pd.DataFrame, periods: list[PeriodForecasts], horizon: int, outside: Iterable[str], seed: int
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The forecasts and the scores, as `Backtest` describes them."""
+    """Return the tables ``forecasts`` and ``scores`` of a `Backtest`."""
     kept, seen = cases.index.to_numpy(), cases["observed"].notna().to_numpy()
     gp, regression = (
         np.concatenate([period[name].reshape(len(period[name]), -1) for period in periods], axis=1)[:, kept]
@@ -74,11 +83,11 @@ def evaluate(
 
     verified = table[seen]
     terms = {
-        name: _point_terms(y, verified["mean" if name == "gp" else name].to_numpy(), "p_wet" in table)
+        name: _point_scores(y, verified["mean" if name == "gp" else name].to_numpy(), "p_wet" in table)
         for name in ("gp", "persistence", "regression", *outside)
     }
-    terms["gp"] |= _distribution_terms(y, scored)
-    terms["regression"] |= _distribution_terms(y, distribution(regression[:, seen]))
+    terms["gp"] |= _distribution_scores(y, scored)
+    terms["regression"] |= _distribution_scores(y, distribution(regression[:, seen]))
     return table, _averages(verified, terms)
 
 
@@ -87,8 +96,8 @@ def _look_up(table: pd.DataFrame, keys: list[str], column: str, cases: pd.DataFr
     return cases[keys].merge(values, how="left", on=keys)["value"].to_numpy()
 
 
-def _point_terms(y: np.ndarray, value: np.ndarray, rain: bool) -> Terms:
-    """Each case's term of each metric; NaN where it has none."""
+def _point_scores(y: np.ndarray, value: np.ndarray, rain: bool) -> CaseScores:
+    """Return each case's contribution to each metric of a point forecast, or NaN if it has none."""
     error = np.abs(value - y)
     terms = {"rmse": error**2, "mae": error, "crps": error}
     if rain:
@@ -96,7 +105,8 @@ def _point_terms(y: np.ndarray, value: np.ndarray, rain: bool) -> Terms:
     return terms
 
 
-def _distribution_terms(y: np.ndarray, forecast: Distribution) -> Terms:
+def _distribution_scores(y: np.ndarray, forecast: Distribution) -> CaseScores:
+    """Return each case's contribution to each metric of a predictive distribution."""
     terms = {
         "crps": scores.cases.crps(y, forecast),
         "log_score": scores.cases.log_score(y, forecast),
@@ -108,7 +118,8 @@ def _distribution_terms(y: np.ndarray, forecast: Distribution) -> Terms:
     return terms
 
 
-def _averages(verified: pd.DataFrame, terms: Mapping[str, Terms]) -> pd.DataFrame:
+def _averages(verified: pd.DataFrame, terms: Mapping[str, CaseScores]) -> pd.DataFrame:
+    """Average the scores by model, setting and lead, over the cases that all models forecast."""
     days = (verified["date"] - verified["date"].min()).dt.days.to_numpy()
     records: dict[str, list[tuple]] = {model: [] for model in terms}
     lost = 0
@@ -134,3 +145,34 @@ def _averages(verified: pd.DataFrame, terms: Mapping[str, Terms]) -> pd.DataFram
         )
     columns = ["model", "setting", "lead", "metric", "value", "se", "cases"]
     return pd.DataFrame([record for model in records.values() for record in model], columns=columns)
+
+
+def correlations(forecaster: Forecaster, rows: pd.DataFrame) -> pd.DataFrame:
+    """Return the anomalies' ``empirical`` and ``fitted`` correlation by ``lag`` and ``distance`` (km).
+
+    Pairs of stations are pooled in bins of distance; a station paired with itself has a bin of its own.
+    """
+    days = pd.date_range(rows["date"].min(), rows["date"].max())[-_MOST_DAYS:]
+    stations = np.random.default_rng(0).permutation(rows["station"].unique().tolist())[:_MOST_STATIONS]
+    anomalies = forecaster.anomalies(rows[(rows["date"] >= days[0]) & rows["station"].isin(stations)])
+    table = anomalies.pivot(index="date", columns="station", values="anomaly").reindex(days)
+    xy = anomalies.groupby("station")[["x", "y"]].last().loc[table.columns]
+    distance = cdist(xy, xy).ravel()
+    # The bins widen with distance, since the shape near zero matters most.
+    bins = 1 + np.ceil(_BINS * np.sqrt(distance / (distance.max() or 1))).astype(int)
+    bins[:: len(xy) + 1] = 0
+    present, values = table.notna().to_numpy(float), (table - table.mean(axis=None)).fillna(0).to_numpy()
+
+    def pooled(early: np.ndarray, late: np.ndarray, lag: int, weight: np.ndarray | int = 1) -> np.ndarray:
+        return np.bincount(bins, weight * (early[: len(days) - lag].T @ late[lag:]).ravel())
+
+    parts = []
+    for lag in _LAGS:
+        spread = np.sqrt(pooled(values**2, present, lag) * pooled(present, values**2, lag))
+        used = np.flatnonzero(spread > 0)
+        used = used[used > 0] if lag == 0 else used
+        centres = pooled(present, present, lag, distance)[used] / pooled(present, present, lag)[used]
+        empirical = pooled(values, values, lag)[used] / spread[used]
+        parts.append(pd.DataFrame({"lag": lag, "distance": centres, "empirical": empirical}))
+    result = pd.concat(parts, ignore_index=True)
+    return result.assign(fitted=forecaster.correlation(result["distance"], result["lag"]))

@@ -11,7 +11,7 @@ from gpytorch_st.cli import main
 from gpytorch_st.stations import DataWarning, Forecaster, backtest
 from gpytorch_st.stations.simulated import simulated_network
 from gpytorch_st.stations.verification import running
-from gpytorch_st.stations.verification.persistence import persistence
+from gpytorch_st.stations.verification.periods import persistence
 
 ROWS = simulated_network(12, 64).replace({"station": {"SIM0001": "=1+1", "SIM0002": "<b>"}})
 ROWS["prcp"] = (

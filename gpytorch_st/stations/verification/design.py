@@ -1,4 +1,4 @@
-"""Which stations a backtest uses, and from which days it forecasts."""
+"""Choose the stations of a backtest and the days from which it forecasts."""
 
 import hashlib
 from collections.abc import Collection
@@ -18,14 +18,14 @@ _COMPLETENESS_DAYS = 365
 
 
 @dataclass(frozen=True)
-class Plan:
-    """A backtest's design.
+class BacktestDesign:
+    """The stations, origins and leads of a backtest.
 
     Attributes:
         target: The column to forecast.
         horizon: The longest lead, in days.
         end: The last day to forecast.
-        settings: `observed`, `withheld` or `incomplete` for each station, in the order of their ids.
+        settings: ``observed``, ``withheld`` or ``incomplete`` for each station, in the order of their ids.
         periods: The origins, split into units of work. An origin is the last day that a forecast knows.
         refit: Whether each period starts with a refit.
     """
@@ -38,15 +38,15 @@ class Plan:
     refit: bool
 
     def stations(self, *settings: str) -> pd.Index:
-        """The ids of the stations in these settings."""
+        """Return the ids of the stations in these settings."""
         return self.settings.index[self.settings.isin(settings)]
 
-    def known(self, rows: pd.DataFrame, origin: pd.Timestamp) -> pd.DataFrame:
-        """The rows that a forecast from this origin may use."""
+    def training_rows(self, rows: pd.DataFrame, origin: pd.Timestamp) -> pd.DataFrame:
+        """Return the rows that a forecast from this origin may use."""
         return rows[(rows["date"] <= origin) & rows["station"].isin(self.stations("observed"))]
 
 
-def make_plan(
+def make_design(
     rows: pd.DataFrame,
     target: str,
     start: object,
@@ -57,8 +57,8 @@ def make_plan(
     completeness: float,
     refit: str | int | None,
     seed: int,
-) -> Plan:
-    """Check the arguments of `backtest`, which documents them, against the rows."""
+) -> BacktestDesign:
+    """Check the arguments of `backtest` against the rows, and return the design that they describe."""
     dates = rows["date"][rows[target].notna()]
     first, last = _timestamp(start, "start"), dates.max()
     if not dates.min() < first <= last:
@@ -73,7 +73,7 @@ def make_plan(
     days = pd.date_range(first, last)
     if horizon > len(days):
         raise ValueError(f"A horizon of {horizon} days exceeds the {len(days)} to score. Start earlier.")
-    settings = _settings(rows, target, first, holdout, completeness, seed)
+    settings = _assign_settings(rows, target, first, holdout, completeness, seed)
     if (size := int((settings != "incomplete").sum()) * len(days) * horizon) > MAX_FORECASTS:
         raise ValueError(
             f"This backtest would hold {size:,} forecasts; the limit is {MAX_FORECASTS:,}. "
@@ -81,7 +81,7 @@ def make_plan(
         )
     labels = _period_labels(days, refit)
     periods = [days[labels == label] - DAY for label in np.unique(labels)]
-    return Plan(target, int(horizon), last, settings, periods, refit is not None)
+    return BacktestDesign(target, int(horizon), last, settings, periods, refit is not None)
 
 
 def _timestamp(value: object, name: str) -> pd.Timestamp:
@@ -89,15 +89,16 @@ def _timestamp(value: object, name: str) -> pd.Timestamp:
 
 
 def _period_labels(days: pd.DatetimeIndex, refit: str | int | None) -> np.ndarray:
+    """Return an increasing label for each day, shared by the days between two refits."""
     if isinstance(refit, int | np.integer) and not isinstance(refit, bool) and refit > 0:
         return np.arange(len(days)) // refit
     if refit is not None and refit not in _CALENDAR:
         raise ValueError(f"refit must be {', '.join(_CALENDAR)}, a number of days or None, not {refit!r}.")
-    # Without refits, months are still the units in which work is saved.
+    # Without refits, the checkpoint is still saved month by month.
     return days.to_period(_CALENDAR[str(refit or "monthly")]).asi8
 
 
-def _settings(
+def _assign_settings(
     rows: pd.DataFrame,
     target: str,
     start: pd.Timestamp,
@@ -105,13 +106,13 @@ def _settings(
     completeness: float,
     seed: int,
 ) -> pd.Series:
-    """Sort the stations by what is known before `start`, so that no later day decides what is fitted."""
+    """Label each station observed, withheld or incomplete, using only the data before ``start``."""
     if not 0 <= completeness <= 1:
         raise ValueError(f"completeness must be a share from 0 to 1, such as 0.95, not {completeness!r}.")
     stations = pd.Index(rows["station"].unique(), name="station").sort_values()
     before = rows.loc[rows["date"] < start, ["station", "date", target]]
-    # The draw precedes the filter, or gaps at a withheld station would change the other stations' settings.
-    withheld = stations.isin(_withheld(before["station"].unique().tolist(), stations, holdout, seed))
+    # Draw before checking completeness, so that a withheld station's gaps affect no other station.
+    withheld = stations.isin(_draw_withheld(before["station"].unique().tolist(), stations, holdout, seed))
     recent = before[before["date"] >= start - _COMPLETENESS_DAYS * DAY].dropna(subset=target)
     days = recent["date"][recent["station"].isin(stations[~withheld])].unique()
     counts = recent["station"][recent["date"].isin(days)].value_counts().reindex(stations, fill_value=0)
@@ -127,9 +128,10 @@ def _settings(
     return pd.Series(np.where(complete, np.where(withheld, "withheld", "observed"), "incomplete"), stations)
 
 
-def _withheld(
+def _draw_withheld(
     candidates: list[str], stations: pd.Index, holdout: float | Collection[str], seed: int
 ) -> list[str]:
+    """Return the ids in ``holdout``, or a random share ``holdout`` of the candidates."""
     if isinstance(holdout, Collection) and not isinstance(holdout, str):
         chosen = [str(station) for station in holdout]
         for station in set(chosen).difference(stations):
