@@ -1,4 +1,10 @@
-"""The wrapper kernels. All use of GPyTorch's private seams is here."""
+"""The wrapper kernels, which make a GPyTorch model use Vecchia's approximation, FITC or VIF.
+
+- ``base``: `Approximation`, the class that ``vecchia``, ``fitc`` and ``vif`` extend.
+- ``cache``, ``search``, ``accuracy``, ``sampling``: the ordering and the neighbours of a training set.
+- ``density``: the log density of some of the rows.
+- ``seams``, ``prediction``, ``changes``: how a wrapper hooks into GPyTorch's training and prediction.
+"""
 
 from .accuracy import ApproximationWarning
 from .base import Approximation, ranks_of

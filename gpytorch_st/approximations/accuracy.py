@@ -1,8 +1,8 @@
 """A cheap estimate of how far an approximation is from the exact GP, from a sample of the rows.
 
 Vecchia's Kullback-Leibler divergence from the exact GP is the sum over rows of ``log(s_i / t_i)``, where
-``s_i`` is a row's standard deviation given its neighbours, and ``t_i`` that given all earlier rows. Many
-more neighbours, at several scales, stand in for all earlier rows.
+``s_i`` is a row's standard deviation given its neighbours, and ``t_i`` that given all earlier rows. A much
+larger conditioning set, chosen at several scales, stands in for all earlier rows.
 """
 
 import math
@@ -19,24 +19,34 @@ from ..kernels import Covariance
 from ..operators.factors import vecchia_factors
 from ..operators.lowrank import InducingBasis
 
+# The number of rows that are sampled.
 _SAMPLE = 32
-# From each of these numbers of rows before it, a sampled row takes the nearest few.
+# The larger conditioning set takes the nearest few rows from each of these windows of preceding rows.
 _WINDOWS, _NEAREST = (64, 256, 1024, 4096, 16384), 8
-# A latent process is judged as if it were seen through noise of this share of its variance.
+# A noise-free process is judged as if it had noise of this fraction of its variance.
 _LATENT_NOISE = 0.01
-# Standard deviations may be this many times too large before a warning. FITC is chosen to be coarse.
+# Standard deviations may be this many times too large before a warning. FITC's users expect it to be coarse.
 _TOLERATED, _TOLERATED_WITHOUT_NEIGHBORS = 1.25, 2.0
+# An approximation is unstable if its variance is this many times the kernel's.
+_UNSTABLE = 5
 
 
 class ApproximationWarning(UserWarning):
-    """The approximation is far from the exact GP, at the present parameters."""
+    """Warns that an approximation is far from the exact GP at the present parameters.
+
+    Example:
+        >>> import warnings
+        >>> from gpytorch_st import ApproximationWarning
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", ApproximationWarning)  # Code in here stops at such a warning.
+    """
 
 
 class AccuracyCheck:
-    """A sample of the ``[n, D]`` rows, which are in the order of conditioning.
+    """Estimates the divergence from the exact GP on a fixed sample of the rows.
 
     Args:
-        x: The rows.
+        x: The ``[n, D]`` inputs, in the order of conditioning.
         columns: The columns in which distances are measured.
 
     Attributes:
@@ -51,7 +61,7 @@ class AccuracyCheck:
 
     @cached_property
     def _nearby(self) -> Tensor:
-        """``[s, p]`` earlier rows that are near in the plain sense, whatever the kernel prefers."""
+        """``[s, p]`` earlier rows that are near in standardised coordinates, whatever the kernel."""
         scale = to_points(self._x[:: len(self._x) // 1000 + 1], self._columns).std(0)
         found = np.full((len(self.rows), len(_WINDOWS), _NEAREST), -1)
         for lists, row in zip(found, self.rows.tolist(), strict=True):
@@ -75,11 +85,12 @@ class AccuracyCheck:
 
         Args:
             covariance: The kernel.
-            noise: ``[1]`` or ``[n]``.
-            neighbors: ``[s, k]``: those of the sampled rows.
+            noise: ``[1]`` or ``[n]`` noise variances.
+            neighbors: The ``[s, k]`` neighbours of the sampled rows.
             more: ``[s, p]`` further earlier rows to compare with.
             basis: The inducing points, if the neighbours are those of the residual.
         """
+        # The larger conditioning sets: the union of three lists, without repeats, padded at the end.
         pool = torch.cat([neighbors.long(), more.long(), self._nearby], 1).sort(1, descending=True).values
         pool[:, 1:].masked_fill_(pool[:, 1:] == pool[:, :-1], -1)
         pool = pool.sort(1, descending=True).values[:, : max(int((pool >= 0).sum(1).max()), 1)]
@@ -88,12 +99,14 @@ class AccuracyCheck:
         x, noise = self._x[points], noise.expand(len(self._x))[points]
         noise = noise if bool(noise.any()) else _LATENT_NOISE * covariance.diagonal(x)
         features = None if basis is None else basis.features(covariance, x)
-        logs = []
+        log_variances = []
         for lists in (neighbors.long().contiguous(), pool.contiguous()):
             graph = Graph.unshared(torch.searchsorted(members, lists).masked_fill(lists < 0, -1), len(x))
-            logs.append(vecchia_factors(covariance, x, noise, graph, features, checked=False)[1].log())
+            log_variances.append(
+                vecchia_factors(covariance, x, noise, graph, features, checked=False)[1].log()
+            )
         # A kernel that is not valid is reported by the evaluation itself.
-        return 0.5 * float((logs[0] - logs[1]).nan_to_num(0.0, 0.0, 0.0).mean())
+        return 0.5 * float((log_variances[0] - log_variances[1]).nan_to_num(0.0, 0.0, 0.0).mean())
 
     def warn_if_far(self, divergence: float, count: int, method: str, option: str) -> None:
         """Warn, at most once, if ``count`` neighbours by ``method`` leave too much divergence.
@@ -104,13 +117,15 @@ class AccuracyCheck:
         if self._warned or ratio <= (_TOLERATED if count else _TOLERATED_WITHOUT_NEIGHBORS):
             return
         self._warned = True
-        remedy = f"Raise {option}" + (
-            "" if method in ("auto", "conditional") else ', or use neighbors="auto"'
-        )
+        if not count:
+            remedy = "Use more inducing points, or VIFKernel with some neighbours."
+        elif method in ("auto", "conditional"):
+            remedy = f"Raise {option}."
+        else:
+            remedy = f'Raise {option}, or use neighbors="auto".'
         warnings.warn(
             f"The approximation is far from the exact GP: on a sample of the rows, its errors are "
-            f"{ratio:.1f} times as large as with more neighbours. "
-            + (f"{remedy}." if count else "Use more inducing points, or VIFKernel with some neighbours."),
+            f"{ratio:.1f} times as large as with more neighbours. {remedy}",
             ApproximationWarning,
             stacklevel=2,
         )
@@ -120,7 +135,7 @@ class AccuracyCheck:
 def warn_if_unstable(draws: Tensor, variances: Tensor) -> None:
     """Warn if ``[n, s]`` draws of a noise-free approximation far exceed the kernel's ``[n]`` variances."""
     ratio = float(draws.square().mean() / variances.mean())
-    if not ratio < 5:
+    if not ratio < _UNSTABLE:
         warnings.warn(
             f"The approximation is far from the exact GP: its variance is {ratio:.3g} times the kernel's. "
             'Errors pile up when a smooth kernel is extrapolated row after row. Use ordering="maxmin".',

@@ -1,7 +1,4 @@
-"""What the wrapper kernels have in common.
-
-What the approximations with neighbours have in common: their options and their plans.
-"""
+"""The base class of the wrapper kernels."""
 
 import copy
 from abc import abstractmethod
@@ -28,198 +25,11 @@ from ..operators.factors import vecchia_factors
 from ..operators.vecchia import VecchiaLinearOperator
 from ..operators.vif import Totals
 from .accuracy import warn_if_unstable
-from .cache import Found, NeighborCache, NeighborData, OrderedData, snapshot
+from .cache import Found, NeighborCache, NeighborData, OrderedData, parameter_values
 from .prediction import PredictionStrategy, Predictor
 from .sampling import station_rows
-from .seams import ApproximateCovariance, Forwarding, eager, refuse_nesting, refuse_tracing
+from .seams import ApproximateCovariance, ForwardingKernel, eager, refuse_nesting, refuse_tracing
 from .search import NeighborSearch, choose_ordering, extrapolates_well
-
-
-class Approximation(Forwarding):
-    """A kernel that stands for a sparse or low-rank approximation of ``base_kernel`` plus the noise.
-
-    It must be the outermost kernel of its model. Settings that it does not have itself, such as
-    ``outputscale``, are read from and written to ``base_kernel``.
-
-    Attributes:
-        ranks: The processes that the training rows are spread over.
-    """
-
-    ranks: Ranks = ALONE
-    _share = 1.0
-
-    def __init__(self, base_kernel: Kernel) -> None:
-        if not isinstance(base_kernel, Kernel):
-            raise TypeError(f"base_kernel must be a GPyTorch kernel, not {type(base_kernel).__name__}.")
-        for inner in base_kernel.modules():
-            if isinstance(inner, Approximation):
-                refuse_nesting(inner)
-            if isinstance(inner, InducingPointKernel) or getattr(inner, "grid_is_dynamic", False):
-                raise ValueError(
-                    f"{type(inner).__name__} is an approximation of its own, whose values depend on which "
-                    "points are evaluated together. Wrap its base_kernel instead."
-                )
-        super().__init__()
-        self.base_kernel = base_kernel
-        self._plans: dict[tuple, Any] = {}
-        self._held = False
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        """That of the base kernel."""
-        return batch_shape(self.base_kernel)
-
-    @property
-    def adaptive(self) -> bool:
-        """Whether the approximation has neighbours that depend on the parameters."""
-        return False
-
-    def update_neighbors(self) -> None:
-        """Search for neighbours again, with the parameters that the next evaluation finds."""
-        for plan in self._plans.values():
-            plan.expire()
-
-    def forget_neighbors(self) -> None:
-        """Drop the orderings and search structures too, unless the neighbours are being held."""
-        if not self._held:
-            self._plans = {}
-
-    @contextmanager
-    def hold_neighbors(self) -> Iterator[None]:
-        """Within this context only `update_neighbors` changes the neighbours, so the objective is smooth."""
-        before, self._held = self._held, True
-        try:
-            yield
-        finally:
-            self._held = before
-
-    @contextmanager
-    def sampled(self, share: float) -> Iterator[None]:
-        """Within this context the objective scores about this share of the rows, given all the others."""
-        self._share = share
-        self.update_neighbors()
-        try:
-            yield
-        finally:
-            self._share = 1.0
-            self.update_neighbors()
-
-    @property
-    def partial(self) -> bool:
-        """Whether this process scores only some of the rows, so that it has sums but no operator."""
-        return self.ranks.size > 1 or self._share < 1
-
-    @abstractmethod
-    def _operator(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> LinearOperator:
-        """The covariance of one batch entry, for ``[n, D]`` inputs and ``[1]`` or ``[n]`` noise."""
-
-    @abstractmethod
-    def predictor(self, x: Tensor, noise: Tensor, residual: Tensor, index: Index) -> Predictor:
-        """What predicts from one batch entry's data; ``residual`` is the ``[n]`` targets less their mean."""
-
-    def covariance(self, x: Tensor, index: Index) -> Covariance:
-        """One batch entry of the base kernel."""
-        return Covariance(self.base_kernel, x, index)
-
-    def select_entry(self, x: Tensor, noise: Tensor, index: Index) -> tuple[Covariance, Tensor, Tensor]:
-        """Return one batch entry's base kernel, inputs and noise, after checking them."""
-        points, noise = batch_entry(x, index, x.dim() - 2), batch_entry(noise, index, noise.dim() - 1)
-        check_noise(noise)
-        check_inputs(points)
-        return self.covariance(x, index), points, noise
-
-    @eager
-    def operator(self, x: Tensor, noise: Tensor | None, batch: torch.Size) -> LinearOperator:
-        """The covariance of ``[..., n, D]`` inputs with their noise, with each distinct entry built once."""
-        if self.partial:
-            raise RuntimeError(
-                "A model that is spread over ranks has no covariance operator of its own. Train it with "
-                "gpytorch_st.fit or gpytorch_st.ExactMarginalLogLikelihood, not GPyTorch's objective."
-            )
-        x, noise = unexpand(x, x.dim() - 2), x.new_zeros(1) if noise is None else noise
-        check_noise(noise)
-        own = torch.broadcast_shapes(x.shape[:-2], noise.shape[:-1], self.batch_shape)
-        parts = []
-        for index in entries(own):
-            points, variances = batch_entry(x, index, x.dim() - 2), batch_entry(noise, index, noise.dim() - 1)
-            check_inputs(points)
-            if not len(points):
-                raise ValueError("The inputs have no rows.")
-            parts.append(self._operator(self.covariance(x, index), points, variances, index))
-        return stack(parts, own, batch)
-
-    def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
-        # Sums and products of kernels pass this argument on to their parts; users and models do not.
-        if "last_dim_is_batch" in params:
-            refuse_nesting(self)
-        if params:
-            raise TypeError(
-                f"{type(self).__name__} cannot pass {sorted(params)} on to its base kernel. Make a setting "
-                "an attribute of base_kernel, and a value for each row a column of the inputs."
-            )
-        refuse_tracing(self)
-        self.check_settings()
-        if not isinstance(x1, Tensor):
-            check_inputs(x1)
-        x1, x2 = as_floating(x1), x2 if x2 is None else as_floating(x2)
-        if diag:
-            return self.base_kernel(x1, x2, diag=True)
-        if not (x2 is None or x2 is x1 or (x1.shape == x2.shape and torch.equal(x1, x2))):
-            return self._cross(x1, x2)
-        x = x1.unsqueeze(1) if x1.dim() == 1 else x1
-        if self.base_kernel.num_outputs_per_input(x, x) != 1:
-            raise ValueError(
-                f"{type(self).__name__} needs a kernel with one output for each input. For several "
-                "outputs use a batch, or a column that holds the task with an IndexKernel."
-            )
-        return ApproximateCovariance(x, self)
-
-    def _cross(self, x1: Tensor, x2: Tensor) -> LinearOperator:
-        """The covariance between two different sets of points."""
-        with gpytorch.settings.lazily_evaluate_kernels(True):
-            return self.base_kernel(x1, x2)
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        """Only a kernel around this one calls it."""
-        refuse_nesting(self)
-
-    def prediction_strategy(self, *args: Any) -> PredictionStrategy:
-        return PredictionStrategy(*args)
-
-    def _around(self, base_kernel: Kernel) -> "Approximation":
-        other = copy.copy(self)
-        other._modules = {**self._modules, "base_kernel": base_kernel}
-        other._parameters, other._buffers = dict(self._parameters), dict(self._buffers)
-        return other
-
-    def __getitem__(self, index: Any) -> "Approximation":
-        return self._around(self.base_kernel[index]) if self.batch_shape else self
-
-    def expand_batch(self, *sizes: Any) -> "Approximation":
-        return self._around(self.base_kernel.expand_batch(*sizes))
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Copies and pickles leave out the neighbours, which are as large as the data and quickly found."""
-        return {**super().__getstate__(), "_plans": {}, "_held": False, "_share": 1.0}
-
-    def _load_from_state_dict(self, *args: Any) -> None:
-        self._plans = {}
-        super()._load_from_state_dict(*args)
-
-
-def check_noise(noise: Tensor) -> None:
-    """Refuse noise variances that are negative or not finite."""
-    check_finite(noise, "The noise")
-    if bool((noise < 0).any()):
-        raise ValueError(
-            "The noise has negative values. It is a variance: give the squares of standard errors."
-        )
-
-
-def ranks_of(model: torch.nn.Module) -> Ranks:
-    """The processes that a model's training rows are spread over."""
-    return next((module.ranks for module in model.modules() if isinstance(module, Approximation)), ALONE)
-
 
 _CHOICES = {
     "neighbors": ("auto", "correlation", "euclidean", "conditional"),
@@ -227,8 +37,25 @@ _CHOICES = {
 }
 
 
-class NeighborApproximation(Approximation):
-    """An approximation in which each row conditions on some earlier ones. See `VecchiaKernel`."""
+class Approximation(ForwardingKernel):
+    """A kernel that approximates ``base_kernel`` plus the noise, with each row conditioned on earlier ones.
+
+    It must be the outermost kernel of its model. Attributes that it does not have itself, such as
+    ``outputscale``, are read from and written to ``base_kernel``. The arguments are those of `VecchiaKernel`.
+
+    This class handles batches, the ordering and the neighbours. A new approximation writes three methods,
+    each for one batch entry. `VIFKernel` is an example.
+
+    - ``_operator`` returns the covariance of the training rows. The default is Vecchia's.
+    - `totals` returns the log density's two terms when only some rows are scored. The default is Vecchia's.
+    - `predictor` returns a function that predicts at new points.
+
+    Attributes:
+        ranks: The processes that the training rows are spread over.
+    """
+
+    ranks: Ranks = ALONE
+    _share = 1.0  # the share of the rows that the objective scores
 
     def __init__(
         self,
@@ -239,9 +66,52 @@ class NeighborApproximation(Approximation):
         ordering: str = "auto",
         seed: int = 0,
     ) -> None:
-        super().__init__(base_kernel)
+        _check_base_kernel(base_kernel)
+        super().__init__()
+        self.base_kernel = base_kernel
+        # One cache for each batch entry and objective. Saved models fix the attribute's name.
+        self._plans: dict[tuple, NeighborCache] = {}
+        self._held = False
         self.num_neighbors, self.num_prediction_neighbors = num_neighbors, num_prediction_neighbors
         self.neighbors, self.ordering, self.seed = neighbors, ordering, seed
+
+    # What a subclass writes
+
+    def _operator(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> LinearOperator:
+        """Return one batch entry's covariance, for ``[n, D]`` inputs and ``[1]`` or ``[n]`` noise."""
+        data = self.ordered_data(covariance, x, noise, index)
+        graph = data.graph()
+        weights, variances = (f.to(x.dtype) for f in vecchia_factors(covariance, data.x, data.noise, graph))
+        operator = VecchiaLinearOperator(weights, variances, graph=graph, ordering=data.cache.ordering)
+
+        @torch.no_grad()
+        def check_stability() -> None:
+            white = torch.randn(len(x), 8, generator=torch.Generator().manual_seed(0), device="cpu")
+            warn_if_unstable(operator.transform(white.to(x)), variances_of(covariance, data.x))
+
+        if not bool(noise.any()):
+            data.cache.memoize("stability", parameter_values(self), check_stability)
+        return operator
+
+    def totals(self, covariance: Covariance, data: OrderedData, values: Tensor) -> Totals:
+        """Return ``V' B' D^-1 B V`` and ``log det D`` for ``[N, k]`` values ``V``, summed over ranks."""
+        with self.ranks.failing_together(NotPSDError):
+            errors, variances = data.errors(covariance, values)
+        gram = errors.mT @ (errors / variances.unsqueeze(1))
+        return Totals(*self.ranks.sums(gram, variances.log().sum()))
+
+    @abstractmethod
+    def predictor(self, x: Tensor, noise: Tensor, residual: Tensor, index: Index) -> Predictor:
+        """Return a function that predicts at new points from one batch entry's data.
+
+        Args:
+            x: The ``[n, D]`` training inputs.
+            noise: ``[1]`` or ``[n]`` noise variances.
+            residual: The ``[n]`` targets less their mean.
+            index: The batch entry.
+        """
+
+    # Options
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _CHOICES:
@@ -263,37 +133,32 @@ class NeighborApproximation(Approximation):
         )
 
     @property
-    def adaptive(self) -> bool:
-        moving = any(plan.learned_inputs for plan in self._plans.values())
-        return self.num_neighbors > 0 and (self.neighbors != "euclidean" or moving)
+    def batch_shape(self) -> torch.Size:
+        """The batch shape of the base kernel."""
+        return batch_shape(self.base_kernel)
 
     @property
     def rank(self) -> int:
         """The number of inducing points in use."""
         return 0
 
-    def extra_repr(self) -> str:
-        return f"num_neighbors={self.num_neighbors}, neighbors={self.neighbors!r}, ordering={self.ordering!r}"
+    @property
+    def adaptive(self) -> bool:
+        """Whether the neighbours depend on the parameters."""
+        learned_inputs = any(cache.learned_inputs for cache in self._plans.values())
+        return self.num_neighbors > 0 and (self.neighbors != "euclidean" or learned_inputs)
 
-    @contextmanager
-    def hold_neighbors(self) -> Iterator[None]:
-        with super().hold_neighbors():
-            yield
-        # Only the last search counts: the earlier ones were made with parameters that are gone.
-        for plan in self._plans.values():
-            self._warn_if_far(plan)
-
-    def _warn_if_far(self, plan: NeighborCache) -> None:
-        if not self._held:
-            plan.accuracy.warn_if_far(plan.divergence, self.num_neighbors, self.neighbors, "num_neighbors")
-
-    def _sample(self, covariance: Covariance, plan: NeighborCache) -> Tensor:
-        """The rows that a sampled objective scores."""
-        layout = plan.layout(covariance) if plan.by_time and self.ordering != "time_random" else None
-        return station_rows(plan.x, self._share, plan.timeline, layout)
+    @property
+    def partial(self) -> bool:
+        """Whether this process scores only some of the rows. It then has `totals` but no operator."""
+        return self.ranks.size > 1 or self._share < 1
 
     def check_ranks(self) -> None:
-        """Refuse options that cannot be spread over ranks."""
+        """Check that the options can be used on several ranks.
+
+        Raises:
+            ValueError: If the ordering or the search needs all rows in one process.
+        """
         if self.num_neighbors and self.ordering not in ("auto", "time", "time_random"):
             raise ValueError('Ranks hold spans of time, so ordering must be "time" or "time_random".')
         if self.neighbors == "conditional":
@@ -301,47 +166,176 @@ class NeighborApproximation(Approximation):
                 'Conditional neighbours cannot be found across ranks. Use neighbors="correlation".'
             )
 
-    def _options(self) -> tuple:
-        """The settings that a plan is made for."""
-        return self.num_neighbors, self.neighbors, self.seed
+    def extra_repr(self) -> str:
+        """Return the options that ``repr`` shows."""
+        return f"num_neighbors={self.num_neighbors}, neighbors={self.neighbors!r}, ordering={self.ordering!r}"
 
-    def plan_for(
-        self, covariance: Covariance, x: Tensor, noise: Tensor, index: tuple, ordering: str | None = None
-    ) -> tuple[NeighborCache, bool]:
-        """The plan for these inputs, and whether they have moved since it was made."""
-        forecasting = (self.num_prediction_neighbors,) if ordering else ()
-        ordering = ordering or self.ordering
-        # Tensors made in inference mode cannot serve a training step.
-        options = (
-            torch.is_inference_mode_enabled(),
-            *self._options(),
-            *forecasting,
-            ordering,
-            ordering == "auto" and extrapolates_well(self.base_kernel, noise),
-            self.ranks,
-            *covariance.active_columns,
-        )
-        plan: Any = self._plans.get(index)
-        known = plan is not None and plan.options == options
-        if not self.ranks.any(not (known and plan.matches(x)), "an evaluation"):
-            return plan, False
-        # Inputs from a network move at every step, and new neighbours would make the objective jump.
-        learned = known and plan.fits(x) and (plan.learned_inputs or x.requires_grad)
-        if learned and self._held and not plan.expired:
-            plan.learned_inputs = True
-            return plan, True
-        if self.ranks.size > 1:
-            self.check_ranks()
-        if ordering == "auto":
-            ordered = self.ranks.size > 1 or not (self.num_neighbors or self.num_prediction_neighbors)
-            ordering = "time" if ordered else choose_ordering(self.base_kernel, covariance, x, noise)
-        plan = NeighborCache(covariance, x, ordering, self.seed, self.ranks, options)
-        if self.num_neighbors or self.num_prediction_neighbors:
-            plan.timeline.check_spans()
-        self._plans[index] = plan
-        return plan, False
+    # GPyTorch's kernel interface
 
-    def arrange(
+    def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
+        """Return the approximate covariance of ``x1``, which is factored once the noise has been added.
+
+        Args:
+            x1: ``[..., n, D]`` inputs.
+            x2: ``[..., q, D]`` inputs. If they differ from ``x1``, the result is the base kernel's.
+            diag: Whether to return only the base kernel's diagonal.
+            **params: Not supported.
+
+        Returns:
+            A lazy ``[..., n, n]`` or ``[..., n, q]`` operator, or the ``[..., n]`` diagonal.
+        """
+        # Sums and products of kernels pass this argument on to their parts; users and models do not.
+        if "last_dim_is_batch" in params:
+            refuse_nesting(self)
+        if params:
+            raise TypeError(
+                f"{type(self).__name__} cannot pass {sorted(params)} on to its base kernel. Make a setting "
+                "an attribute of base_kernel, and a value for each row a column of the inputs."
+            )
+        refuse_tracing(self)
+        self.check_settings()
+        if not isinstance(x1, Tensor):
+            check_inputs(x1)
+        x1, x2 = as_floating(x1), x2 if x2 is None else as_floating(x2)
+        if diag:
+            return self.base_kernel(x1, x2, diag=True)
+        if not (x2 is None or x2 is x1 or (x1.shape == x2.shape and torch.equal(x1, x2))):
+            with gpytorch.settings.lazily_evaluate_kernels(True):
+                return self.base_kernel(x1, x2)
+        x = x1.unsqueeze(1) if x1.dim() == 1 else x1
+        if self.base_kernel.num_outputs_per_input(x, x) != 1:
+            raise ValueError(
+                f"{type(self).__name__} needs a kernel with one output for each input. For several "
+                "outputs use a batch, or a column that holds the task with an IndexKernel."
+            )
+        return ApproximateCovariance(x, self)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        """Raise ``RuntimeError``: only an enclosing kernel calls this, and a wrapper must be outermost."""
+        refuse_nesting(self)
+
+    def prediction_strategy(self, *args: Any) -> PredictionStrategy:
+        """Return the object that ``ExactGP`` predicts with. GPyTorch supplies the arguments."""
+        return PredictionStrategy(*args)
+
+    def __getitem__(self, index: Any) -> "Approximation":
+        return self._with_base_kernel(self.base_kernel[index]) if self.batch_shape else self
+
+    def expand_batch(self, *sizes: Any) -> "Approximation":
+        """Return a wrapper with the same options around the base kernel expanded to the batch ``sizes``."""
+        return self._with_base_kernel(self.base_kernel.expand_batch(*sizes))
+
+    def _with_base_kernel(self, base_kernel: Kernel) -> "Approximation":
+        other = copy.copy(self)
+        other._modules = {**self._modules, "base_kernel": base_kernel}
+        other._parameters, other._buffers = dict(self._parameters), dict(self._buffers)
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the neighbours out of copies and pickles: they are as large as the data and quickly found."""
+        return {**super().__getstate__(), "_plans": {}, "_held": False, "_share": 1.0}
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        self._plans = {}
+        super()._load_from_state_dict(*args)
+
+    # Batches
+
+    @eager
+    def operator(self, x: Tensor, noise: Tensor | None, batch: torch.Size) -> LinearOperator:
+        """Return the covariance of ``[..., n, D]`` inputs plus noise, building each distinct entry once."""
+        if self.partial:
+            raise RuntimeError(
+                "A model that is spread over ranks has no covariance operator of its own. Train it with "
+                "gpytorch_st.fit or gpytorch_st.ExactMarginalLogLikelihood, not GPyTorch's objective."
+            )
+        x = unexpand(x, x.dim() - 2)
+        noise = x.new_zeros(1) if noise is None else noise
+        distinct = torch.broadcast_shapes(x.shape[:-2], noise.shape[:-1], self.batch_shape)
+        parts = [self._operator(*self.select_entry(x, noise, index), index) for index in entries(distinct)]
+        return stack(parts, distinct, batch)
+
+    def select_entry(self, x: Tensor, noise: Tensor, index: Index) -> tuple[Covariance, Tensor, Tensor]:
+        """Return one batch entry's base kernel, ``[n, D]`` inputs and noise, after checking them."""
+        points, noise = batch_entry(x, index, x.dim() - 2), batch_entry(noise, index, noise.dim() - 1)
+        check_noise(noise)
+        check_inputs(points)
+        if not len(points):
+            raise ValueError("The inputs have no rows.")
+        return self.covariance(x, index), points, noise
+
+    def covariance(self, x: Tensor, index: Index) -> Covariance:
+        """Return one batch entry of the base kernel."""
+        return Covariance(self.base_kernel, x, index)
+
+    # When neighbours are searched for
+
+    def update_neighbors(self) -> None:
+        """Make the next evaluation search for neighbours again, with the parameters that it finds."""
+        for cache in self._plans.values():
+            cache.expire()
+
+    def forget_neighbors(self) -> None:
+        """Drop the neighbours, orderings and search structures, unless `hold_neighbors` is in force."""
+        if not self._held:
+            self._plans = {}
+
+    @contextmanager
+    def hold_neighbors(self) -> Iterator[None]:
+        """Keep the neighbours fixed, so that the objective is smooth. Only `update_neighbors` changes them.
+
+        Returns:
+            A context manager.
+
+        Example:
+            >>> import gpytorch, torch
+            >>> from gpytorch_st import VecchiaKernel
+            >>> kernel = VecchiaKernel(gpytorch.kernels.MaternKernel(nu=0.5), num_neighbors=3)
+            >>> x = torch.linspace(0, 1, 20).unsqueeze(1)
+            >>> with kernel.hold_neighbors():
+            ...     before = kernel(x).add_jitter(0.1).logdet()
+            ...     kernel.lengthscale = 2.0
+            ...     after = kernel(x).add_jitter(0.1).logdet()  # with the same neighbours
+            >>> bool(after < before)
+            True
+        """
+        before, self._held = self._held, True
+        try:
+            yield
+        finally:
+            self._held = before
+        # Warn only about the last search: the earlier ones were made with other parameters.
+        for cache in self._plans.values():
+            self._warn_if_far(cache)
+
+    @contextmanager
+    def sampled(self, share: float) -> Iterator[None]:
+        """Make `ExactMarginalLogLikelihood` score a sample of the rows, with neighbours among all rows.
+
+        Args:
+            share: The approximate fraction of the rows to score.
+
+        Returns:
+            A context manager.
+
+        Example:
+            >>> from gpytorch_st import GneitingKernel, VecchiaKernel
+            >>> kernel = VecchiaKernel(GneitingKernel())
+            >>> with kernel.sampled(0.25):
+            ...     kernel.partial
+            True
+        """
+        self._share = share
+        self.update_neighbors()
+        try:
+            yield
+        finally:
+            self._share = 1.0
+            self.update_neighbors()
+
+    # The ordering and the neighbours
+
+    def ordered_data(
         self,
         covariance: Covariance,
         x: Tensor,
@@ -350,74 +344,145 @@ class NeighborApproximation(Approximation):
         ordering: str | None = None,
         search: Callable[[NeighborCache, Tensor], Found] | None = None,
     ) -> OrderedData:
-        """Order a training set, and give it neighbours that suit the parameters.
+        """Return a training set in the order of conditioning, with neighbours that suit the parameters.
 
-        ``key`` is the batch entry. An objective with its own ordering and search adds to it.
+        Args:
+            covariance: One batch entry of the base kernel.
+            x: The ``[n, D]`` inputs.
+            noise: ``[1]`` or ``[n]`` noise variances.
+            key: The cache's key: the batch entry, which an objective with its own search extends.
+            ordering: Replaces the wrapper's ordering.
+            search: Replaces the wrapper's search. It gets the cache and the ordered noise.
         """
         noise = noise.to(covariance.dtype)
-        plan, moved = self.plan_for(covariance, x, noise, key, ordering)
+        cache, moved = self.cache_for(covariance, x, noise, key, ordering)
         if not self._held and self.num_neighbors and self.neighbors != "euclidean":
-            plan.review(snapshot(self), noise.detach(), self.training)
+            cache.expire_if_stale(parameter_values(self), noise.detach(), self.training)
 
         def find() -> Found:
-            ordered = _at(plan.ordering.sort, noise)
-            if search:
-                return search(plan, ordered)
-            if self._share < 1 and self._share not in plan.samples:
-                plan.samples[self._share] = self._sample(covariance, plan)
-            rows, k = plan.samples.get(self._share), min(self.num_neighbors, plan.timeline.total - 1)
-            found = NeighborSearch(self, covariance, plan, ordered).for_training(k, rows)
-            self._warn_if_far(plan)
-            return rows, found
+            ordered = _take_noise(cache.ordering.sort, noise)
+            return search(cache, ordered) if search else self._search(covariance, cache, ordered)
 
-        found = plan.conditioned(find, covariance, self, noise.detach())
-        x = found.take(x).to(covariance.dtype) if moved or x.requires_grad else found.x
-        return OrderedData(x, _at(found.take, noise), found, plan, moved)
+        conditioning = cache.conditioned(find, covariance, self, noise.detach())
+        x = conditioning.take(x).to(covariance.dtype) if moved or x.requires_grad else conditioning.x
+        return OrderedData(x, _take_noise(conditioning.take, noise), conditioning, cache, moved)
 
-    def _operator(self, covariance: Covariance, x: Tensor, noise: Tensor, index: Index) -> LinearOperator:
-        data = self.arrange(covariance, x, noise, index)
-        graph = data.graph()
-        weights, variances = (f.to(x.dtype) for f in vecchia_factors(covariance, data.x, data.noise, graph))
-        operator = VecchiaLinearOperator(weights, variances, graph=graph, ordering=data.plan.ordering)
+    def cache_for(
+        self, covariance: Covariance, x: Tensor, noise: Tensor, key: tuple, ordering: str | None = None
+    ) -> tuple[NeighborCache, bool]:
+        """Return the cache for these inputs, new if need be, and whether they differ from its own copy."""
+        # The forecast objective brings its own ordering, and trains on the prediction neighbours.
+        forecasting = (self.num_prediction_neighbors,) if ordering else ()
+        ordering = ordering or self.ordering
+        options = (
+            torch.is_inference_mode_enabled(),  # Tensors made in inference mode cannot serve a training step.
+            *self._cache_options(),
+            *forecasting,
+            ordering,
+            ordering == "auto" and extrapolates_well(self.base_kernel, noise),
+            self.ranks,
+            *covariance.active_columns,
+        )
+        cache: Any = self._plans.get(key)
+        same_options = cache is not None and cache.options == options
+        if not self.ranks.any(not (same_options and cache.matches(x)), "an evaluation"):
+            return cache, False
+        # A neural network's features move at every step, and new neighbours would make the objective jump.
+        learned = same_options and cache.fits(x) and (cache.learned_inputs or x.requires_grad)
+        if learned and self._held and not cache.expired:
+            cache.learned_inputs = True
+            return cache, True
+        has_neighbors = self.num_neighbors or self.num_prediction_neighbors
+        if distributed := self.ranks.size > 1:
+            self.check_ranks()
+        if ordering == "auto":
+            by_time = distributed or not has_neighbors
+            ordering = "time" if by_time else choose_ordering(self.base_kernel, covariance, x, noise)
+        cache = NeighborCache(covariance, x, ordering, self.seed, self.ranks, options)
+        if has_neighbors:
+            cache.timeline.check_spans()
+        self._plans[key] = cache
+        return cache, False
 
-        @torch.no_grad()
-        def check() -> None:
-            white = torch.randn(len(x), 8, generator=torch.Generator().manual_seed(0), device="cpu")
-            warn_if_unstable(operator.transform(white.to(x)), variances_of(covariance, data.x))
+    def _cache_options(self) -> tuple:
+        """Return the options whose change makes a cache useless."""
+        return self.num_neighbors, self.neighbors, self.seed
 
-        if not bool(noise.any()):
-            data.plan.remember("stability", snapshot(self), check)
-        return operator
+    def _search(self, covariance: Covariance, cache: NeighborCache, noise: Tensor) -> Found:
+        """Return the rows that the objective scores, and their neighbours."""
+        if self._share < 1 and self._share not in cache.samples:
+            cache.samples[self._share] = self._sample_rows(covariance, cache)
+        rows, k = cache.samples.get(self._share), min(self.num_neighbors, cache.timeline.total - 1)
+        neighbors = NeighborSearch(self, covariance, cache, noise).for_training(k, rows)
+        self._warn_if_far(cache)
+        return rows, neighbors
 
-    def totals(self, covariance: Covariance, data: OrderedData, values: Tensor) -> Totals:
-        """What the scored rows of all ranks make of ``[N, k]`` values at the points."""
-        with self.ranks.failing_together(NotPSDError):
-            errors, variances = data.errors(covariance, values)
-        gram = errors.mT @ (errors / variances.unsqueeze(1))
-        return Totals(*self.ranks.sums(gram, variances.log().sum()))
+    def _sample_rows(self, covariance: Covariance, cache: NeighborCache) -> Tensor:
+        """Return the rows that a sampled objective scores."""
+        layout = cache.layout(covariance) if cache.by_time and self.ordering != "time_random" else None
+        return station_rows(cache.x, self._share, cache.timeline, layout)
+
+    def _warn_if_far(self, cache: NeighborCache) -> None:
+        if not self._held:
+            cache.accuracy.warn_if_far(cache.divergence, self.num_neighbors, self.neighbors, "num_neighbors")
 
     @torch.no_grad()
     def prediction_neighbors(
-        self, covariance: Covariance, plan: NeighborCache, noise: Tensor, queries: Tensor
+        self, covariance: Covariance, cache: NeighborCache, noise: Tensor, queries: Tensor
     ) -> Tensor:
-        """The ``[q, m]`` neighbours of new points, as positions on the timeline."""
-        k, queries = min(self.num_prediction_neighbors, plan.timeline.total), queries.detach().to(plan.x)
-        return NeighborSearch(self, covariance, plan, noise).for_prediction(k, queries)
+        """Return the ``[q, m]`` neighbours of new points, as positions in the order of conditioning."""
+        k = min(self.num_prediction_neighbors, cache.timeline.total)
+        return NeighborSearch(self, covariance, cache, noise).for_prediction(k, queries.detach().to(cache.x))
 
     def prediction_inputs(
-        self, plan: NeighborCache, x: Tensor, noise: Tensor, residual: Tensor
+        self, cache: NeighborCache, x: Tensor, noise: Tensor, residual: Tensor
     ) -> Callable[[Covariance, Tensor], NeighborData]:
-        """A function that finds the neighbours of new points, and brings their data from wherever it lies."""
-        ordered = _at(plan.ordering.sort, noise)
+        """Return a function that finds the neighbours of ``[q, D]`` new points and gathers their data."""
+        ordered_noise = _take_noise(cache.ordering.sort, noise)
 
-        def find(covariance: Covariance, queries: Tensor) -> NeighborData:
-            self.ranks.any(False, "a prediction")
-            route, lists = plan.timeline.route(self.prediction_neighbors(covariance, plan, ordered, queries))
-            return NeighborData(route.fetch(x), _at(route.fetch, noise), route.fetch(residual), lists)
+        def gather(covariance: Covariance, queries: Tensor) -> NeighborData:
+            self.ranks.any(False, "a prediction")  # Raises if the ranks are out of step.
+            neighbors = self.prediction_neighbors(covariance, cache, ordered_noise, queries)
+            points, neighbors = cache.timeline.select(neighbors)
+            return NeighborData(
+                points.take(x), _take_noise(points.take, noise), points.take(residual), neighbors
+            )
 
-        return find
+        return gather
+
+    arrange, plan_for = ordered_data, cache_for
 
 
-def _at(take: Callable[[Tensor], Tensor], noise: Tensor) -> Tensor:
-    """Some rows' noise. A single value stands for all."""
+NeighborApproximation = Approximation
+
+
+def ranks_of(model: torch.nn.Module) -> Ranks:
+    """Return the processes that a model's training rows are spread over."""
+    return next((module.ranks for module in model.modules() if isinstance(module, Approximation)), ALONE)
+
+
+def check_noise(noise: Tensor) -> None:
+    """Refuse noise variances that are negative or not finite."""
+    check_finite(noise, "The noise")
+    if bool((noise < 0).any()):
+        raise ValueError(
+            "The noise has negative values. It is a variance: give the squares of standard errors."
+        )
+
+
+def _check_base_kernel(base_kernel: Kernel) -> None:
+    if not isinstance(base_kernel, Kernel):
+        raise TypeError(f"base_kernel must be a GPyTorch kernel, not {type(base_kernel).__name__}.")
+    for inner in base_kernel.modules():
+        if isinstance(inner, Approximation):
+            refuse_nesting(inner)
+        if isinstance(inner, InducingPointKernel) or getattr(inner, "grid_is_dynamic", False):
+            raise ValueError(
+                f"{type(inner).__name__} is an approximation of its own, whose values depend on which "
+                "points are evaluated together. Wrap its base_kernel instead."
+            )
+
+
+def _take_noise(take: Callable[[Tensor], Tensor], noise: Tensor) -> Tensor:
+    """Apply ``take`` to ``[n]`` noise. A single value, which all rows share, is returned as it is."""
     return take(noise) if len(noise) > 1 else noise

@@ -1,13 +1,12 @@
-"""The outcome of a search: some rows, their neighbours, and the graphs that follow from them.
+"""The ordering and the neighbours of a training set, kept between evaluations.
 
-The order and the neighbours of one training set, and when to search for them again.
-
-Training rows with their neighbours, ready for an evaluation.
+A `NeighborCache` lasts as long as the inputs stay the same. Its `Conditioning`, the result of one search,
+lasts until the parameters have moved. `OrderedData` joins these to the inputs and noise of one evaluation.
 """
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -15,7 +14,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .._ranks import Ranks
-from ..graph.conditioning import Graph, Ordering
+from ..graph.conditioning import Graph, Ordering, look_up
 from ..graph.layout import Layout
 from ..graph.spans import Span, split
 from ..kernels import Covariance
@@ -23,22 +22,99 @@ from ..kernels.covariance import packed_columns
 from ..kernels.time_checks import warn_about_time
 from ..neighbors import NeighborIndex, order
 from ..neighbors.conditional import Pools, Templates
-from ..neighbors.halo import Timeline
-from ..operators.factors import vecchia_factors
 from ..operators.kriging import can_share
-from ..operators.vecchia import multiply
 from .accuracy import AccuracyCheck
+from .density import conditional_errors
+
+T = TypeVar("T")
+
+# The result of a search: ``[r]`` positions in the order of conditioning (None for all rows), and their
+# ``[r, m]`` neighbours.
+Found = tuple[Tensor | None, Tensor]
+
+# Relative changes of a parameter. Finite differences stay below the first; the second forces a search.
+_NEGLIGIBLE_CHANGE, _LARGE_CHANGE = 1e-3, 0.25
+
+
+class PointSubset(NamedTuple):
+    """``N`` of the training rows."""
+
+    positions: Tensor  # [N]: their positions in the order of conditioning
+    take: Callable[[Tensor], Tensor]  # maps [n, ...] values in the user's order to [N, ...], differentiably
+
+
+class Timeline:
+    """Searches and selects among all training rows, in the order of conditioning.
+
+    This class serves one process, which has all the rows. `gpytorch_st.distributed` overrides its methods for
+    rows that are spread over ranks, so no other code in this package needs to know where a row is.
+
+    Args:
+        ranks: The processes.
+        times: This process's ``[n]`` times.
+        order: ``[n]``: the user's row at each of this process's positions.
+
+    Attributes:
+        has_all_rows: Whether this process holds every row.
+        start: The position of this process's first row.
+        total: The number of rows of all processes.
+        last_time: The latest time of all processes.
+    """
+
+    has_all_rows = True
+    # The subclass for several ranks. `distributed` registers it, as this layer may not import that one.
+    across_ranks: ClassVar[type["Timeline"]]
+
+    def __init__(self, ranks: Ranks, times: Tensor, order: Tensor) -> None:
+        self.ranks, self._order = ranks, order
+        self.start, self.total, self.last_time = 0, len(times), float(times.max())
+
+    def check_spans(self) -> None:
+        """Check that each rank's times follow those of the rank before. One process has nothing to check."""
+
+    @torch.no_grad()
+    def search(
+        self,
+        cache: "NeighborCache",
+        covariance: Covariance,
+        k: int,
+        queries: Tensor | None,
+        limit: Tensor | None,
+        metric: str,
+    ) -> Tensor:
+        """Return the ``[q, k]`` result of `NeighborIndex.search` among all rows."""
+        return cache.index.search(covariance, k, queries, limit, metric)
+
+    def select(self, neighbors: Tensor, rows: Tensor | None = None) -> tuple[PointSubset, Tensor]:
+        """Return the points that ``neighbors`` refers to, and ``neighbors`` renumbered to those points.
+
+        Args:
+            neighbors: ``[r, k]`` positions, padded with -1. They may be overwritten.
+            rows: Increasing positions among this process's rows, which become the last points.
+        """
+        members, neighbors = self._compact(neighbors.contiguous(), rows)
+        user_rows = self._order[members]
+        return PointSubset(members, lambda values: values.index_select(0, user_rows)), neighbors
+
+    def _compact(self, neighbors: Tensor, rows: Tensor | None, first: int = 0) -> tuple[Tensor, Tensor]:
+        """Return this process's rows in use, ending with ``rows``, and number them from ``first``."""
+        n, rows = len(self._order), self._order[:0] if rows is None else rows
+        used = torch.zeros(n + 1, dtype=torch.bool, device=neighbors.device)  # The padding marks the last.
+        used[neighbors] = True
+        members = torch.cat([used.index_fill_(0, rows, False)[:n].nonzero().squeeze(1), rows])
+        numbers = torch.arange(first, first + len(members), device=neighbors.device)
+        return members, look_up(torch.empty_like(self._order).scatter_(0, members, numbers), neighbors)
 
 
 @dataclass(eq=False)
 class Conditioning:
-    """``r`` rows, which are the last of ``N`` points and condition on some of the others.
+    """The ``r`` rows that an objective scores, and their neighbours. The rows are the last of ``N`` points.
 
     Attributes:
         x: The ``[N, D]`` points, as they were at the search.
         layout: Their places and times, if the kernel is one whose blocks may repeat.
-        neighbors: ``[r, m]`` points.
-        take: From ``[n, ...]`` values in the user's order to those at the points.
+        neighbors: ``[r, m]`` indices into the points.
+        take: Maps ``[n, ...]`` values in the user's order to the ``[N, ...]`` values at the points.
         rows: The ``[r]`` rows in the user's numbering.
     """
 
@@ -47,52 +123,191 @@ class Conditioning:
     neighbors: Tensor
     take: Callable[[Tensor], Tensor]
     rows: Tensor
+    # The graph with shared blocks, after the noise that it was made for (None if all rows have the same).
     _shared: tuple[Tensor | None, Graph] | None = field(default=None, init=False)
     _spans: list[Span] | None = field(default=None, init=False)
 
     def graph(self, x: Tensor, noise: Tensor, moved: bool) -> Graph:
-        """The graph for these points and noise. ``moved`` tells that they are no longer `x`."""
+        """Return the graph for these points and noise. ``moved`` says that they differ from ``self.x``."""
         if moved or self.layout is None:
             return Graph.unshared(self.neighbors, len(x))
         if not can_share(x, noise):
             return Graph.unshared(self.neighbors, len(x), self.layout)
-        key = noise.detach() if len(noise) > 1 else None
-        if self._shared is None or not _same(self._shared[0], key):
-            self._shared = key, Graph.shared(self.neighbors, self.layout, noise)
+        row_noise = noise.detach() if len(noise) > 1 else None
+        if self._shared is None or not _same_noise(self._shared[0], row_noise):
+            self._shared = row_noise, Graph.shared(self.neighbors, self.layout, noise)
         return self._shared[1]
 
     def spans(self, covariance: Covariance, rank: int, moved: bool) -> tuple[Graph, list[Span]]:
-        """The graph for a residual, which repeats no block, and its spans."""
+        """Return the graph of VIF's residual process, in which no block repeats, and its spans of rows."""
         graph = Graph.unshared(self.neighbors, len(self.x), None if moved else self.layout)
         if self._spans is None or self._spans[0].graph.time_step != graph.time_step:
             self._spans = split(graph, self.x, covariance.time_column, rank)
         return graph, self._spans
 
 
-def _same(first: Tensor | None, second: Tensor | None) -> bool:
-    return first is second if first is None or second is None else torch.equal(first, second.to(first))
+class NeighborCache:
+    """Everything that is kept between evaluations on the same ``[n, D]`` inputs.
+
+    Attributes:
+        options: The wrapper's options when the cache was made.
+        inputs: A copy of the inputs, in the user's order.
+        learned_inputs: Whether the inputs depend on parameters, as a neural network's features do.
+        ordering: The order of conditioning.
+        by_time: Whether that is the order of time.
+        x: The inputs in that order.
+        index: The search structure on them.
+        timeline: Their place among the rows of all ranks.
+        conditioning: The result of the last search, or None once it has expired.
+        samples: The rows that a sampled objective scores, for each share.
+        accuracy: The sample of rows on which the neighbours are judged.
+        divergence: That sample's estimate at the last search of all rows.
+    """
+
+    def __init__(
+        self, covariance: Covariance, x: Tensor, ordering: str, seed: int, ranks: Ranks, options: tuple
+    ) -> None:
+        self.options, self.learned_inputs = options, x.requires_grad
+        self.inputs = x.detach().clone(memory_format=torch.contiguous_format)
+        warn_about_time(self.inputs, covariance)
+        self.ordering = Ordering(order(self.inputs, ordering, seed, covariance, ranks))
+        self.by_time = ordering in ("time", "time_random")
+        self.x = self.ordering.sort(self.inputs).to(covariance.dtype)
+        self.index = NeighborIndex(self.x)
+        timeline_class = Timeline if ranks.size == 1 else Timeline.across_ranks
+        self.timeline = timeline_class(ranks, self.x[:, covariance.time_column], self.ordering.order)
+        self.conditioning: Conditioning | None = None
+        self.samples: dict[float, Tensor] = {}
+        columns = packed_columns(covariance)
+        self.accuracy = AccuracyCheck(self.x, columns[:-1] if self.by_time and columns[:-1] else columns)
+        self.divergence = 0.0
+        self._seed, self._evaluations = seed, 0
+        self._searched_parameters: list[Tensor] = []
+        self._searched_noise = 0.0
+        self._pools: dict[bool, Pools] = {}
+        self._templates: Templates | None = None
+        self._memo: dict[Hashable, tuple[list[Tensor], Any]] = {}
+
+    def fits(self, x: Tensor) -> bool:
+        """Return whether the neighbours are valid, if perhaps not the best, for these inputs."""
+        return x.shape == self.inputs.shape and x.device == self.inputs.device
+
+    def matches(self, x: Tensor) -> bool:
+        """Return whether these are the inputs that the cache was made for."""
+        if not self.fits(x):
+            return False
+        if x.device.type == "cpu" and x.dtype in (torch.float32, torch.float64):
+            # NumPy compares several times faster.
+            return np.array_equal(x.detach().numpy(), self.inputs.to(x.dtype).numpy())
+        return torch.equal(x, self.inputs.to(x.dtype))
+
+    @property
+    def expired(self) -> bool:
+        """Whether the next evaluation searches for neighbours."""
+        return self.conditioning is None
+
+    def expire(self) -> None:
+        """Make the next evaluation search for neighbours."""
+        self.conditioning = None
+
+    def expire_if_stale(self, parameters: list[Tensor], noise: Tensor, training: bool) -> None:
+        """Count an evaluation, and expire the neighbours if the parameters have moved too far.
+
+        In training a small change suffices at evaluations 1, 2, 4, ..., and otherwise only a large one. In
+        eval mode any change does.
+        """
+        self._evaluations += 1
+        if self.expired:
+            return
+        if training:
+            power_of_two = self._evaluations & (self._evaluations - 1) == 0
+            allowed = _NEGLIGIBLE_CHANGE if power_of_two else _LARGE_CHANGE
+        else:
+            allowed = 0.0
+        # Conditional neighbours depend on the noise too, but too little to matter in training.
+        new_noise = not training and float(noise.mean()) != self._searched_noise
+        if new_noise or _relative_change(self._searched_parameters, parameters) > allowed:
+            self.expire()
+
+    def conditioned(
+        self, search: Callable[[], Found], covariance: Covariance, kernel: Kernel, noise: Tensor
+    ) -> Conditioning:
+        """Return the scored rows and their neighbours, calling ``search`` if they have expired."""
+        if self.conditioning is None:
+            with torch.no_grad():
+                self.conditioning = self._make_conditioning(covariance, *search())
+            self._searched_parameters, self._searched_noise = parameter_values(kernel), float(noise.mean())
+        return self.conditioning
+
+    def _make_conditioning(
+        self, covariance: Covariance, rows: Tensor | None, neighbors: Tensor
+    ) -> Conditioning:
+        if self.timeline.has_all_rows and (rows is None or len(rows) == len(self.x)):
+            layout = self.layout(covariance)
+            return Conditioning(self.x, layout, neighbors, self.ordering.sort, self.ordering.order)
+        rows = torch.arange(len(self.x), device=self.x.device) if rows is None else rows
+        points, neighbors = self.timeline.select(neighbors, rows)
+        x = points.take(self.inputs).to(self.x.dtype)
+        layout = None if covariance.terms is None else Layout(covariance.terms.pack(x).cpu().numpy())
+        return Conditioning(x, layout, neighbors, points.take, self.ordering.order[rows])
+
+    def layout(self, covariance: Covariance) -> Layout | None:
+        """Return the rows' places and times, if the kernel is one whose blocks may repeat."""
+        return None if covariance.terms is None else self.index.view(covariance.terms.columns).layout
+
+    def pools(self, covariance: Covariance, wide: bool) -> Pools:
+        """Return the structure that supplies candidates for conditional neighbours."""
+        if wide not in self._pools:
+            self._pools[wide] = Pools(self.index, covariance, self._seed, wide)
+        return self._pools[wide]
+
+    def templates(self, covariance: Covariance) -> Templates | None:
+        """Return a faster structure than `pools`, if the rows are a station network in the order of time."""
+        if self._templates is None and self.by_time and Templates.suit(self.index, covariance):
+            self._templates = Templates(self.index, covariance, self._seed)
+        return self._templates
+
+    def memoize(self, key: Hashable, parameters: list[Tensor], compute: Callable[[], T]) -> T:
+        """Return ``compute()``, which is called again only when the parameters have changed."""
+        if key not in self._memo or _relative_change(self._memo[key][0], parameters) > 0:
+            self._memo[key] = parameters, compute()
+        return self._memo[key][1]
+
+
+class OrderedData(NamedTuple):
+    """The ``N`` points of a `Conditioning` at one evaluation: all training rows, or those that some need."""
+
+    x: Tensor  # [N, D]
+    noise: Tensor  # [1] or [N]
+    conditioning: Conditioning
+    cache: NeighborCache
+    moved: bool  # whether the inputs have changed since the cache was made
+
+    plan = property(lambda self: self.cache)  # type: ignore[misc]
+
+    def graph(self) -> Graph:
+        """Return the conditioning sets, with repeated blocks shared."""
+        return self.conditioning.graph(self.x, self.noise, self.moved)
+
+    def errors(self, covariance: Covariance, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `conditional_errors` of the scored rows, given ``[N, k]`` values at the points."""
+        return conditional_errors(covariance, self.x, self.noise, self.graph(), values)
 
 
 class NeighborData(NamedTuple):
-    """The ``N`` data points that ``q`` new points condition on."""
+    """The ``N`` training points that ``q`` new points condition on."""
 
     x: Tensor  # [N, D]
     noise: Tensor  # [1] or [N]
     residual: Tensor  # [N]: the targets less their mean
-    neighbors: Tensor  # [q, m]
+    neighbors: Tensor  # [q, m] indices into the points
 
 
-T = TypeVar("T")
+def parameter_values(kernel: Kernel) -> list[Tensor]:
+    """Return copies of the kernel's parameters as matrices, whose rows `_relative_change` compares.
 
-# The rows that get neighbours, as positions in the plan's order or None for all, and those neighbours.
-Found = tuple[Tensor | None, Tensor]
-
-# Relative changes of a parameter. Finite differences stay below the first; the second forces a search.
-_NEGLIGIBLE, _LARGE = 1e-3, 0.25
-
-
-def snapshot(kernel: Kernel) -> list[Tensor]:
-    """The kernel's parameters as rows: one for each constrained value, and one for each free tensor."""
+    Each constrained value has a row of its own. An unconstrained tensor is one row.
+    """
     values = []
     for _, raw, constraint in kernel.named_parameters_and_constraints():
         raw = raw.detach().double()
@@ -101,7 +316,8 @@ def snapshot(kernel: Kernel) -> list[Tensor]:
     return values
 
 
-def _drift(before: list[Tensor], now: list[Tensor]) -> float:
+def _relative_change(before: list[Tensor], now: list[Tensor]) -> float:
+    """Return the largest relative change of a row between two results of `parameter_values`."""
     if [value.shape for value in before] != [value.shape for value in now]:
         return torch.inf
     changes = [
@@ -111,139 +327,7 @@ def _drift(before: list[Tensor], now: list[Tensor]) -> float:
     return float(torch.cat(changes).max()) if changes else 0.0
 
 
-class NeighborCache:
-    """What is kept between evaluations on the same ``[n, D]`` inputs.
-
-    Attributes:
-        options: The settings of the kernel that the plan was made for.
-        given: The inputs.
-        by_time: Whether the rows are conditioned in the order of time.
-        ordering: The order of conditioning.
-        x: The inputs in that order.
-        index: The search structure on them.
-        timeline: Their place among the rows of all ranks.
-        conditioning: The outcome of the last search, until it expires.
-        samples: The rows that a sampled objective scores, by their share.
-        accuracy: The sample of rows on which the neighbours are judged.
-        divergence: What that sample showed at the last search of all rows.
-    """
-
-    def __init__(
-        self, covariance: Covariance, x: Tensor, ordering: str, seed: int, ranks: Ranks, options: tuple
-    ) -> None:
-        self.options, self.learned_inputs = options, x.requires_grad
-        self.given = x.detach().clone(memory_format=torch.contiguous_format)
-        warn_about_time(self.given, covariance)
-        self.ordering = Ordering(order(self.given, ordering, seed, covariance, ranks))
-        self.x = self.ordering.sort(self.given).to(covariance.dtype)
-        self.index = NeighborIndex(self.x)
-        self.timeline = Timeline(ranks, self.x[:, covariance.time_column], self.ordering.order)
-        self.conditioning: Conditioning | None = None
-        self.samples: dict[float, Tensor] = {}
-        self._searched_at: list[Tensor] = []
-        self._evaluations, self._searched_noise = 0, 0.0
-        self.by_time, self._seed = ordering in ("time", "time_random"), seed
-        columns = packed_columns(covariance)
-        self.accuracy = AccuracyCheck(self.x, columns[:-1] if self.by_time and columns[:-1] else columns)
-        self.divergence = 0.0
-        self._pools: dict[bool, Pools] = {}
-        self._templates: Templates | None = None
-        self._remembered: dict[Hashable, tuple[list[Tensor], Any]] = {}
-
-    def matches(self, x: Tensor) -> bool:
-        """Whether these are the inputs that the plan was made for."""
-        if not self.fits(x):
-            return False
-        if x.device.type == "cpu" and x.dtype in (torch.float32, torch.float64):
-            # NumPy compares several times faster.
-            return np.array_equal(x.detach().numpy(), self.given.to(x.dtype).numpy())
-        return torch.equal(x, self.given.to(x.dtype))
-
-    def fits(self, x: Tensor) -> bool:
-        """Whether the plan's neighbours are valid, if perhaps not the best, for these inputs."""
-        return x.shape == self.given.shape and x.device == self.given.device
-
-    @property
-    def expired(self) -> bool:
-        """Whether the next evaluation searches."""
-        return self.conditioning is None
-
-    def expire(self) -> None:
-        """Have the next evaluation search."""
-        self.conditioning = None
-
-    def review(self, parameters: list[Tensor], noise: Tensor, training: bool) -> None:
-        """Expire at evaluations 1, 2, 4, ... of a training loop, and when the parameters have moved far."""
-        self._evaluations += 1
-        scheduled = self._evaluations & (self._evaluations - 1) == 0
-        allowed = 0.0 if not training else _NEGLIGIBLE if scheduled else _LARGE
-        # Conditional neighbours depend on the noise too, if too little to matter in training.
-        stale = not training and float(noise.mean()) != self._searched_noise
-        if not self.expired and (stale or _drift(self._searched_at, parameters) > allowed):
-            self.expire()
-
-    def conditioned(
-        self, search: Callable[[], Found], covariance: Covariance, kernel: Kernel, noise: Tensor
-    ) -> Conditioning:
-        """The rows and their neighbours, from ``search`` if they have expired."""
-        if self.conditioning is None:
-            with torch.no_grad():
-                self.conditioning = self._condition(covariance, *search())
-            self._searched_at, self._searched_noise = snapshot(kernel), float(noise.mean())
-        return self.conditioning
-
-    def _condition(self, covariance: Covariance, rows: Tensor | None, neighbors: Tensor) -> Conditioning:
-        if self.timeline.ranks.size == 1 and (rows is None or len(rows) == len(self.x)):
-            return Conditioning(
-                self.x, self.layout(covariance), neighbors, self.ordering.sort, self.ordering.order
-            )
-        rows = torch.arange(len(self.x), device=self.x.device) if rows is None else rows
-        route, neighbors = self.timeline.route(neighbors, rows)
-        x = route.fetch(self.given).to(self.x.dtype)
-        return Conditioning(x, _layout(covariance, x), neighbors, route.fetch, self.ordering.order[rows])
-
-    def layout(self, covariance: Covariance) -> Layout | None:
-        """The rows' places and times, if the kernel is one whose blocks may repeat."""
-        return None if covariance.terms is None else self.index.view(covariance.terms.columns).layout
-
-    def pools(self, covariance: Covariance, wide: bool) -> Pools:
-        """The search structure for conditional neighbours."""
-        if wide not in self._pools:
-            self._pools[wide] = Pools(self.index, covariance, self._seed, wide)
-        return self._pools[wide]
-
-    def templates(self, covariance: Covariance) -> Templates | None:
-        """The faster structure that a station network in the order of time has."""
-        if self._templates is None and self.by_time and Templates.suit(self.index, covariance):
-            self._templates = Templates(self.index, covariance, self._seed)
-        return self._templates
-
-    def remember(self, key: Hashable, parameters: list[Tensor], compute: Callable[[], T]) -> T:
-        """Return ``compute()``, which is called again only when the parameters have changed."""
-        if key not in self._remembered or _drift(self._remembered[key][0], parameters) > 0:
-            self._remembered[key] = parameters, compute()
-        return self._remembered[key][1]
-
-
-def _layout(covariance: Covariance, x: Tensor) -> Layout | None:
-    return None if covariance.terms is None else Layout(covariance.terms.pack(x).cpu().numpy())
-
-
-class OrderedData(NamedTuple):
-    """A training set in the order of conditioning, or the points that some of its rows need."""
-
-    x: Tensor  # [N, D]
-    noise: Tensor  # [1] or [N]
-    conditioning: Conditioning
-    plan: NeighborCache
-    moved: bool  # whether `x` has changed since the plan was made
-
-    def graph(self) -> Graph:
-        """Who conditions on whom, with repeated blocks shared."""
-        return self.conditioning.graph(self.x, self.noise, self.moved)
-
-    def errors(self, covariance: Covariance, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The ``[r, k]`` errors in predicting the rows from ``[N, k]`` values, and their variances."""
-        graph = self.graph()
-        weights, variances = vecchia_factors(covariance, self.x, self.noise, graph)
-        return multiply(weights, graph, values), graph.per_row(variances)
+def _same_noise(first: Tensor | None, second: Tensor | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return torch.equal(first, second.to(first))

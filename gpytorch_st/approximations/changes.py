@@ -1,4 +1,4 @@
-"""Notice changes to a model, so that what was cached for its predictions is computed again."""
+"""Detect changes to a model, so that its cached predictors are computed again."""
 
 import dataclasses
 import enum
@@ -13,15 +13,39 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-# Attributes that are bookkeeping or caches, and so do not say what a module computes.
+# Attributes that are bookkeeping or caches, and so do not affect what a module computes.
 _IGNORED = frozenset(vars(gpytorch.Module())) - {"_parameters", "_buffers", "_modules", "training"} | {
     *("prediction_strategy", "_plans", "_held", "_memories", "_predicted_at", "memo", "distance_module")
 }
 _PLAIN = (numbers.Number, np.generic, str, bytes, enum.Enum, torch.dtype, torch.device, type(None))
 
 
-def _values(value: Any, seen: set[int], path: tuple = ()) -> Iterator[tuple[tuple, Any]]:
-    """The tensors, arrays, plain values, classes and functions inside ``value``, each with its path."""
+class Snapshot:
+    """A copy of everything that some modules hold: parameters, buffers, data, plain attributes and submodules.
+
+    Values are compared, because edits through ``.data`` or NumPy leave no other trace. Lists, dictionaries
+    and dataclasses are searched; other objects and global variables are not.
+    """
+
+    def __init__(self, *watched: Any) -> None:
+        self._values = {path: _copy(value) for path, value in _leaves(watched, set())}
+
+    def matches(self, *watched: Any) -> bool:
+        """Return whether nothing has changed since the copy was made."""
+        now = dict(_leaves(watched, set()))
+        return now.keys() == self._values.keys() and all(_same(self._values[k], now[k]) for k in now)
+
+
+def data_need_gradients(*watched: Any) -> bool:
+    """Return whether a tensor other than a parameter requires gradients, as a fantasy's data may."""
+    tensors = [value for _, value in _leaves(watched, set()) if isinstance(value, Tensor)]
+    if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
+        raise NotImplementedError("Forward-mode derivatives are not supported. Use torch.autograd.grad.")
+    return any(tensor.requires_grad and not isinstance(tensor, torch.nn.Parameter) for tensor in tensors)
+
+
+def _leaves(value: Any, seen: set[int], path: tuple = ()) -> Iterator[tuple[tuple, Any]]:
+    """Yield the tensors, arrays, plain values, classes and functions inside ``value``, with their paths."""
     if isinstance(value, (Tensor, np.ndarray, *_PLAIN)):
         yield path, value
         return
@@ -39,7 +63,7 @@ def _values(value: Any, seen: set[int], path: tuple = ()) -> Iterator[tuple[tupl
         yield path, type(value)
         parts = (item for item in getattr(value, "__dict__", {}).items() if item[0] not in _IGNORED)
     for name, part in parts:
-        yield from _values(part, seen, (*path, name))
+        yield from _leaves(part, seen, (*path, name))
 
 
 def _copy(value: Any) -> Any:
@@ -49,10 +73,10 @@ def _copy(value: Any) -> Any:
 
 
 def _same(before: Any, now: Any) -> bool:
+    """Return whether two leaves are equal. NaN equals NaN in tensors and arrays."""
     if isinstance(before, Tensor) and isinstance(now, Tensor):
-        if any(
-            getattr(before, name) != getattr(now, name) for name in ("shape", "dtype", "device", "layout")
-        ):
+        properties = ("shape", "dtype", "device", "layout")
+        if any(getattr(before, name) != getattr(now, name) for name in properties):
             return False
         if now.layout != torch.strided:
             before, now = (tensor.to_sparse().coalesce() for tensor in (before, now))
@@ -67,27 +91,3 @@ def _same(before: Any, now: Any) -> bool:
         floating = now.dtype.kind == before.dtype.kind == "f"
         return np.array_equal(before, now) or (floating and np.array_equal(before, now, equal_nan=True))
     return before is now or bool(before == now)
-
-
-class Snapshot:
-    """A copy of all that some modules hold: parameters, buffers, data, plain attributes and submodules.
-
-    Values are compared, because edits through ``.data`` or NumPy leave no other trace. Lists, dictionaries
-    and dataclasses are looked into; other objects and global variables are not.
-    """
-
-    def __init__(self, *watched: Any) -> None:
-        self._values = {path: _copy(value) for path, value in _values(watched, set())}
-
-    def matches(self, *watched: Any) -> bool:
-        """Whether nothing has changed since the copy was made."""
-        now = dict(_values(watched, set()))
-        return now.keys() == self._values.keys() and all(_same(self._values[k], now[k]) for k in now)
-
-
-def data_need_gradients(*watched: Any) -> bool:
-    """Whether a tensor that is not a parameter requires gradients, as a fantasy's input or target may."""
-    tensors = [value for _, value in _values(watched, set()) if isinstance(value, Tensor)]
-    if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
-        raise NotImplementedError("Forward-mode derivatives are not supported. Use torch.autograd.grad.")
-    return any(tensor.requires_grad and not isinstance(tensor, torch.nn.Parameter) for tensor in tensors)

@@ -64,7 +64,7 @@ def scored_totals(noisy: ApproximateCovariance, rhs: Tensor, index: Index = ()) 
     kernel, x = noisy.kernel, unexpand(noisy.x1, noisy.x1.dim() - 2)
     noise = x.new_zeros(1) if noisy.noise is None else noisy.noise
     covariance, points, noise = kernel.select_entry(x, noise, index)
-    data = kernel.arrange(covariance, points, noise, index)
+    data = kernel.ordered_data(covariance, points, noise, index)
     totals = kernel.totals(covariance, data, data.conditioning.take(rhs.to(covariance.dtype)))
     return totals, kernel.ranks.count(len(data.conditioning.rows))
 

@@ -10,12 +10,22 @@ class FITCKernel(VIFKernel):
     """``K ~ Q + diag(K - Q)``, with ``Q = K_nm K_mm^-1 K_mn``: a `VIFKernel` without neighbours.
 
     Unlike in GPyTorch's ``InducingPointKernel``, the diagonal is corrected in training and in prediction,
-    and the objective is this model's marginal likelihood, not a bound.
+    and the objective is this model's marginal likelihood, not a lower bound.
 
     Args:
         base_kernel: Any GPyTorch kernel, with its scales and sums inside.
         inducing_points: ``[M, d]``, for example from `sts_kmeans`. They are shared by a batch.
-        learn_inducing_points: Whether they are parameters.
+        learn_inducing_points: Whether the inducing points are parameters.
+
+    Example:
+        >>> import gpytorch, torch
+        >>> from gpytorch_st import FITCKernel
+        >>> x = torch.linspace(0, 1, 50, dtype=torch.float64).unsqueeze(1)
+        >>> base = gpytorch.kernels.MaternKernel(nu=2.5).double()
+        >>> kernel = FITCKernel(base, inducing_points=x[::5])
+        >>> exact = base(x).add_jitter(0.1).to_dense().logdet()
+        >>> bool(abs(kernel(x).add_jitter(0.1).logdet() - exact) < 0.1)
+        True
     """
 
     def __init__(
@@ -24,4 +34,5 @@ class FITCKernel(VIFKernel):
         super().__init__(base_kernel, inducing_points, 0, learn_inducing_points=learn_inducing_points)
 
     def extra_repr(self) -> str:
+        """Return an empty string, as the options about neighbours do not apply."""
         return ""

@@ -1,4 +1,8 @@
-"""The prediction strategy that ``ExactGP`` uses with a wrapper kernel."""
+"""The prediction strategy that ``ExactGP`` uses with a wrapper kernel.
+
+`PredictionStrategy` asks the wrapper for a `Predictor` for each batch entry, and keeps these until the model
+changes. `predict_entries` calls them on the test points, and `assemble` joins their results.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -17,7 +21,7 @@ from ..kernels import Covariance
 from ..kernels.time_checks import warn_about_merged_times
 from ..operators.posterior import PosteriorLinearOperator
 from .changes import Snapshot, data_need_gradients
-from .seams import Block, eager
+from .seams import CovarianceBlock, eager
 
 
 class LatentPrediction(NamedTuple):
@@ -25,24 +29,172 @@ class LatentPrediction(NamedTuple):
 
     mean: Tensor  # [q]
     variance: Tensor  # [q]
-    joint: Callable[[Tensor], Tensor]  # from [g, r] rows to the [g, r, r] covariances within each group
+    joint: Callable[[Tensor], Tensor]  # maps g groups of r points, [g, r], to their [g, r, r] covariances
 
 
+# Maps the base kernel and ``[q, D]`` new points to their prediction.
 Predictor = Callable[[Covariance, Tensor], LatentPrediction]
 
 
-def same_tensors(before: list[Tensor], now: list[Tensor]) -> bool:
-    """Whether copies taken earlier still equal their originals."""
-    return len(before) == len(now) and all(
-        (a.dtype, a.device) == (b.dtype, b.device) and torch.equal(a, b)
-        for a, b in zip(before, now, strict=True)
-    )
+class _TrainingSet(NamedTuple):
+    """The training data, with their prior and likelihood."""
+
+    inputs: list[Tensor]
+    prior: MultivariateNormal
+    targets: Tensor
+    likelihood: Any
+
+    def check(self) -> None:
+        """Refuse targets that do not fit the inputs."""
+        if self.targets.shape[-1:] != self.prior.event_shape:
+            raise ValueError(
+                f"The targets have shape {list(self.targets.shape)}, but there are "
+                f"{self.prior.event_shape.numel()} inputs. Give one target for each, as [n] and not [n, 1]."
+            )
+        check_finite(self.targets, "The targets")
+
+    def data(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the kernel's inputs, the noise and the targets less their mean."""
+        self.check()
+        noisy = self.likelihood(self.prior, self.inputs).lazy_covariance_matrix
+        if noisy.noise is self.prior.lazy_covariance_matrix.noise:
+            raise ValueError(
+                f"The likelihood has no noise for {noisy.size(-1)} rows. Give it one value for each."
+            )
+        residual = self.targets - self.prior.mean
+        check_finite(residual, "The targets less their mean")
+        return noisy.x1, noisy.noise, unexpand(residual, residual.dim() - 1)
+
+    def predictors(self, kernel: Any, device: torch.device) -> tuple[torch.Size, list[Predictor]]:
+        """Return the batch shape, and a predictor for each of its entries."""
+        x, noise, residual = ((t if torch.is_grad_enabled() else t.detach()).to(device) for t in self.data())
+        x = unexpand(x, x.dim() - 2)
+        batch = torch.broadcast_shapes(
+            x.shape[:-2], noise.shape[:-1], residual.shape[:-1], kernel.batch_shape
+        )
+        predictors = []
+        for index in entries(batch):
+            points = batch_entry(x, index, x.dim() - 2)
+            check_inputs(points, "The training inputs")
+            vectors = (batch_entry(vector, index, vector.dim() - 1) for vector in (noise, residual))
+            predictors.append(kernel.predictor(points, *vectors, index))
+        return batch, predictors
+
+
+class PredictionStrategy:
+    """Predicts each batch entry with the kernel's `Predictor`. GPyTorch supplies the arguments.
+
+    The predictors are cached until anything in the model changes.
+    """
+
+    def __init__(
+        self,
+        train_inputs: list[Tensor],
+        train_prior_dist: MultivariateNormal,
+        train_labels: Tensor,
+        likelihood: Any,
+    ) -> None:
+        self.train_inputs, self.train_prior_dist = train_inputs, train_prior_dist
+        self.train_labels, self.likelihood = train_labels, likelihood
+        self.train_shape = train_prior_dist.event_shape
+        self.num_train = self.train_shape.numel()
+        self._training_set(None, {}).check()
+        self._predictors: dict[Any, tuple[torch.Size, list[Predictor]]] = {}
+        # Snapshots of the whole model and of its kernel, from when the predictors were made.
+        self._snapshots: tuple[Snapshot, Snapshot] | None = None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> None:
+        """Return None: as in GPyTorch, a copied model starts without a strategy."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as None, so that a loaded model starts without a strategy."""
+        return type(None), ()
+
+    def _training_set(self, model: Any, keywords: dict[str, Any]) -> _TrainingSet:
+        """Return the model's present training set or, without a model, the one given to ``__init__``."""
+        if model is None:
+            return _TrainingSet(self.train_inputs, self.train_prior_dist, self.train_labels, self.likelihood)
+        inputs = list(model.train_inputs)
+        prior = model._get_train_prior_distribution(inputs, **keywords)
+        if prior.event_shape != self.train_shape:
+            raise RuntimeError("The number of training rows has changed. Use model.set_train_data for that.")
+        return _TrainingSet(inputs, prior, model.train_targets, model.likelihood)
+
+    def _current_predictors(self, kernel: Any, device: torch.device) -> tuple[torch.Size, list[Predictor]]:
+        """Return the batch shape and its predictors, which are made again if the model has changed."""
+        model, keywords = _calling_model(self)
+        data = self._training_set(None, {}) if model is None else (model.train_inputs, model.train_targets)
+        likelihood = self.likelihood if model is None else model.likelihood
+        watched = model, keywords, kernel, likelihood, data if model is None else None
+        changed = self._snapshots is None or not self._snapshots[0].matches(*watched)
+        if kernel.ranks.any(changed, "a prediction"):
+            if self._snapshots is not None and not self._snapshots[1].matches(kernel):
+                kernel.forget_neighbors()
+            self._predictors, self._snapshots = {}, (Snapshot(*watched), Snapshot(kernel))
+        differentiable = data_need_gradients(data, likelihood) or gpytorch.settings.detach_test_caches.off()
+        if differentiable and torch.is_grad_enabled():
+            # These are not cached, because a backward pass frees their autograd graph.
+            return self._training_set(model, keywords).predictors(kernel, device)
+        key = device, torch.is_inference_mode_enabled()
+        if key not in self._predictors:
+            with torch.no_grad():
+                self._predictors[key] = self._training_set(model, keywords).predictors(kernel, device)
+        return self._predictors[key]
+
+    @eager
+    def exact_prediction(
+        self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any
+    ) -> tuple[Tensor, LinearOperator]:
+        """Return the ``[..., q]`` posterior mean and its covariance. ``ExactGP`` calls this in eval mode."""
+        if not isinstance(test_test_covar, CovarianceBlock):
+            raise RuntimeError(
+                "The model's kernel was replaced by one without a wrapper. Call model.train() and then "
+                "model.eval(), so that GPyTorch chooses how to predict again."
+            )
+        # Take the kernel from the test block: in a fantasy model the training prior has the parent's.
+        x, kernel = test_test_covar.x1, test_test_covar.kernel
+        return predict_entries(
+            kernel, *self._current_predictors(kernel, x.device), test_mean, x, test_test_covar.noise
+        )
+
+    def get_fantasy_strategy(
+        self,
+        inputs: list[Tensor],
+        targets: Tensor,
+        full_inputs: list[Tensor],
+        full_targets: Tensor,
+        full_output: MultivariateNormal,
+        **kwargs: Any,
+    ) -> "PredictionStrategy":
+        """Return the strategy of a model with more data, for ``ExactGP.get_fantasy_model``."""
+        return PredictionStrategy(
+            full_inputs, full_output, full_targets, self.likelihood.get_fantasy_likelihood(**kwargs)
+        )
+
+
+def _calling_model(strategy: object) -> tuple[Any, dict[str, Any]]:
+    """Return the model that is asking ``strategy`` for a prediction, if any, and that call's keywords.
+
+    GPyTorch gives a strategy no reference to its model, so it is read from the frame of ``ExactGP.__call__``.
+    """
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        model = frame.f_locals.get("self")
+        if isinstance(model, gpytorch.models.ExactGP) and model.prediction_strategy is strategy:
+            return model, frame.f_locals.get("kwargs", {})
+    return None, {}
 
 
 def assemble(
     batch: torch.Size, results: list[tuple[torch.Size, LatentPrediction]], prior_mean: Tensor
 ) -> tuple[Tensor, LinearOperator]:
-    """Join each batch entry's prediction, given with the ``[..., q]`` shape of its test points."""
+    """Return the posterior mean and covariance of a batch.
+
+    Args:
+        batch: The batch shape of the training data.
+        results: For each entry, the ``[..., q]`` shape of its test points and its prediction.
+        prior_mean: The ``[..., q]`` prior mean at the test points.
+    """
     check_finite(prior_mean, "The mean at the test inputs")
     # ZeroMean takes the dtype of integer inputs.
     prior_mean = as_floating(prior_mean)
@@ -70,162 +222,33 @@ def predict_entries(
     x: Tensor,
     diagonal: Tensor | None = None,
 ) -> tuple[Tensor, LinearOperator]:
-    """The posterior mean and covariance at ``[..., q, D]`` inputs, from a predictor for each batch entry.
+    """Return the posterior mean and covariance at test inputs.
 
-    ``diagonal`` is what the model's ``forward`` has added to the variances there, as `Block.noise` gives it.
+    Args:
+        kernel: The wrapper.
+        batch: The batch shape of the training data.
+        predictors: One for each entry of that batch.
+        prior_mean: The ``[..., q]`` prior mean at the test inputs.
+        x: The ``[..., q, D]`` test inputs.
+        diagonal: Any ``[..., 1]`` or ``[..., q]`` variances that the model's ``forward`` added there.
     """
     results = []
     for index, predictor in zip(entries(batch), predictors, strict=True):
         points = belonging_to(x, batch, index, 2)
-        check_inputs(points.flatten(0, -2), "The test inputs")
-        warn_about_merged_times(points.flatten(0, -2), covariance := kernel.covariance(x, index))
-        results.append((points.shape[:-1], predictor(covariance, points.flatten(0, -2))))
+        queries = points.flatten(0, -2)
+        check_inputs(queries, "The test inputs")
+        base = kernel.covariance(x, index)
+        warn_about_merged_times(queries, base)
+        results.append((points.shape[:-1], predictor(base, queries)))
     mean, covariance = assemble(batch, results, prior_mean)
     if diagonal is None or isinstance(covariance, ZeroLinearOperator):
         return mean, covariance
     return mean, covariance.add_diagonal(diagonal.to(mean.dtype))
 
 
-class Training(NamedTuple):
-    """What a prediction is conditioned on."""
-
-    inputs: list[Tensor]
-    prior: MultivariateNormal
-    targets: Tensor
-    likelihood: Any
-
-    def check(self) -> None:
-        """Refuse targets that do not fit the inputs."""
-        if self.targets.shape[-1:] != self.prior.event_shape:
-            raise ValueError(
-                f"The targets have shape {list(self.targets.shape)}, but there are "
-                f"{self.prior.event_shape.numel()} inputs. Give one target for each, as [n] and not [n, 1]."
-            )
-        check_finite(self.targets, "The targets")
-
-    def data(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The kernel's inputs, the noise and the targets less their mean."""
-        self.check()
-        noisy = self.likelihood(self.prior, self.inputs).lazy_covariance_matrix
-        if noisy.noise is self.prior.lazy_covariance_matrix.noise:
-            raise ValueError(
-                f"The likelihood has no noise for {noisy.size(-1)} rows. Give it one value for each."
-            )
-        residual = self.targets - self.prior.mean
-        check_finite(residual, "The targets less their mean")
-        return noisy.x1, noisy.noise, unexpand(residual, residual.dim() - 1)
-
-    def predictors(self, kernel: Any, device: torch.device) -> tuple[torch.Size, list[Predictor]]:
-        """The batch, and a predictor for each of its entries."""
-        x, noise, residual = ((t if torch.is_grad_enabled() else t.detach()).to(device) for t in self.data())
-        x = unexpand(x, x.dim() - 2)
-        batch = torch.broadcast_shapes(
-            x.shape[:-2], noise.shape[:-1], residual.shape[:-1], kernel.batch_shape
-        )
-        predictors = []
-        for index in entries(batch):
-            points = batch_entry(x, index, x.dim() - 2)
-            check_inputs(points, "The training inputs")
-            vectors = (batch_entry(vector, index, vector.dim() - 1) for vector in (noise, residual))
-            predictors.append(kernel.predictor(points, *vectors, index))
-        return batch, predictors
-
-
-def _calling_model(strategy: object) -> tuple[Any, dict[str, Any]]:
-    """The model that is asking ``strategy`` for a prediction, if any, and the keywords of that call.
-
-    GPyTorch hands a strategy no reference to its model, so it is read from the frame of ``ExactGP.__call__``.
-    """
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        model = frame.f_locals.get("self")
-        if isinstance(model, gpytorch.models.ExactGP) and model.prediction_strategy is strategy:
-            return model, frame.f_locals.get("kwargs", {})
-    return None, {}
-
-
-class PredictionStrategy:
-    """Predicts each batch entry with the kernel's `Predictor`. GPyTorch supplies the arguments.
-
-    The predictors are cached until anything in the model changes.
-    """
-
-    def __init__(
-        self,
-        train_inputs: list[Tensor],
-        train_prior_dist: MultivariateNormal,
-        train_labels: Tensor,
-        likelihood: Any,
-    ) -> None:
-        self.train_inputs, self.train_prior_dist = train_inputs, train_prior_dist
-        self.train_labels, self.likelihood = train_labels, likelihood
-        self.train_shape = train_prior_dist.event_shape
-        self.num_train = self.train_shape.numel()
-        self._training(None, {}).check()
-        self._predictors: dict[Any, tuple[torch.Size, list[Predictor]]] = {}
-        self._snapshots: tuple[Snapshot, Snapshot] | None = None
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> None:
-        """As in GPyTorch, a copied model starts without a strategy."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """So does a saved one."""
-        return type(None), ()
-
-    def _training(self, model: Any, keywords: dict[str, Any]) -> Training:
-        """The model's present training data and prior, or without a model those that were handed over."""
-        if model is None:
-            return Training(self.train_inputs, self.train_prior_dist, self.train_labels, self.likelihood)
-        inputs = list(model.train_inputs)
-        prior = model._get_train_prior_distribution(inputs, **keywords)
-        if prior.event_shape != self.train_shape:
-            raise RuntimeError("The number of training rows has changed. Use model.set_train_data for that.")
-        return Training(inputs, prior, model.train_targets, model.likelihood)
-
-    def _prepare(self, kernel: Any, device: torch.device) -> tuple[torch.Size, list[Predictor]]:
-        model, keywords = _calling_model(self)
-        data = self._training(None, {}) if model is None else (model.train_inputs, model.train_targets)
-        likelihood = self.likelihood if model is None else model.likelihood
-        watched = model, keywords, kernel, likelihood, data if model is None else None
-        changed = self._snapshots is None or not self._snapshots[0].matches(*watched)
-        if kernel.ranks.any(changed, "a prediction"):
-            if self._snapshots is not None and not self._snapshots[1].matches(kernel):
-                kernel.forget_neighbors()
-            self._predictors, self._snapshots = {}, (Snapshot(*watched), Snapshot(kernel))
-        wanted = data_need_gradients(data, likelihood) or gpytorch.settings.detach_test_caches.off()
-        if wanted and torch.is_grad_enabled():
-            # Not cached, as a backward pass frees the graph.
-            return self._training(model, keywords).predictors(kernel, device)
-        key = device, torch.is_inference_mode_enabled()
-        if key not in self._predictors:
-            with torch.no_grad():
-                self._predictors[key] = self._training(model, keywords).predictors(kernel, device)
-        return self._predictors[key]
-
-    @eager
-    def exact_prediction(
-        self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any
-    ) -> tuple[Tensor, LinearOperator]:
-        """The ``[..., q]`` posterior mean and its covariance."""
-        if not isinstance(test_test_covar, Block):
-            raise RuntimeError(
-                "The model's kernel was replaced by one without a wrapper. Call model.train() and then "
-                "model.eval(), so that GPyTorch chooses how to predict again."
-            )
-        # Not the training prior's kernel, which in a fantasy model is that of its parent.
-        x, kernel = test_test_covar.x1, test_test_covar.kernel
-        return predict_entries(kernel, *self._prepare(kernel, x.device), test_mean, x, test_test_covar.noise)
-
-    def get_fantasy_strategy(
-        self,
-        inputs: list[Tensor],
-        targets: Tensor,
-        full_inputs: list[Tensor],
-        full_targets: Tensor,
-        full_output: MultivariateNormal,
-        **kwargs: Any,
-    ) -> "PredictionStrategy":
-        """The strategy of a model with more data."""
-        return PredictionStrategy(
-            full_inputs, full_output, full_targets, self.likelihood.get_fantasy_likelihood(**kwargs)
-        )
+def same_tensors(before: list[Tensor], now: list[Tensor]) -> bool:
+    """Return whether copies taken earlier still equal their originals."""
+    return len(before) == len(now) and all(
+        (a.dtype, a.device) == (b.dtype, b.device) and torch.equal(a, b)
+        for a, b in zip(before, now, strict=True)
+    )

@@ -1,7 +1,4 @@
-"""What ``ordering="auto"`` and ``neighbors="auto"`` choose.
-
-Find neighbours by the method that a wrapper's options name, or that ``"auto"`` chooses.
-"""
+"""Choose the ordering and find the neighbours, as a wrapper's options say or as ``"auto"`` decides."""
 
 import enum
 from functools import cached_property
@@ -17,41 +14,44 @@ from ..kernels import Covariance, GneitingKernel
 from ..kernels.covariance import packed_columns
 from ..neighbors import search_residual
 from ..neighbors.conditional import ENOUGH_ROWS, search_conditional
-from ..neighbors.remote import search_ranks
 from ..neighbors.residual import rerank
 from ..operators.lowrank import InducingBasis
-from .cache import NeighborCache, snapshot
+from .cache import NeighborCache, parameter_values
 
-# The mean number of rows at a place from which the data count as a station network.
-_VISITS = 4
+# Data count as a station network if the mean place has at least this many rows.
+_NETWORK_ROWS_PER_PLACE = 4
 # In more columns than this, the maxmin ordering is slow to find and no better than a random one.
 _MAXMIN_COLUMNS = 4
-# The divergence for each row from which conditional neighbours repay their cost: errors that are 5% larger.
-# Fewer neighbours than the usual number leave more, however they are chosen, and may leave that much more.
-_REDUNDANT, _USUAL_NEIGHBORS = 0.05, 30
-# The decay in time has more than one parameter, so it takes lag zero and at least two others.
-_LAGS = 3
+# Conditional neighbours repay their cost above this divergence per row, at which errors are 5% larger than
+# the exact GP's. With fewer neighbours than usual any choice diverges more, so the limit grows in proportion.
+_DIVERGENCE_LIMIT, _USUAL_NEIGHBORS = 0.05, 30
+# The decay in time has more than one parameter, so estimating it takes lag zero and at least two others.
+_MIN_LAGS = 3
 # With fewer neighbours than this, none can be spared for longer lags.
 _FEWEST_NEIGHBORS = 16
+# VIF ranks this many candidates for each neighbour that it keeps.
+POOL_FACTOR = 4
+# The accuracy check compares with at least this many of the most correlated rows.
+_MIN_COMPARED = 20
 
 
 class Weakness(enum.Enum):
-    """What is wrong with the most correlated rows as neighbours."""
+    """A reason not to take the most correlated rows as neighbours."""
 
     NONE = enum.auto()
-    REDUNDANT = enum.auto()  # They repeat each other, as one station's rows do under a lasting effect.
+    REDUNDANT = enum.auto()  # They carry the same information, as a station's rows do if it has an offset.
     FEW_LAGS = enum.auto()  # They lie at too few lags to determine the decay in time.
 
 
 def extrapolates_well(kernel: Kernel, noise: Tensor) -> bool:
-    """Whether noise or a rough kernel keeps the errors of one extrapolation after another from piling up."""
+    """Return whether noise or a rough kernel keeps the errors of repeated extrapolation from piling up."""
     return any(isinstance(k, GneitingKernel | MaternKernel) for k in kernel.modules()) or bool(noise.any())
 
 
 def choose_ordering(kernel: Kernel, covariance: Covariance, x: Tensor, noise: Tensor) -> str:
     """Return the ordering for ``[n, D]`` inputs. It does not depend on the kernel's parameters.
 
-    In the order of time a network's blocks repeat, which is fast, but each row is an extrapolation.
+    In the order of time a station network's blocks repeat, which is fast, but each row is an extrapolation.
     """
     if any(isinstance(part, GneitingKernel) for part in kernel.modules()):
         return "time"
@@ -59,13 +59,13 @@ def choose_ordering(kernel: Kernel, covariance: Covariance, x: Tensor, noise: Te
     # Two columns on a grid are more likely a map than one place's coordinate and a time.
     if len(columns) != 2 and extrapolates_well(kernel, noise):
         layout = Layout(to_points(x, columns))
-        if _VISITS * len(layout.coordinates) <= len(x) and layout.time_step:
+        if _NETWORK_ROWS_PER_PLACE * len(layout.coordinates) <= len(x) and layout.time_step:
             return "time"
     return "maxmin" if len(columns) <= _MAXMIN_COLUMNS else "random"
 
 
 def find_weakness(divergence: float, times: Tensor | None, rows: Tensor, neighbors: Tensor) -> Weakness:
-    """Judge the most correlated neighbours of a sample.
+    """Return what is wrong, if anything, with the most correlated neighbours of a sample of rows.
 
     Args:
         divergence: The sample's estimate, from `AccuracyCheck.divergence`.
@@ -73,73 +73,69 @@ def find_weakness(divergence: float, times: Tensor | None, rows: Tensor, neighbo
         rows: The ``[s]`` sampled rows.
         neighbors: Their ``[s, k]`` neighbours.
     """
-    if divergence > _REDUNDANT * max(1, _USUAL_NEIGHBORS / neighbors.size(1)):
+    if divergence > _DIVERGENCE_LIMIT * max(1, _USUAL_NEIGHBORS / neighbors.size(1)):
         return Weakness.REDUNDANT
     if times is None or neighbors.size(1) < _FEWEST_NEIGHBORS:
         return Weakness.NONE
-    seen = times[torch.column_stack([rows, torch.where(neighbors < 0, rows[:, None], neighbors)])].sort(1)[0]
+    blocks = torch.column_stack([rows, torch.where(neighbors < 0, rows[:, None], neighbors)])
+    seen = times[blocks].sort(1).values
     lags = 1 + (seen.diff(dim=1) > 0).sum(1)
-    # A record of a few times has no longer lags to offer.
+    # A row counts only if the record before it is long enough to offer longer lags.
     longer = times[rows] - times[0] > 2 * (seen[:, -1] - seen[:, 0])
-    few = (lags < _LAGS) & longer
+    few = (lags < _MIN_LAGS) & longer
     return Weakness.FEW_LAGS if float(few.double().mean()) > 1 - ENOUGH_ROWS else Weakness.NONE
 
 
-# VIF ranks this many candidates for each neighbour that it keeps.
-POOL_FACTOR = 4
-# The accuracy check compares with at least this many of the most correlated rows.
-_LEAST_COMPARED = 20
-
-
 class NeighborSearch:
-    """The searches of one wrapper on one training set, at the present parameters.
+    """The neighbour searches of one wrapper on one training set, at the present parameters.
 
     All results are positions in the order of conditioning, padded with -1.
 
     Args:
         kernel: The wrapper, for its options and inducing points.
         covariance: Its base kernel.
-        plan: The ordered training set.
+        cache: The ordered training set.
         noise: ``[1]`` or ``[n]``, in that order.
     """
 
-    def __init__(self, kernel: Any, covariance: Covariance, plan: NeighborCache, noise: Tensor) -> None:
-        self._kernel, self._covariance, self._plan, self._noise = kernel, covariance, plan, noise
+    def __init__(self, kernel: Any, covariance: Covariance, cache: NeighborCache, noise: Tensor) -> None:
+        self._kernel, self._covariance, self._cache, self._noise = kernel, covariance, cache, noise
         self._metric = "euclidean" if kernel.neighbors == "euclidean" else "correlation"
 
     def for_training(self, k: int, rows: Tensor | None) -> Tensor:
-        """Return ``[r, k]`` earlier rows for each of ``[r]`` rows, or for all rows."""
-        plan = self._plan
-        if self._weakness is Weakness.NONE or self._kernel.rank or not plan.templates(self._covariance):
-            conditional = self._conditional or self._weakness is Weakness.FEW_LAGS
-            found = self._search(k, None if rows is None else plan.x[rows], rows, conditional)
+        """Return the ``[r, k]`` earlier neighbours of ``[r]`` rows, or of all rows if ``rows`` is None."""
+        cache = self._cache
+        if self._weakness is Weakness.NONE or self._kernel.rank or not cache.templates(self._covariance):
+            conditional = self._use_conditional or self._weakness is Weakness.FEW_LAGS
+            found = self._search(k, None if rows is None else cache.x[rows], rows, conditional)
         else:
             found = self._by_templates(k, rows)
         if rows is None and k and self._can_compare(k):
-            plan.divergence = self._divergence(found[plan.accuracy.rows])
+            cache.divergence = self._divergence(found[cache.accuracy.rows])
         return found
 
     def for_forecast_objective(self, k: int, rows: Tensor, limit: Tensor) -> Tensor:
-        """Return ``[r, k]`` rows among the first ``limit`` for ``[r]`` rows, under the base kernel."""
-        if self._conditional:
-            return self._greedy(k, self._plan.x[rows], limit, None)
-        return self._most_correlated(k, self._plan.x[rows], limit)
+        """Return ``[r, k]`` neighbours under the base kernel, each row's among its first ``limit`` rows."""
+        if self._use_conditional:
+            return self._greedy(k, self._cache.x[rows], limit, None)
+        return self._most_correlated(k, self._cache.x[rows], limit)
 
     def for_prediction(self, k: int, queries: Tensor) -> Tensor:
-        """Return ``[q, k]`` rows for ``[q, D]`` new points."""
-        plan, kernel = self._plan, self._kernel
+        """Return the ``[q, k]`` neighbours of ``[q, D]`` new points."""
+        cache, kernel = self._cache, self._kernel
 
-        def check() -> None:
-            rows = plan.accuracy.rows
-            divergence = self._divergence(self._search(k, plan.x[rows], rows, self._conditional))
-            plan.accuracy.warn_if_far(divergence, k, kernel.neighbors, "num_prediction_neighbors")
+        def check_accuracy() -> None:
+            rows = cache.accuracy.rows
+            divergence = self._divergence(self._search(k, cache.x[rows], rows, self._use_conditional))
+            cache.accuracy.warn_if_far(divergence, k, kernel.neighbors, "num_prediction_neighbors")
 
         if self._can_compare(k):
-            plan.remember(("check", k), self._parameters, check)
+            cache.memoize(("check", k), self._parameters, check_accuracy)
         if self._weakness is not Weakness.FEW_LAGS:
-            return self._search(k, queries, None, self._conditional)
-        # The rows that are most correlated with a forecast are all of the last time, and close together.
-        ahead = queries[:, self._covariance.time_column] > plan.timeline.spans[-1][1]
+            return self._search(k, queries, None, self._use_conditional)
+        # A forecast's most correlated rows all lie close together at the last time, so forecasts get
+        # conditional neighbours.
+        ahead = queries[:, self._covariance.time_column] > cache.timeline.last_time
         found = queries.new_empty(len(queries), k, dtype=torch.int32)
         for chosen, conditional in ((ahead, True), (~ahead, False)):
             if chosen.any():
@@ -148,45 +144,51 @@ class NeighborSearch:
 
     @cached_property
     def _basis(self) -> InducingBasis | None:
-        return self._kernel.basis(self._covariance, self._plan.x) if self._kernel.rank else None
+        return self._kernel.basis(self._covariance, self._cache.x) if self._kernel.rank else None
 
     @cached_property
     def _parameters(self) -> list[Tensor]:
-        return [*snapshot(self._kernel), self._noise.mean().cpu().view(1, 1)]
+        return [*parameter_values(self._kernel), self._noise.mean().cpu().view(1, 1)]
 
     @cached_property
     def _weakness(self) -> Weakness:
         """Why ``neighbors="auto"`` should not take the most correlated rows, if there is a reason."""
-        plan, k = self._plan, self._kernel.num_neighbors
+        cache, k = self._cache, self._kernel.num_neighbors
         if self._kernel.neighbors != "auto" or not (k and self._can_compare(k)):
             return Weakness.NONE
 
-        def judge() -> Weakness:
-            rows = plan.accuracy.rows
-            found = self._search(k, plan.x[rows], rows, conditional=False)
-            # Inducing points tie all lags together.
-            timed = plan.by_time and not self._kernel.rank
-            times = plan.x[:, self._covariance.time_column] if timed else None
+        def diagnose() -> Weakness:
+            rows = cache.accuracy.rows
+            found = self._search(k, cache.x[rows], rows, conditional=False)
+            # Inducing points carry information across all lags, so the neighbours need not.
+            timed = cache.by_time and not self._kernel.rank
+            times = cache.x[:, self._covariance.time_column] if timed else None
             return find_weakness(self._divergence(found), times, rows, found)
 
-        return plan.remember("weakness", self._parameters, judge)
+        return cache.memoize("weakness", self._parameters, diagnose)
 
     @property
-    def _conditional(self) -> bool:
+    def _use_conditional(self) -> bool:
         return self._kernel.neighbors == "conditional" or self._weakness is Weakness.REDUNDANT
 
     def _can_compare(self, k: int) -> bool:
-        """Whether this process has all the rows, and more of them than ``k`` neighbours."""
-        return self._kernel.ranks.size == 1 and k < len(self._plan.x) - 1
+        """Return whether the accuracy check can run: it needs all rows here, and more than ``k + 1``."""
+        return self._cache.timeline.has_all_rows and k < len(self._cache.x) - 1
 
     def _divergence(self, neighbors: Tensor) -> float:
-        """Estimate the divergence from the exact GP, given the neighbours of the plan's sample."""
-        plan, count = self._plan, max(2 * neighbors.size(1), _LEAST_COMPARED)
-        more = self._most_correlated(min(count, len(plan.x)), plan.x[plan.accuracy.rows], plan.accuracy.rows)
-        return plan.accuracy.divergence(self._covariance, self._noise, neighbors, more, self._basis)
+        """Estimate the divergence from the exact GP, given the neighbours of the accuracy check's rows."""
+        cache, count = self._cache, max(2 * neighbors.size(1), _MIN_COMPARED)
+        more = self._most_correlated(
+            min(count, len(cache.x)), cache.x[cache.accuracy.rows], cache.accuracy.rows
+        )
+        return cache.accuracy.divergence(self._covariance, self._noise, neighbors, more, self._basis)
 
     def _search(self, k: int, queries: Tensor | None, rows: Tensor | None, conditional: bool) -> Tensor:
-        """Search for new points, for ``rows`` (whose points are the queries), or for all rows."""
+        """Search by the method that the options name.
+
+        New points have ``queries`` alone, training rows have both ``rows`` and their points as ``queries``,
+        and neither is given for all training rows.
+        """
         if k and conditional:
             return self._greedy(k, queries, rows, self._basis)
         if k and self._metric == "correlation" and self._basis is not None:
@@ -194,44 +196,45 @@ class NeighborSearch:
         return self._most_correlated(k, queries, rows)
 
     def _most_correlated(self, k: int, queries: Tensor | None, limit: Tensor | None) -> Tensor:
-        plan = self._plan
-        return search_ranks(
-            plan.timeline, plan.index, plan.given, self._covariance, k, queries, limit, self._metric
-        )
+        return self._cache.timeline.search(self._cache, self._covariance, k, queries, limit, self._metric)
 
     def _greedy(
         self, k: int, queries: Tensor | None, limit: Tensor | None, basis: InducingBasis | None
     ) -> Tensor:
-        pools = self._plan.pools(self._covariance, wide=self._kernel.neighbors == "auto")
+        """Take, one at a time, the candidate that most lowers the conditional variance."""
+        pools = self._cache.pools(self._covariance, wide=self._kernel.neighbors == "auto")
         found = search_conditional(self._covariance, pools, self._noise, k, queries, limit, basis)
-        # In this order, equal sets give equal blocks.
+        # Sorting makes equal sets of neighbours give equal blocks, which are factored once.
         return found.sort(dim=1, descending=True).values
 
     def _by_templates(self, k: int, rows: Tensor | None) -> Tensor:
-        x, templates = self._plan.x, self._plan.templates(self._covariance)
+        """Find conditional neighbours on a station network, and search anew for rows left with too few."""
+        x, templates = self._cache.x, self._cache.templates(self._covariance)
         assert templates is not None
         rows = torch.arange(len(x), device=x.device) if rows is None else rows
         found, short = templates.search(self._covariance, self._noise, k, rows)
         if len(short):
-            found[short] = self._search(k, x[rows[short]], rows[short], self._conditional)
+            found[short] = self._search(k, x[rows[short]], rows[short], self._use_conditional)
         return found
 
     def _by_residual(
         self, k: int, queries: Tensor | None, rows: Tensor | None, basis: InducingBasis
     ) -> Tensor:
-        covariance, plan, method, x = self._covariance, self._plan, self._kernel.residual_search, self._plan.x
+        """Take the rows that are most correlated under ``K - Q``, the residual of the inducing points."""
+        covariance, cache, x = self._covariance, self._cache, self._cache.x
+        method = self._kernel.residual_search
         if method != "pool":
-            own = None if queries is None else basis.features(covariance, queries)
+            query_features = None if queries is None else basis.features(covariance, queries)
             backend = "auto" if method == "exact" else method
             return search_residual(
-                covariance, x, basis.features(covariance, x), k, queries, own, rows, backend
+                covariance, x, basis.features(covariance, x), k, queries, query_features, rows, backend
             )
-        pool = self._most_correlated(min(POOL_FACTOR * k, plan.timeline.total), queries, rows)
+        pool = self._most_correlated(min(POOL_FACTOR * k, cache.timeline.total), queries, rows)
         if queries is None:
-            if self._kernel.ranks.size == 1:
+            if cache.timeline.has_all_rows:
                 return rerank(covariance, basis, x, pool, k)
             rows = torch.arange(len(x), device=x.device)
-        route, pool = plan.timeline.route(pool, rows)
-        points = route.fetch(plan.given).to(x.dtype)
+        subset, pool = cache.timeline.select(pool, rows)
+        points = subset.take(cache.inputs).to(x.dtype)
         points = torch.cat([points, queries]) if rows is None and queries is not None else points
-        return look_up(route.positions, rerank(covariance, basis, points, pool, k))
+        return look_up(subset.positions, rerank(covariance, basis, points, pool, k))

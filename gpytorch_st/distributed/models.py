@@ -21,11 +21,10 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from .. import inducing
 from .._ranks import ALONE, Ranks
-from ..approximations import VIFKernel, ranks_of
-from ..approximations.base import NeighborApproximation
+from ..approximations import Approximation, VIFKernel, ranks_of
 from ..laplace import LaplaceGP
-from ..neighbors.halo import Timeline
 from ..training.data import check_training_data, data_digest, fixed_noises, same_digest
+from .halo import DistributedTimeline
 
 
 def join(timeout: float = 3600.0) -> Ranks:
@@ -80,7 +79,7 @@ def distribute(model: Model, time_dim: int = -1) -> Model:
         model: An ``ExactGP`` with its training data and a `VecchiaKernel`, `FITCKernel` or `VIFKernel`.
         time_dim: The column of the first training input that holds the time.
     """
-    kernels = [module for module in model.modules() if isinstance(module, NeighborApproximation)]
+    kernels = [module for module in model.modules() if isinstance(module, Approximation)]
     if not isinstance(model, gpytorch.models.ExactGP) or isinstance(model, LaplaceGP) or len(kernels) != 1:
         raise TypeError(
             "distribute needs an ExactGP with a Gaussian likelihood and one VecchiaKernel, FITCKernel or "
@@ -103,7 +102,7 @@ def distribute(model: Model, time_dim: int = -1) -> Model:
         times = times[own]
     if ranks.any(len(times) < 2, "distribute"):
         raise ValueError(f"The data are too few, or have too few times, for {ranks.size} ranks. Use fewer.")
-    Timeline(ranks, times, times).check_spans()
+    DistributedTimeline(ranks, times, times).check_spans()
     model.load_state_dict(ranks.from_first({key: value.cpu() for key, value in model.state_dict().items()}))
     kernel.ranks = ranks
     return model

@@ -8,9 +8,9 @@ import torch
 import gpytorch_st as gst
 from gpytorch_st._ranks import ALONE
 from gpytorch_st.approximations import vif
+from gpytorch_st.approximations.cache import Timeline
 from gpytorch_st.approximations.sampling import spread_rows, station_rows
 from gpytorch_st.graph.layout import Layout
-from gpytorch_st.neighbors.halo import Timeline
 from gpytorch_st.training import stages
 from gpytorch_st.training.lbfgs import BoxLBFGS, Point
 from gpytorch_st.training.schedule import Loss
