@@ -1,4 +1,4 @@
-"""The processes that share a job, and all messages between them. One process alone sends none."""
+"""The interface to the other processes of a job. One process alone sends no messages."""
 
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -15,16 +15,199 @@ from ._autograd import first_order_only
 T = TypeVar("T")
 
 _SAME_CALLS = "Every rank must make the same calls of fit, objectives, intervals and predictions."
-# Up to this many numbers in all, and this many ranks, each rank sends its own to every other. That is one
-# hop, and takes a quarter of the time of gloo's reduction round a ring.
+# Up to this many numbers in all, and this many ranks, a sum is made by sending each rank's numbers to every
+# other rank. That is one hop, and takes a quarter of the time of gloo's ring reduction.
 _DIRECT_NUMBERS, _DIRECT_RANKS = 4096, 16
 
 
 class RankError(RuntimeError):
-    """Another rank has died, or is doing something else."""
+    """Raised when another rank has died, or is making different calls."""
 
 
-def _call(collective: Callable[..., Any], *args: Any) -> None:
+@dataclass(frozen=True)
+class Ranks:
+    """The processes of a job, as `join` returns them. All ranks must call each method together.
+
+    Args:
+        rank: This process's number, from zero.
+        size: The number of processes.
+
+    Example:
+        >>> import torch
+        >>> from gpytorch_st.distributed import join
+        >>> ranks = join()  # one process, unless torchrun has started several
+        >>> rows = torch.tensor([1.0, 3.0])
+        >>> ranks.count(len(rows)), ranks.sum(rows.sum()), ranks.average(rows)
+        (2, tensor(4.), tensor(2.))
+        >>> ranks.gather(rows), ranks.collect("a"), ranks.any(False, "an example")
+        (tensor([1., 3.]), ['a'], False)
+    """
+
+    rank: int = 0
+    size: int = 1
+
+    def sum(self, values: Tensor) -> Tensor:
+        """Sum a tensor over ranks.
+
+        Args:
+            values: Of the same shape on every rank.
+
+        Returns:
+            The sum. Average a gradient taken through it over ranks, as `average_gradients` does, to get the
+            true gradient.
+        """
+        if self.size == 1:
+            return values
+        total = _reduce(values, self.size)
+        return total + _ScaledGradient.apply(values, self.size) if values.requires_grad else total
+
+    def sums(self, *parts: Tensor) -> list[Tensor]:
+        """Sum several tensors over ranks in one message.
+
+        Args:
+            *parts: Tensors of one dtype.
+
+        Returns:
+            The `sum` of each.
+        """
+        if self.size == 1:
+            return list(parts)
+        totals = self.sum(torch.cat([part.flatten() for part in parts])).split([p.numel() for p in parts])
+        return [total.view_as(part) for total, part in zip(totals, parts, strict=True)]
+
+    def count(self, rows: int) -> int:
+        """Sum an integer over ranks.
+
+        Args:
+            rows: This rank's count.
+
+        Returns:
+            The total.
+        """
+        return rows if self.size == 1 else int(self.sum(torch.tensor(rows, device="cpu")))
+
+    def average(self, values: Tensor, dim: int = 0) -> Tensor:
+        """Average along a dimension of which each rank holds a part.
+
+        Args:
+            values: This rank's part.
+            dim: The dimension.
+
+        Returns:
+            The mean of all parts, without that dimension.
+        """
+        return self.sum(values.sum(dim)) / self.count(values.size(dim))
+
+    def any(self, flag: bool, purpose: str) -> bool:
+        """Combine a flag over ranks, and check that they are in step.
+
+        Args:
+            flag: This rank's flag.
+            purpose: Names the point in the program, such as ``"a prediction"``.
+
+        Returns:
+            Whether the flag is set on some rank.
+
+        Raises:
+            RankError: If the ranks give different purposes.
+        """
+        if self.size == 1:
+            return flag
+        code = zlib.crc32(purpose.encode())
+        message = _reduce(torch.tensor([flag, code, -code], device="cpu"), self.size, largest=True)
+        if message[1] != -message[2]:
+            raise RankError(f"The ranks are out of step: rank {self.rank} is at {purpose}. {_SAME_CALLS}")
+        return bool(message[0])
+
+    @contextmanager
+    def failing_together(self, kind: type[Exception]) -> Iterator[None]:
+        """Raise an error on all ranks if a block raises it on one. The block must send no messages.
+
+        Args:
+            kind: The class of the error.
+
+        Returns:
+            A context manager.
+        """
+        try:
+            yield
+        except kind:
+            self.any(True, "the end of its own rows")
+            raise
+        if self.any(False, "the end of its own rows"):
+            raise kind("The computation failed on another rank.")
+
+    def send(self, values: Tensor, sent: list[int], received: list[int]) -> Tensor:
+        """Send consecutive rows to each rank in turn. Gradients travel the opposite way.
+
+        Args:
+            values: ``[sum(sent), ...]``.
+            sent: The number of rows that go to each rank.
+            received: The number of rows that come from each rank.
+
+        Returns:
+            The ``[sum(received), ...]`` rows that arrive, in the order of the ranks.
+        """
+        return values if self.size == 1 else _AllToAll.apply(values, sent, received)
+
+    def exchange(self, parts: Sequence[Tensor]) -> list[Tensor]:
+        """Send each rank a tensor of any length.
+
+        Args:
+            parts: One tensor for each rank.
+
+        Returns:
+            The tensor that each rank has sent to this one.
+        """
+        sent, ones = [len(part) for part in parts], [1] * self.size
+        received = self.send(torch.tensor(sent, device="cpu"), ones, ones).tolist()
+        return list(self.send(torch.cat(list(parts)), sent, received).split(received))
+
+    def gather(self, rows: Tensor) -> Tensor:
+        """Concatenate the rows of all ranks.
+
+        Args:
+            rows: This rank's ``[n, ...]`` rows.
+
+        Returns:
+            All rows, in the order of the ranks.
+        """
+        return rows if self.size == 1 else torch.cat(self.exchange([rows] * self.size))
+
+    def collect(self, value: T) -> list[T]:
+        """Gather one Python object from each rank.
+
+        Args:
+            value: This rank's object, which must be picklable.
+
+        Returns:
+            All objects, in the order of the ranks.
+        """
+        values = [value] * self.size
+        if self.size > 1:
+            _communicate(dist.all_gather_object, values, value)
+        return values
+
+    def from_first(self, value: T) -> T:
+        """Broadcast a Python object from rank 0.
+
+        Args:
+            value: A picklable object. It is ignored on other ranks.
+
+        Returns:
+            The object of rank 0.
+        """
+        values = [value]
+        if self.size > 1:
+            _communicate(dist.broadcast_object_list, values, 0)
+        return values[0]
+
+
+ALONE = Ranks()
+
+
+def _communicate(collective: Callable[..., Any], *args: Any) -> None:
+    """Run a collective of ``torch.distributed``, and turn its failures into a `RankError`."""
     if not dist.is_initialized():
         raise RankError(
             "This model holds one rank's share of the data, but there are no other ranks. Load its "
@@ -39,46 +222,48 @@ def _call(collective: Callable[..., Any], *args: Any) -> None:
         ) from error
 
 
-def _wire(tensor: Tensor) -> Tensor:
-    """A copy on a device that the backend can send from."""
+def _sendable_copy(tensor: Tensor) -> Tensor:
+    """Return a copy on a device that the backend can send from."""
     backend = dist.get_backend() if dist.is_initialized() else ""
     device = {"nccl": "cuda", "gloo": "cpu"}.get(backend, tensor.device)
     return tensor.detach().to(device, copy=True).contiguous()
 
 
 def _all_to_all(values: Tensor, sent: list[int], received: list[int]) -> Tensor:
-    source = _wire(values)
+    source = _sendable_copy(values)
     target = source.new_empty(sum(received), *source.shape[1:])
-    _call(dist.all_to_all_single, target, source, received, sent)
+    _communicate(dist.all_to_all_single, target, source, received, sent)
     return target.to(values.device)
 
 
 def _reduce(values: Tensor, size: int, largest: bool = False) -> Tensor:
-    """The sums or the maxima over ranks, which are the same to the last bit on each."""
-    wired = _wire(values)
-    if wired.device.type == "cpu" and size <= _DIRECT_RANKS and size * wired.numel() <= _DIRECT_NUMBERS:
-        each = _all_to_all(wired.expand(size, *wired.shape), [1] * size, [1] * size)
-        wired = each.amax(0) if largest else each.sum(0, dtype=each.dtype)
+    """Return the sums or the maxima over ranks, which are the same to the last bit on each."""
+    buffer = _sendable_copy(values)
+    if buffer.device.type == "cpu" and size <= _DIRECT_RANKS and size * buffer.numel() <= _DIRECT_NUMBERS:
+        each = _all_to_all(buffer.expand(size, *buffer.shape), [1] * size, [1] * size)
+        buffer = each.amax(0) if largest else each.sum(0, dtype=each.dtype)
     else:
-        _call(dist.all_reduce, wired, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM)
-    return wired.to(values.device)
+        _communicate(dist.all_reduce, buffer, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM)
+    return buffer.to(values.device)
 
 
 @first_order_only("a model that is spread over ranks")
-class _Send(torch.autograd.Function):
+class _AllToAll(torch.autograd.Function):
+    """Send rows between ranks, and their gradients the opposite way."""
+
     @staticmethod
     def forward(ctx: Any, values: Tensor, sent: list[int], received: list[int]) -> Tensor:
-        ctx.back = received, sent
+        ctx.reverse_counts = received, sent
         return _all_to_all(values, sent, received)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return _all_to_all(grad, *ctx.back), None, None
+        return _all_to_all(grad, *ctx.reverse_counts), None, None
 
 
 @first_order_only("a model that is spread over ranks")
-class _Share(torch.autograd.Function):
-    """Zeros, with the gradient of ``size`` times the values."""
+class _ScaledGradient(torch.autograd.Function):
+    """Return zeros that have the gradient of ``size * values``."""
 
     @staticmethod
     def forward(ctx: Any, values: Tensor, size: int) -> Tensor:
@@ -88,85 +273,3 @@ class _Share(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         return ctx.size * grad, None
-
-
-@dataclass(frozen=True)
-class Ranks:
-    """This process's number, and how many there are. All ranks must call each method together."""
-
-    rank: int = 0
-    size: int = 1
-
-    def sum(self, values: Tensor) -> Tensor:
-        """The sum over ranks. The mean over ranks of any gradient taken through it is the true gradient."""
-        if self.size == 1:
-            return values
-        total = _reduce(values, self.size)
-        return total + _Share.apply(values, self.size) if values.requires_grad else total
-
-    def sums(self, *parts: Tensor) -> list[Tensor]:
-        """`sum` for several tensors of one type, in one message."""
-        if self.size == 1:
-            return list(parts)
-        totals = self.sum(torch.cat([part.flatten() for part in parts])).split([p.numel() for p in parts])
-        return [total.view_as(part) for total, part in zip(totals, parts, strict=True)]
-
-    def count(self, rows: int) -> int:
-        """The sum of a whole number."""
-        return rows if self.size == 1 else int(self.sum(torch.tensor(rows, device="cpu")))
-
-    def average(self, values: Tensor, dim: int = 0) -> Tensor:
-        """The mean along a dimension of which each rank holds a part."""
-        return self.sum(values.sum(dim)) / self.count(values.size(dim))
-
-    def any(self, flag: bool, purpose: str) -> bool:
-        """Whether the flag is set on some rank. Ranks that ask for different purposes are out of step."""
-        if self.size == 1:
-            return flag
-        code = zlib.crc32(purpose.encode())
-        message = _reduce(torch.tensor([flag, code, -code], device="cpu"), self.size, largest=True)
-        if message[1] != -message[2]:
-            raise RankError(f"The ranks are out of step: rank {self.rank} is at {purpose}. {_SAME_CALLS}")
-        return bool(message[0])
-
-    @contextmanager
-    def failing_together(self, kind: type[Exception]) -> Iterator[None]:
-        """If a block without messages raises this kind of error on one rank, raise it on all."""
-        try:
-            yield
-        except kind:
-            self.any(True, "the end of its own rows")
-            raise
-        if self.any(False, "the end of its own rows"):
-            raise kind("The computation failed on another rank.")
-
-    def send(self, values: Tensor, sent: list[int], received: list[int]) -> Tensor:
-        """Deal out rows by the counts in ``sent``, and join those that arrive. Gradients go the way back."""
-        return values if self.size == 1 else _Send.apply(values, sent, received)
-
-    def exchange(self, parts: Sequence[Tensor]) -> list[Tensor]:
-        """Give each rank its part, of any length, and return the part that each has for this one."""
-        sent, ones = [len(part) for part in parts], [1] * self.size
-        received = self.send(torch.tensor(sent, device="cpu"), ones, ones).tolist()
-        return list(self.send(torch.cat(list(parts)), sent, received).split(received))
-
-    def gather(self, rows: Tensor) -> Tensor:
-        """The rows of all ranks, in their order."""
-        return rows if self.size == 1 else torch.cat(self.exchange([rows] * self.size))
-
-    def collect(self, value: T) -> list[T]:
-        """Each rank's object."""
-        values = [value] * self.size
-        if self.size > 1:
-            _call(dist.all_gather_object, values, value)
-        return values
-
-    def from_first(self, value: T) -> T:
-        """Rank 0's object."""
-        values = [value]
-        if self.size > 1:
-            _call(dist.broadcast_object_list, values, 0)
-        return values[0]
-
-
-ALONE = Ranks()

@@ -21,7 +21,7 @@ _PLAIN = (numbers.Number, np.generic, str, bytes, enum.Enum, torch.dtype, torch.
 
 
 class Snapshot:
-    """A copy of everything that some modules hold: parameters, buffers, data, plain attributes and submodules.
+    """A copy of what some modules hold: parameters, buffers, data, plain attributes and submodules.
 
     Values are compared, because edits through ``.data`` or NumPy leave no other trace. Lists, dictionaries
     and dataclasses are searched; other objects and global variables are not.

@@ -1,4 +1,4 @@
-"""Fit and predict across the processes that ``torchrun`` starts. Without it, all of this changes nothing."""
+"""Fit and predict across the processes that ``torchrun`` starts. The same code also runs in one process."""
 
 from .._ranks import RankError, Ranks
 from .models import average_gradients, distribute, join, sts_kmeans, time_span

@@ -3,17 +3,15 @@
 Each rank holds one span of time. Its halo is the set of other ranks' rows that its own rows condition on.
 """
 
-from dataclasses import replace
 from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
 
-from .._compiled.formula import WEIGHTS
 from .._ranks import Ranks
 from ..approximations.cache import NeighborCache, PointSubset, Timeline
 from ..graph.conditioning import look_up
-from ..kernels import Covariance, Terms
+from ..kernels import Covariance
 from ..neighbors import NeighborIndex
 from ..neighbors.backends.ranking import listed_log_covariances, ranking_terms
 
@@ -108,7 +106,7 @@ class DistributedTimeline(Timeline):
             threshold = weakest - _ROUNDING * (1 + weakest.abs())
             for rank in others:
                 lags = (times - times.clamp(*self._spans[rank])).abs()
-                to_send[rank] = (_ceiling(terms, lags) >= threshold).nonzero().squeeze(1)
+                to_send[rank] = (terms.ceiling(lags) >= threshold).nonzero().squeeze(1)
         return to_send
 
     def select(self, neighbors: Tensor, rows: Tensor | None = None) -> tuple[PointSubset, Tensor]:
@@ -160,12 +158,3 @@ def _shift(neighbors: Tensor, offset: int) -> Tensor:
         before = neighbors[padded]
         neighbors.add_(offset)[padded] = torch.where(before < 0, before, before + offset)
     return neighbors
-
-
-def _ceiling(terms: Terms, lags: Tensor) -> Tensor:
-    """Return the highest log covariance at each of ``[q]`` lags or more."""
-    values, columns = terms.values.clone(), len(terms.columns)
-    values[:, WEIGHTS + columns :] = 0
-    distinct, numbers = lags.unique_consecutive(return_inverse=True)
-    points = torch.nn.functional.pad(distinct.unsqueeze(1), (columns - 1, 0))
-    return replace(terms, values=values).log_covariance(points, points.new_zeros(1, columns))[numbers, 0]

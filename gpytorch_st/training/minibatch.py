@@ -1,6 +1,5 @@
 """Vecchia's likelihood on batches of rows."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,16 +12,17 @@ from torch import Tensor
 from .._checks import check_finite, check_inputs
 from ..approximations import VecchiaKernel, ranks_of
 from ..approximations.base import check_noise
+from ..approximations.density import conditional_errors, gaussian_log_density
 from ..approximations.seams import ApproximateCovariance, add_priors
 from ..graph.conditioning import look_up
 from ..laplace.pseudo_data import gaussian_data
-from ..operators.factors import vecchia_factors
 from ..operators.kriging import make_graph
-from ..operators.vecchia import multiply
 from .data import check_targets_match, check_training_data
 
-# Rows that go through the model at a time for a search, and the share of an epoch until the second search.
-_CHUNK, _FIRST_SEARCH = 2**16, 0.125
+# The number of rows that go through the model at a time before a search.
+_CHUNK = 2**16
+# The fraction of an epoch from the first search to the second. The total then doubles with each search.
+_FIRST_INTERVAL = 0.125
 
 
 class MinibatchLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
@@ -36,10 +36,28 @@ class MinibatchLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         likelihood: The model's Gaussian likelihood.
         model: An ``ExactGP`` without a batch, with its training data and a `VecchiaKernel`.
 
+    Raises:
+        TypeError: If the model or the likelihood is of another kind.
+        ValueError: If the model is spread over ranks.
+
     Example:
-        >>> objective = MinibatchLogLikelihood(model.likelihood, model)
-        >>> for rows in DataLoader(range(len(y)), batch_size=1024, shuffle=True):
-        ...     loss = -objective(rows)
+        >>> import gpytorch, torch
+        >>> import gpytorch_st as gst
+        >>> class Model(gpytorch.models.ExactGP):
+        ...     def __init__(self, x, y):
+        ...         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        ...         self.covar_module = gst.VecchiaKernel(gst.GneitingKernel(), num_neighbors=5)
+        ...
+        ...     def forward(self, x):
+        ...         return gpytorch.distributions.MultivariateNormal(0 * x[:, 0], self.covar_module(x))
+        >>> x = torch.cartesian_prod(torch.arange(3.0), torch.arange(3.0), torch.arange(8.0))
+        >>> model = Model(x, x.sum(1).sin())
+        >>> objective = gst.MinibatchLogLikelihood(model.likelihood, model)
+        >>> optimizer = torch.optim.Adam(model.parameters(), lr=0.05)
+        >>> for rows in torch.utils.data.DataLoader(range(len(x)), batch_size=24, shuffle=True):
+        ...     optimizer.zero_grad()
+        ...     (-objective(rows)).backward()
+        ...     optimizer.step()
     """
 
     def __init__(self, likelihood: gpytorch.likelihoods.Likelihood, model: gpytorch.models.ExactGP) -> None:
@@ -53,14 +71,15 @@ class MinibatchLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         super().__init__(likelihood, model)
         self._neighbors: Tensor | None = None
         self._data: tuple[Tensor, ...] = ()
+        # The number of rows trained on so far, and the number at which the next search is due.
         self._seen = self._due = 0.0
 
     def update_neighbors(self) -> None:
-        """Search again before the next batch."""
+        """Search for neighbours again before the next batch."""
         self._neighbors = None
 
     def _prior(self, rows: Tensor) -> tuple[MultivariateNormal, Tensor]:
-        """The prior of some rows, and their ``[1]`` or ``[r]`` noise."""
+        """Return the prior of ``[r]`` rows, and their ``[1]`` or ``[r]`` noise."""
         inputs, targets = [x[rows] for x in self.model.train_inputs], self.model.train_targets[rows]
         prior = self.model.forward(*inputs)
         lazy = prior.lazy_covariance_matrix
@@ -77,7 +96,7 @@ class MinibatchLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
 
     @torch.no_grad()
     def _search(self) -> Tensor:
-        """Every row's ``[n, m]`` neighbours, in the user's numbering."""
+        """Return every row's ``[n, m]`` neighbours, in the user's numbering."""
         targets, points, noises = self.model.train_targets, [], []
         for rows in torch.arange(len(targets), device=targets.device).split(_CHUNK):
             prior, noise = self._prior(rows)
@@ -85,58 +104,66 @@ class MinibatchLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
             noises.append(noise.expand(len(rows)))
         x, kernel = torch.cat(points), prior.lazy_covariance_matrix.kernel
         kernel.update_neighbors()
-        data = kernel.arrange(kernel.covariance(x, ()), x, torch.cat(noises), ())
-        return data.plan.ordering.unsort(look_up(data.plan.ordering.order, data.conditioning.neighbors))
+        data = kernel.ordered_data(kernel.covariance(x, ()), x, torch.cat(noises), ())
+        return data.cache.ordering.unsort(look_up(data.cache.ordering.order, data.conditioning.neighbors))
 
-    def _lists(self, rows: Tensor) -> Tensor:
+    def _neighbors_of(self, rows: Tensor) -> Tensor:
+        """Return the ``[b, m]`` neighbours of a batch, searching first if that is due or the data are new."""
         data, n = (*self.model.train_inputs, self.model.train_targets), len(self.model.train_targets)
         if len(data) != len(self._data) or any(a is not b for a, b in zip(data, self._data, strict=True)):
             self._data, self._seen, self._due = data, 0.0, 0.0
         if self._neighbors is None or self._seen >= self._due:
             self._neighbors = self._search()
-            self._due = max(2 * self._due, _FIRST_SEARCH * n) if self._seen >= self._due else self._due
-        self._seen += len(rows) * torch.is_grad_enabled()
+            if self._seen >= self._due:
+                self._due = max(2 * self._due, _FIRST_INTERVAL * n)
+        if torch.is_grad_enabled():
+            self._seen += len(rows)
         return self._neighbors[rows]
 
     def forward(self, rows: Tensor | Sequence[Any]) -> Tensor:
-        """The objective on ``[b]`` row numbers. A ``TensorDataset`` of row numbers may deliver them."""
+        """Evaluate the objective on a batch.
+
+        Args:
+            rows: ``[b]`` row numbers, as a ``DataLoader`` over ``range(n)`` or a ``TensorDataset`` yields.
+
+        Returns:
+            A scalar, to be maximised.
+
+        Raises:
+            ValueError: If ``rows`` are not row numbers.
+        """
         targets = self.model.train_targets
         rows = _row_numbers(rows, targets)
-        # In eval mode the model would go on predicting from the parameters before this step.
+        # In eval mode the model would otherwise go on predicting from the parameters before this step.
         self.model.prediction_strategy = None
-        lists = self._lists(rows)
-        members, numbers = torch.cat([torch.where(lists < 0, rows[:, None], lists), rows[:, None]], 1).unique(
-            return_inverse=True
-        )
+        neighbors = self._neighbors_of(rows)
+        blocks = torch.cat([torch.where(neighbors < 0, rows[:, None], neighbors), rows[:, None]], 1)
+        members, numbers = blocks.unique(return_inverse=True)
         prior, noise = self._prior(members)
         residual, lazy = targets[members] - prior.mean, prior.lazy_covariance_matrix
         check_finite(residual, "The targets less their mean")
-        # A graph's rows are its last points.
+        # A graph scores its last points, so the batch's rows are appended to the members.
         points = torch.cat([torch.arange(len(members), device=rows.device), numbers[:, -1]])
         x, noise = lazy.x1[points], noise[points] if len(noise) > 1 else noise
         covariance = lazy.kernel.covariance(x, ())
-        graph = make_graph(covariance, x, noise, numbers[:, :-1].masked_fill(lists < 0, -1))
-        weights, variances = vecchia_factors(covariance, x, noise, graph)
-        errors, variances = (
-            multiply(weights, graph, residual[points, None]).squeeze(1),
-            graph.per_row(variances),
-        )
-        value = -0.5 * (errors.square() / variances + variances.log() + math.log(2 * math.pi)).mean()
+        graph = make_graph(covariance, x, noise, numbers[:, :-1].masked_fill(neighbors < 0, -1))
+        errors, variances = conditional_errors(covariance, x, noise, graph, residual[points, None])
+        value = gaussian_log_density(errors.squeeze(1).square() / variances, variances.log()).mean()
         return add_priors(self, value.to(residual.dtype), len(targets), self.model.train_inputs)
 
 
 def _row_numbers(rows: Any, targets: Tensor) -> Tensor:
+    """Return a batch as checked ``[b]`` row numbers."""
     if targets.dim() != 1:
         raise ValueError(f"Minibatches need [n] targets without a batch, not {list(targets.shape)}.")
-    rows = (
-        rows[0] if isinstance(rows, list | tuple) and len(rows) == 1 and isinstance(rows[0], Tensor) else rows
-    )
+    if isinstance(rows, list | tuple) and len(rows) == 1 and isinstance(rows[0], Tensor):
+        rows = rows[0]  # as a DataLoader yields it from a TensorDataset
     try:
         rows = torch.as_tensor(rows, device=targets.device)
     except (TypeError, ValueError, RuntimeError):
         rows = targets[:0]
-    whole = not (rows.is_floating_point() or rows.dtype == torch.bool)
-    if not (whole and rows.dim() == 1 and len(rows) and rows.min() >= 0 and rows.max() < len(targets)):
+    integers = not (rows.is_floating_point() or rows.dtype == torch.bool)
+    if not (integers and rows.dim() == 1 and len(rows) and rows.min() >= 0 and rows.max() < len(targets)):
         raise ValueError(
             f"A batch is a vector of row numbers from 0 to {len(targets) - 1}, not the rows themselves, as "
             "their neighbours are needed too. Use DataLoader(range(len(y)), batch_size=..., shuffle=True)."
