@@ -1,4 +1,4 @@
-"""Inducing points by kMeans++: in space and time together, or in each apart."""
+"""Choose inducing points by kMeans++, in space and time jointly or in each separately."""
 
 import math
 from numbers import Integral
@@ -12,15 +12,16 @@ from ._checks import as_floating, check_count, check_inputs
 
 # The centres are fitted to a sample of this many distinct rows, or this many for each centre if that is more.
 _SAMPLE, _SAMPLE_EACH = 20_000, 20
+# The most Lloyd iterations, and the most centres for which a scan replaces a k-d tree.
 _ITERATIONS, _SCANNED = 30, 128
 # Standardised values are rounded to this, so that a change of units does not break ties differently.
 _RESOLUTION = 2.0**-32
-# Rows that fill less than this share of the table of places and times are no station network.
+# Rows count as scattered, not as a station network, if they fill less of the table of places by times.
 _SCATTERED = 0.1
 
 
 def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted distinct rows of ``[n, d]`` and their counts, several times faster than NumPy's."""
+    """Return the sorted distinct rows of ``[n, d]`` and their counts, several times faster than NumPy."""
     keys, size = np.zeros(len(points), dtype=np.int64), 1
     for column in points.T:
         values, ranks = np.unique(column, return_inverse=True)
@@ -33,25 +34,25 @@ def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _seeds(points: np.ndarray, weights: np.ndarray, m: int, rng: np.random.Generator) -> list[int]:
-    """Up to ``m`` rows, each drawn in proportion to its squared distance from those before it."""
-    columns, nearest, chances = points.T.copy(), np.full(len(points), np.inf), weights.cumsum()
+    """Draw up to ``m`` kMeans++ seeds, each in proportion to its weight times its squared distance."""
+    columns, nearest, cumulative = points.T.copy(), np.full(len(points), np.inf), weights.cumsum()
     rows: list[int] = []
-    while len(rows) < m and chances[-1] > 0:
-        rows.append(int(chances.searchsorted((1 - rng.random()) * chances[-1])))
+    while len(rows) < m and cumulative[-1] > 0:
+        rows.append(int(cumulative.searchsorted((1 - rng.random()) * cumulative[-1])))
         np.minimum(nearest, np.square(columns - points[rows[-1], :, None]).sum(0), out=nearest)
-        chances = (weights * nearest).cumsum()
+        cumulative = (weights * nearest).cumsum()
     return rows
 
 
 def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """Each point's centre. Among few, a scan is ten times faster than a tree."""
+    """Return the index of each point's nearest centre. For few centres, a scan is faster than a tree."""
     if len(centres) <= _SCANNED and points.size:
         return scipy.cluster.vq.vq(points, centres, check_finite=False)[0]
     return scipy.spatial.KDTree(centres).query(points)[1]
 
 
 def _cluster(points: np.ndarray, weights: np.ndarray, m: int, seed: int, timed: bool) -> np.ndarray:
-    """Up to ``m`` centres of weighted distinct rows. If ``timed``, the last column has its own scale."""
+    """Return up to ``m`` centres of weighted distinct rows. If ``timed``, the last column is scaled apart."""
     if m >= len(points):
         return points
     rng, size = np.random.default_rng(seed), max(_SAMPLE, _SAMPLE_EACH * m)
@@ -63,24 +64,24 @@ def _cluster(points: np.ndarray, weights: np.ndarray, m: int, seed: int, timed: 
     space = slice(-1 if timed else None)
     variances[space] = variances[space].mean() if len(variances[space]) else 0
     scale = np.sqrt(np.where(variances > 0, variances, 1))
-    unit = np.rint((points - origin) / scale / _RESOLUTION) * _RESOLUTION
-    centres, labels = unit[_seeds(unit, weights, m, rng)], np.full(len(unit), -1)
+    standardized = np.rint((points - origin) / scale / _RESOLUTION) * _RESOLUTION
+    centres, labels = standardized[_seeds(standardized, weights, m, rng)], np.full(len(standardized), -1)
 
     def means(values: np.ndarray, if_empty: np.ndarray) -> np.ndarray:
-        mass = np.bincount(labels, weights, len(centres))[:, None]
+        cluster_weights = np.bincount(labels, weights, len(centres))[:, None]
         sums = np.column_stack([np.bincount(labels, weights * column, len(centres)) for column in values.T])
-        return np.divide(sums, mass, out=if_empty, where=mass > 0)
+        return np.divide(sums, cluster_weights, out=if_empty, where=cluster_weights > 0)
 
     for _ in range(_ITERATIONS):
-        previous, labels = labels, _nearest(unit, centres)
+        previous, labels = labels, _nearest(standardized, centres)
         if np.array_equal(previous, labels):
             break
-        centres = means(unit, centres)
+        centres = means(standardized, centres)
     return origin + means(points - origin, centres * scale)
 
 
 def with_time_last(x: Tensor, time_dim: int) -> tuple[Tensor, list[int]]:
-    """Checked floating-point inputs with time moved to the last column, and the columns that undo that."""
+    """Validate ``x``, and return it as floats with time last, and the column order that undoes the move."""
     check_inputs(x := as_floating(x))
     count = x.size(1)
     if isinstance(time_dim, bool) or not isinstance(time_dim, Integral) or not -count <= time_dim < count:
@@ -90,7 +91,8 @@ def with_time_last(x: Tensor, time_dim: int) -> tuple[Tensor, list[int]]:
     return x if time == count - 1 else x[:, columns], np.argsort(columns).tolist()
 
 
-def _checked(x: Tensor, m: int, seed: int) -> np.ndarray:
+def _checked_points(x: Tensor, m: int, seed: int) -> np.ndarray:
+    """Validate the arguments, and return ``x`` as a float64 array."""
     check_count(m, "m")
     check_count(seed, "seed", 0)
     if not len(x):
@@ -98,36 +100,46 @@ def _checked(x: Tensor, m: int, seed: int) -> np.ndarray:
     return x.detach().cpu().double().numpy()
 
 
-def _like(centres: np.ndarray, x: Tensor) -> Tensor:
-    """Centres in order of time, less those that coincide once rounded to the dtype of ``x``."""
+def _to_tensor(centres: np.ndarray, x: Tensor) -> Tensor:
+    """Convert centres to the dtype and device of ``x``, sort them by time, and drop any that now coincide."""
     rounded = torch.from_numpy(centres).to(x.dtype).double().numpy()
     return torch.from_numpy(np.roll(_distinct(np.roll(rounded, 1, 1))[0], -1, 1)).to(x)
 
 
 def kmeans(x: Tensor, m: int, seed: int = 0, time_dim: int = -1) -> Tensor:
-    """Inducing points by kMeans++ and Lloyd's iterations in space and time together.
+    """Choose inducing points by kMeans++ and Lloyd's iterations, in space and time jointly.
 
-    The space columns share one scale and time has its own, so the result follows a change of either unit.
-    It does not depend on the order of the rows.
+    The spatial columns are standardised by one common scale and time by its own, so a change of either unit
+    only rescales the result. The result does not depend on the order of the rows.
 
     Args:
         x: ``[n, d]`` inputs.
-        m: The number of points. There are never more than ``x`` has distinct rows.
-        seed: The only source of randomness.
-        time_dim: The column of time, in ``x`` and in the result.
+        m: The number of points. Fewer are returned if ``x`` has fewer distinct rows.
+        seed: The random seed. The global random state is neither used nor changed.
+        time_dim: The column that holds time, in ``x`` and in the result.
 
     Returns:
-        ``[m, d]`` distinct points, on the device of ``x`` and in its dtype; float64 for integers.
+        ``[m, d]`` distinct points, with the device and dtype of ``x``. Integer inputs give float64.
+
+    Raises:
+        ValueError: If ``x`` is empty or not finite, ``m`` is not positive, or ``time_dim`` is not a column.
+
+    Example:
+        >>> import torch
+        >>> import gpytorch_st as gst
+        >>> x = torch.tensor([[0.0, 0.0], [1.0, 0.0], [10.0, 5.0], [11.0, 5.0]])
+        >>> gst.kmeans(x, 2).tolist()
+        [[0.5, 0.0], [10.5, 5.0]]
     """
     x, columns = with_time_last(x, time_dim)
-    return _like(_cluster(*_distinct(_checked(x, m, seed)), m, seed, timed=True), x)[:, columns]
+    return _to_tensor(_cluster(*_distinct(_checked_points(x, m, seed)), m, seed, timed=True), x)[:, columns]
 
 
 def grid_counts(m: int, n: int, places: int, times: int) -> tuple[int, int]:
-    """The numbers of centres in space and in time."""
+    """Return ``m_s`` and ``m_t`` of `sts_kmeans`, for ``n`` rows with so many distinct places and times."""
     ratio = n / times**2
     if n < _SCATTERED * places * times:
-        # Where every row has a time of its own, rows per time say nothing, and would leave a single place.
+        # If every row has its own time, the usual ratio is meaningless and would give one spatial centre.
         ratio = max(ratio, min(places / times, 1))
     in_space, in_time = math.sqrt(m * ratio), math.sqrt(m / ratio)
     if in_space < 1 or in_time > times:
@@ -140,37 +152,48 @@ def grid_counts(m: int, n: int, places: int, times: int) -> tuple[int, int]:
 
 
 def margins(x: Tensor, m: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Check the counts of `sts_kmeans`, and return the sorted distinct places and times as rows."""
-    points = _checked(x, m, seed)
+    """Validate the arguments of `sts_kmeans`, and return the sorted distinct places and times as matrices."""
+    points = _checked_points(x, m, seed)
     return _distinct(points[:, :-1])[0], np.unique(points[:, -1])[:, None]
 
 
 def grid_of_centres(
     places: np.ndarray, times: np.ndarray, counts: tuple[int, int], seed: int, like: Tensor
 ) -> Tensor:
-    """Every pair of so many centres of the places and of the times."""
+    """Cluster the places and the times into ``counts`` centres, and return every pair of the two."""
     places, times = (
         _cluster(values, np.ones(len(values)), count, seed, timed=False)
         for values, count in zip((places, times), counts, strict=True)
     )
-    return _like(np.hstack([np.tile(places, (len(times), 1)), times.repeat(len(places), 0)]), like)
+    return _to_tensor(np.hstack([np.tile(places, (len(times), 1)), times.repeat(len(places), 0)]), like)
 
 
 def sts_kmeans(x: Tensor, m: int, seed: int = 0, time_dim: int = -1) -> Tensor:
-    """Space-time separated kMeans++: every pair of ``m_s`` centres of places and ``m_t`` centres of times.
+    """Choose inducing points on a grid: every pair of ``m_s`` spatial and ``m_t`` temporal kMeans++ centres.
 
-    For ``T`` distinct times, ``m_s = sqrt(m n) / T`` and ``m_t = m / m_s``, both rounded. Each is at least
-    one and at most the number of distinct places or times; where that binds, the other takes the rest.
-    Scattered rows, which share neither places nor times, get ``sqrt(m)`` of each.
+    This is space-time separated kMeans++. For ``T`` distinct times, ``m_s = sqrt(m n) / T`` and
+    ``m_t = m / m_s``, both rounded. Each is at least one, and at most the number of distinct places or times.
+    If one of them reaches such a bound, the other is adjusted to keep the product near ``m``. Scattered rows,
+    which share neither places nor times, get ``sqrt(m)`` centres of each kind.
 
     Args:
         x: ``[n, d]`` inputs.
-        m: The number of points to aim at.
-        seed: The only source of randomness.
-        time_dim: The column of time, in ``x`` and in the result.
+        m: The approximate number of points.
+        seed: The random seed. The global random state is neither used nor changed.
+        time_dim: The column that holds time, in ``x`` and in the result.
 
     Returns:
-        ``[m_s m_t, d]`` distinct points, on the device of ``x`` and in its dtype; float64 for integers.
+        ``[m_s m_t, d]`` distinct points, with the device and dtype of ``x``. Integer inputs give float64.
+
+    Raises:
+        ValueError: If ``x`` is empty or not finite, ``m`` is not positive, or ``time_dim`` is not a column.
+
+    Example:
+        >>> import torch
+        >>> import gpytorch_st as gst
+        >>> places = days = torch.tensor([0.0, 1.0, 10.0, 11.0])
+        >>> gst.sts_kmeans(torch.cartesian_prod(places, days), 4).tolist()
+        [[0.5, 0.5], [10.5, 0.5], [0.5, 10.5], [10.5, 10.5]]
     """
     x, columns = with_time_last(x, time_dim)
     places, times = margins(x, m, seed)

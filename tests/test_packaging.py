@@ -107,7 +107,7 @@ def test_it_works_with_no_compiler_and_a_read_only_install_and_home(built):
 
 def test_a_keops_that_fails_to_import_is_passed_over(tmp_path):
     (tmp_path / "file").touch()
-    code = "import gpytorch_st as gst, torch; gst.neighbors.keops.keops_serves(torch.device('cpu'))"
+    code = "import torch, gpytorch_st.neighbors.backends.keops as k; k.keops_serves(torch.device('cpu'))"
     done = run(sys.executable, "-c", code, env={**os.environ, "KEOPS_CACHE_FOLDER": tmp_path / "file/cache"})
     assert not done.stdout
     assert done.stderr.count("KeOps cannot run") == 1 and "set KEOPS_CACHE_FOLDER" in done.stderr

@@ -1,4 +1,4 @@
-"""The neighbour search: its arguments, and the choice of a backend."""
+"""Exact neighbour searches: the entry points, their argument checks, and the choice of a backend."""
 
 import torch
 from gpytorch.kernels import Kernel
@@ -7,21 +7,22 @@ from torch import Tensor
 from .._checks import as_floating, check_choice, check_count, check_inputs
 from ..graph.layout import to_points
 from ..kernels import Covariance, Terms
-from .backends.cover_tree import cover_tree_pays, search_cover_tree
+from .backends.cover_tree import prefer_cover_tree, search_cover_tree
 from .backends.keops import keops_serves, search_keops
-from .backends.ranking import in_steps, ranking_terms
+from .backends.ranking import ranking_terms
 from .backends.scan import Similarity, kernel_similarity, search_torch
-from .backends.task import Packed, Reference, SearchTask, search_compiled
+from .backends.task import PackedReference, PackedTask, SearchTask, search_compiled
 
-# These need the kernel as a sum of terms.
-_BY_BOUNDS = {"tree": search_compiled, "keops": search_keops}
+# These backends prune by upper bounds on the covariance, so they need the kernel as `Terms`.
+_BOUNDED_SEARCHES = {"tree": search_compiled, "keops": search_keops}
 
-BACKENDS = ("auto", *_BY_BOUNDS, "cover_tree", "torch")
+BACKENDS = ("auto", *_BOUNDED_SEARCHES, "cover_tree", "torch")
 METRICS = ("correlation", "euclidean")
 
 
-def _choose(backend: str, terms: Terms | None, device: torch.device) -> str:
-    if backend in _BY_BOUNDS and terms is None:
+def _choose_backend(backend: str, terms: Terms | None, device: torch.device) -> str:
+    """Resolve ``"auto"``, and refuse a backend that does not support the kernel."""
+    if backend in _BOUNDED_SEARCHES and terms is None:
         raise ValueError(
             f"The {backend!r} backend serves sums of scaled Gneiting, Matérn, RBF and constant kernels. "
             'For this kernel use backend="torch" or "cover_tree", or Euclidean neighbours.'
@@ -34,7 +35,7 @@ def _choose(backend: str, terms: Terms | None, device: torch.device) -> str:
 
 
 def checked_queries(x: Tensor, queries: Tensor | None, limit: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The queries among the rows of ``x`` and their int64 limits, with the defaults filled in."""
+    """Validate the queries and their limits, and fill in the defaults that `NeighborIndex.search` states."""
     if queries is None:
         queries, default = x, torch.arange(len(x), device=x.device)
     else:
@@ -52,31 +53,31 @@ def checked_queries(x: Tensor, queries: Tensor | None, limit: Tensor | None) -> 
     return queries, limit.to(default).clamp(0, len(x)).contiguous()
 
 
-def padded(found: Tensor, k: int) -> Tensor:
-    """Lists of rows, filled up to ``[q, k]`` with -1."""
+def pad_neighbors(found: Tensor, k: int) -> Tensor:
+    """Pad lists of neighbours with -1 to the shape ``[q, k]``."""
     return found if found.size(1) == k else torch.nn.functional.pad(found, (0, k - found.size(1)), value=-1)
 
 
-def search_by_scores(job: SearchTask, similarity: Similarity, backend: str) -> Tensor:
-    """Search with ``"cover_tree"`` or ``"torch"``, or for ``"auto"`` with the one that should be faster."""
-    if backend == "cover_tree" or (backend == "auto" and cover_tree_pays(job, similarity)):
-        return search_cover_tree(job, similarity)
-    return search_torch(job, similarity)
+def search_by_scores(task: SearchTask, similarity: Similarity, backend: str) -> Tensor:
+    """Search with the cover tree or the exhaustive scan. ``"auto"`` takes the one expected to be faster."""
+    if backend == "cover_tree" or (backend == "auto" and prefer_cover_tree(task, similarity)):
+        return search_cover_tree(task, similarity)
+    return search_torch(task, similarity)
 
 
 class NeighborIndex:
-    """Exact searches among the rows of ``reference [n, D]``, which must not change afterwards.
+    """An index for exact neighbour searches among the rows of ``reference [n, D]``.
 
-    Whatever does not depend on the kernel's parameters is kept from one search to the next.
+    It caches trees and tables from one search to the next, so ``reference`` must not be modified.
     """
 
     def __init__(self, reference: Tensor) -> None:
         check_inputs(reference, "reference")
         self.reference = reference.detach()
-        self._views: dict[tuple[int, ...], Reference] = {}
+        self._views: dict[tuple[int, ...], PackedReference] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        """Copies leave out what can be built again."""
+        """Leave the caches out of copies and pickles."""
         return {**self.__dict__, "_views": {}}
 
     @torch.no_grad()
@@ -89,61 +90,80 @@ class NeighborIndex:
         metric: str = "correlation",
         backend: str = "auto",
     ) -> Tensor:
-        """For each query ``i``, the ``k`` best rows of ``reference[:limit[i]]``.
+        """Find, for each query ``i``, the ``k`` closest rows of ``reference[:limit[i]]``.
 
         Args:
-            covariance: The kernel, at its present parameters.
+            covariance: The kernel, at its current parameters.
             k: The number of neighbours.
-            queries: ``[q, D]``, or the reference itself.
-            limit: ``[q]`` integers. By default the reference's own rows see the rows before them, and other
-                queries see all.
-            metric: One of `METRICS`. Euclidean distances are between the raw columns that the kernel reads.
+            queries: ``[q, D]`` points. The default is the reference itself.
+            limit: ``[q]`` integers. By default, a row of the reference may use the rows before it, and any
+                other query may use all rows.
+            metric: One of `METRICS`. Euclidean distance uses the unscaled columns that the kernel reads.
             backend: One of `BACKENDS`.
 
         Returns:
-            ``[q, k]`` int32 rows, best first and the later of two equals first, padded with -1.
+            ``[q, k]`` int32 row indices, closest first, padded with -1. The later row wins a tie.
         """
         k = check_count(k, "k", 0)
         terms = ranking_terms(covariance, check_choice(metric, "metric", METRICS), self.reference)
-        chosen = _choose(check_choice(backend, "backend", BACKENDS), terms, self.reference.device)
+        chosen = _choose_backend(check_choice(backend, "backend", BACKENDS), terms, self.reference.device)
         queries, limit = checked_queries(self.reference, queries, limit)
         width = min(k, int(limit.max())) if len(limit) else 0
         if not width:
             return limit.new_full((len(limit), k), -1, dtype=torch.int32)
-        job = SearchTask(self.reference, queries, limit, width, covariance)
+        task = SearchTask(self.reference, queries, limit, width, covariance)
         packed = None if terms is None else self._pack(terms, queries)
-        if packed is not None and chosen in _BY_BOUNDS:
-            return padded(_BY_BOUNDS[chosen](job, packed), k)
-        return padded(search_by_scores(job, kernel_similarity(job, packed), backend), k)
+        if packed is not None and chosen in _BOUNDED_SEARCHES:
+            return pad_neighbors(_BOUNDED_SEARCHES[chosen](task, packed), k)
+        return pad_neighbors(search_by_scores(task, kernel_similarity(task, packed), backend), k)
 
-    def view(self, columns: list[int]) -> Reference:
-        """What is known of these columns, time last."""
+    def view(self, columns: list[int]) -> PackedReference:
+        """Return the cached search structures for the given columns, of which the last is time."""
         key = tuple(columns)
         if key not in self._views:
-            self._views[key] = Reference(to_points(self.reference, columns))
+            self._views[key] = PackedReference(to_points(self.reference, columns))
         return self._views[key]
 
-    def _pack(self, terms: Terms, queries: Tensor) -> Packed:
+    def _pack(self, terms: Terms, queries: Tensor) -> PackedTask:
+        """Express a search in the terms' columns, with time in ticks if all points lie on one time grid."""
         view = self.view(terms.columns)
         points = view.layout.points if queries is self.reference else to_points(queries, terms.columns)
-        stepped = view.on_grid(points)
-        if stepped is None:
-            return Packed(terms, view, points, 0)
-        ticks = max(stepped[:, -1].max() + 1, view.layout.num_ticks) - min(stepped[:, -1].min(), 0)
-        return Packed(in_steps(terms, view.layout.time_step), view, stepped, int(ticks))
+        in_ticks = view.on_grid(points)
+        if in_ticks is None:
+            return PackedTask(terms, view, points, 0)
+        ticks = max(in_ticks[:, -1].max() + 1, view.layout.num_ticks) - min(in_ticks[:, -1].min(), 0)
+        return PackedTask(terms.in_steps(view.layout.time_step), view, in_ticks, int(ticks))
 
 
 def ordered_neighbors(x: Tensor, kernel: Kernel, k: int, backend: str = "auto") -> Tensor:
-    """For each row of ``x [n, d]``, the ``k`` earlier rows that it is most correlated with.
+    """Find, for each row, the ``k`` earlier rows that it is most correlated with.
+
+    These are the conditioning sets of Vecchia's approximation. The search is exact with every backend.
 
     Args:
-        x: The inputs, already in the order that they are conditioned in.
-        kernel: Any GPyTorch kernel without a batch.
+        x: ``[n, d]`` inputs, already in the order of conditioning.
+        kernel: Any GPyTorch kernel without a batch shape.
         k: The number of neighbours.
-        backend: ``"tree"``, ``"keops"``, ``"cover_tree"`` or ``"torch"``, or ``"auto"`` for the fastest.
+        backend: ``"tree"`` (compiled, on the CPU) or ``"keops"`` for sums of scaled Gneiting, Matérn, RBF and
+            constant kernels; ``"cover_tree"`` or ``"torch"`` (exhaustive) for any kernel; or ``"auto"`` for
+            the fastest that applies.
 
     Returns:
-        ``[n, k]`` int64 rows, best first, padded with -1.
+        ``[n, k]`` int64 row indices, most correlated first. The later row wins a tie. Rows with fewer than
+            ``k`` earlier rows are padded with -1.
+
+    Raises:
+        TypeError: If ``kernel`` is not a GPyTorch kernel.
+        ValueError: If the inputs or the kernel's parameters are not finite, or if the backend does not
+            support the kernel.
+        RuntimeError: If ``backend="keops"`` and KeOps cannot run on the device of ``x``.
+
+    Example:
+        >>> import gpytorch, torch
+        >>> import gpytorch_st as gst
+        >>> x = torch.tensor([[0.0], [3.0], [1.0], [2.5]])
+        >>> gst.ordered_neighbors(x, gpytorch.kernels.MaternKernel(), k=2).tolist()
+        [[-1, -1], [0, -1], [0, 1], [1, 2]]
     """
     check_inputs(x := as_floating(x), "x")
     if not isinstance(kernel, Kernel):

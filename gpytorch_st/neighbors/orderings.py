@@ -1,4 +1,11 @@
-"""The orders in which Vecchia's approximation can condition the rows."""
+"""The orders in which Vecchia's approximation can condition the rows.
+
+- ``"time"``: by time, and within each time by one fixed random permutation of the places.
+- ``"time_random"``: by time, and within each time at random.
+- ``"random"``: a random permutation.
+- ``"maxmin"``: each row is the farthest from all rows before it, in standardised columns.
+- ``"none"``: the order given.
+"""
 
 import numpy as np
 import torch
@@ -15,7 +22,7 @@ ORDERINGS = ("time", "time_random", "random", "maxmin", "none")
 
 
 def shared_places(layout: Layout, ranks: Ranks) -> tuple[np.ndarray, int]:
-    """The ``[n]`` numbers of the rows' places among those of all ranks, and how many those are."""
+    """Return the ``[n]`` index of each row's place among the places of all ranks, and their number."""
     if ranks.size == 1:
         return layout.places, len(layout.coordinates)
     parts = ranks.collect(layout.coordinates)
@@ -25,13 +32,13 @@ def shared_places(layout: Layout, ranks: Ranks) -> tuple[np.ndarray, int]:
 
 def _by_time(points: np.ndarray, generator: np.random.Generator, ranks: Ranks) -> np.ndarray:
     layout = Layout(points)
-    # Where no two rows share a time, the places decide nothing, and they are as many as the rows.
+    # If no two rows share a time, places break no ties. Skip exchanging them: there may be one for every row.
     shared = ranks.size > 1 and ranks.any(len(layout.times) < len(points), "the ordering")
-    numbers, places = shared_places(layout, ranks if shared else ALONE)
-    turns = generator.permutation(places)[numbers]
+    place_index, places = shared_places(layout, ranks if shared else ALONE)
+    place_order = generator.permutation(places)[place_index]
     if layout.ticks is None:
-        return np.lexsort((turns, points[:, -1]))
-    return np.argsort(layout.ticks * places + turns, kind="stable")
+        return np.lexsort((place_order, points[:, -1]))
+    return np.argsort(layout.ticks * places + place_order, kind="stable")
 
 
 def _by_time_at_random(times: np.ndarray, generator: np.random.Generator, ranks: Ranks) -> np.ndarray:
@@ -43,7 +50,7 @@ def _by_time_at_random(times: np.ndarray, generator: np.random.Generator, ranks:
 
 
 def _maxmin(points: np.ndarray) -> np.ndarray:
-    # Sorting and rounding keep the rows' order and the columns' units from deciding between equal distances.
+    # Sort and round, so that ties between distances depend on neither the row order nor the units.
     rows = np.lexsort(points.T)
     centred = points[rows] - points[rows[0]]
     deviations = centred.std(axis=0)
@@ -53,10 +60,10 @@ def _maxmin(points: np.ndarray) -> np.ndarray:
 
 
 def order(x: Tensor, ordering: str, seed: int, covariance: Covariance, ranks: Ranks = ALONE) -> Tensor:
-    """The permutation ``[n]`` that puts the rows of ``x [n, D]`` in one of `ORDERINGS`.
+    """Return the ``[n]`` permutation that sorts the rows of ``x [n, D]`` into one of `ORDERINGS`.
 
-    ``covariance`` says which columns count and which of them is time. Its parameters play no part. With
-    several ranks, the orderings by time give each its part of the order of all rows.
+    ``covariance`` only says which columns are used and which is time; its parameters have no effect. With
+    several ranks, the orderings by time give each rank its part of the order of all rows.
     """
     check_inputs(x, "x")
     check_choice(ordering, "ordering", ORDERINGS)

@@ -225,7 +225,7 @@ def test_active_dims_and_time_dim():
 
 
 def test_other_kernels_rank_by_the_size_of_the_correlation(monkeypatch):
-    monkeypatch.setattr(exhaustive, "_NUMBERS", 20_000)
+    monkeypatch.setattr(exhaustive, "_CHUNK_SCORES", 20_000)
     x, kernel = scattered(300) - 0.5, (LinearKernel() * stock(RBFKernel, [3.0])).double()
     assert_best(ordered_neighbors(x, kernel, 6), dense_scores(kernel, x, x))
     for backend in ("tree", "keops"):
@@ -249,10 +249,10 @@ def test_patterns_repeat_exactly_on_a_lattice_with_inexact_times():
 
 
 def test_auto_takes_the_fast_paths(monkeypatch):
-    sizes, build = [], tree.Forest.tree
+    sizes, build = [], tree.TreeCache.tree
     monkeypatch.delattr(index, "search_torch")
     monkeypatch.setattr(
-        tree.Forest, "tree", lambda self, score, size: sizes.append(size) or build(self, score, size)
+        tree.TreeCache, "tree", lambda self, score, size: sizes.append(size) or build(self, score, size)
     )
     x = network(50, 200, missing=0.05)
     search, covariance = NeighborIndex(x).search, Covariance(gneiting(), x)
@@ -368,13 +368,13 @@ def test_a_broken_keops_is_passed_over_once_or_refused(monkeypatch):
     x, cuda = scattered(20), torch.device("cuda", 7)
     terms = Covariance(gneiting(), x).terms
     with pytest.warns(RuntimeWarning, match="no compiler") as caught:
-        assert [index._choose("auto", terms, cuda) for _ in range(2)] == ["torch", "torch"]
+        assert [index._choose_backend("auto", terms, cuda) for _ in range(2)] == ["torch", "torch"]
     assert len(caught) == 1
     with pytest.raises(RuntimeError, match="no compiler"):
         ordered_neighbors(x, gneiting(), 3, "keops")
     keops.keops_serves.cache_clear()
     monkeypatch.setattr(keops, "_failure", lambda device: None)
-    assert index._choose("auto", terms, cuda) == "keops"
+    assert index._choose_backend("auto", terms, cuda) == "keops"
     keops.keops_serves.cache_clear()
 
 

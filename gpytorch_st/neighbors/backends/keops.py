@@ -1,4 +1,7 @@
-"""The KeOps backend: ``argKmin`` over windows of time, widened until nothing outside can matter."""
+"""The KeOps search: a k-smallest reduction over a window of time around each query.
+
+The window is widened until no row outside it can be among the best.
+"""
 
 import contextlib
 import functools
@@ -8,24 +11,34 @@ import os
 import shutil
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._compiled.formula import WEIGHTS
+from ..._compiled.formula import TINY
 from ..._keops_setup import IMPORT_FAILURE
 from ...kernels import Terms
-from .keops_formula import Lazy, lazy_log_covariance
-from .task import Packed, SearchTask
+from .task import PackedTask, SearchTask
 
+# Queries in one reduction, by device type.
 _QUERIES = {"cpu": 256, "cuda": 16384}
+# The cost of a row that a query's limit excludes.
 _PENALTY = 1e300
+# The Matérn quadrature has this many nodes, and ends where the log integrand has fallen by this much.
+_NODES, _DEPTH = 96, 30.0
+
+# A KeOps LazyTensor. KeOps is imported only when it is used.
+Lazy = Any
 
 
 @functools.cache
 def _failure(device: torch.device) -> str | None:
-    """Why KeOps cannot run on a device. Only a real reduction tells: it may import and fail to compile."""
+    """Return why KeOps cannot run on a device, or None.
+
+    This runs a real reduction, because KeOps may import and then fail to compile.
+    """
     if IMPORT_FAILURE:
         return IMPORT_FAILURE
     if not any(shutil.which(name) for name in (os.environ.get("CXX", "g++"), "g++", "clang++")):
@@ -50,21 +63,75 @@ def _unavailable(device: torch.device) -> str:
 
 @functools.cache
 def keops_serves(device: torch.device) -> bool:
-    """Whether KeOps works on a device. Says so, once, if it does not."""
+    """Return whether KeOps works on a device, and warn once if it does not."""
     if _failure(device):
         message = f"{_unavailable(device)} The neighbour search uses plain torch, in quadratic time."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return not _failure(device)
 
 
-def _ceiling(terms: Terms, lags: Tensor) -> Tensor:
-    """The highest log covariance at these lags ``[q]`` or longer ones: that of no separation in space."""
-    values = terms.values.clone()
-    values[:, WEIGHTS + len(terms.columns) :] = 0
-    apart = lags.new_zeros(len(lags), len(terms.columns))
-    apart[:, -1] = lags.nan_to_num(posinf=0.0)
-    ceiling = replace(terms, values=values).log_covariance(apart, torch.zeros_like(apart[:1]))[:, 0]
-    return ceiling.masked_fill(lags.isinf(), -math.inf)
+def _acosh1p(x: Lazy) -> Lazy:
+    """Bound ``acosh(1 + x)`` from above, using ``x`` only once, because KeOps inlines every use."""
+    return 2.0 * (1.0 + 1.4143 * x.sqrt()).log()
+
+
+def _log_matern(r2: Lazy, nu: float, like: Tensor, parameter: Any) -> Lazy:
+    """Return the log Matérn correlation by the trapezoid rule, as KeOps has no Bessel functions or tables.
+
+    ``2 K_nu(r)`` is the integral of ``exp(nu t - r cosh t)`` over ``t``. At a distance ``s`` from its peak,
+    the exponent has fallen by ``kappa (cosh s - 1) + nu (sinh s - s)``, where ``kappa^2 = nu^2 + r^2``.
+    """
+    ratio, order = _DEPTH / nu, parameter(nu)
+    kappa = (r2 + order * order).sqrt()
+    excess = r2 / (kappa + order)
+    right = _acosh1p(_DEPTH / kappa)
+    left = _acosh1p(_DEPTH / (excess + 1e-200))
+    left = left.clamp(parameter(0.0), parameter((ratio + math.sqrt(ratio * ratio + 8 * ratio)) / 2))
+    nodes = parameter(torch.linspace(0, 1, _NODES, dtype=like.dtype, device=like.device))
+    s = nodes * (left + right) - left
+    exponent = order * s - 0.5 * ((kappa + order) * s.exp() + excess * (-s).exp())
+    area = (exponent + kappa).exp().sum(-1) * (left + right)
+    constant = -nu * math.log(2) - math.lgamma(nu) - math.log(_NODES - 1)
+    value = area.log() + order * (order + kappa).log() - kappa + parameter(constant)
+    return (-r2).ifelse(parameter(0.0), value)
+
+
+def _lazy_log_covariance(terms: Terms, queries: Tensor, points: Tensor) -> Lazy:
+    """Return the symbolic ``[q, m]`` log covariances of packed ``[q, C]`` and ``[m, C]`` points.
+
+    The parameters are variables of the formula, so new values need no recompilation.
+    """
+    from pykeops.torch import LazyTensor
+
+    def parameter(value: float | np.ndarray | Tensor) -> Lazy:
+        return LazyTensor(torch.as_tensor(value, dtype=points.dtype, device=points.device).reshape(-1))
+
+    def difference(first: Tensor, second: Tensor) -> Lazy:
+        return LazyTensor(first.contiguous(), axis=0) - LazyTensor(second.contiguous(), axis=1)
+
+    lag, parts = difference(queries[:, -1:], points[:, -1:]), []
+    separation = difference(queries, points)
+    for term in terms.numeric():
+        h = separation - lag * parameter(term.velocity) if term.timed else separation
+        r2, level = (h * parameter(term.weights)).sqnorm2(), parameter(math.log(term.variance))
+        if term.timed:
+            growth = parameter(term.a) * (parameter(term.alpha) * (lag.square() + TINY).log()).exp()
+            log_t = (1.0 + lag.abs().sign() * growth).log()
+            r2 = r2 * (parameter(-term.gamma) * log_t).exp()
+            level = level - parameter(term.decay) * log_t
+        if term.gaussian:
+            parts.append(level - 0.5 * r2)
+        elif term.closed_form is None:
+            parts.append(level + _log_matern(r2, term.nu, points, parameter))
+        else:
+            # One formula covers the three closed forms, so they share a compilation.
+            r, linear, square = r2.sqrt(), float(term.closed_form > 0.5), (term.closed_form == 2.5) / 3
+            parts.append(level + (1.0 + parameter(linear) * r + parameter(square) * r2).log() - r)
+    if len(parts) == 1:
+        return parts[0]
+    stacked = LazyTensor.cat(tuple(parts), -1)
+    highest = stacked.max(-1)
+    return highest + (stacked - highest).exp().sum(-1).log()
 
 
 def _require(device: torch.device) -> None:
@@ -80,67 +147,75 @@ def _reduce(
     rows: Tensor,
     k: int,
 ) -> tuple[Tensor, Tensor]:
-    """The ``[q, k]`` best of ``rows``, and the ``[q]`` scores of the last."""
+    """Return the ``[q, k]`` best of ``rows`` for each query, and the ``[q]`` scores of the k-th best."""
     from pykeops.torch import LazyTensor
 
-    # Of equals KeOps keeps the first that it meets. Rows that no limit allows fill a short window.
+    # KeOps keeps the first of tied rows, so sort them latest first. Pad a short window with excluded rows.
     rows = torch.cat(
         [rows.sort(descending=True).values, rows.new_full((max(k - len(rows), 0),), len(points))]
     )
     scores = score(queries, points[rows.clamp_max(len(points) - 1)])
-    late = LazyTensor(rows.to(points)[:, None], axis=1) - LazyTensor(limit.to(points)[:, None], axis=0)
-    with torch.device("cpu"):  # KeOps makes tensors of its own on the default device, and reads them.
-        costs, positions = late.ifelse(_PENALTY, -scores).Kmin_argKmin(k, dim=1)
+    beyond_limit = LazyTensor(rows.to(points)[:, None], axis=1) - LazyTensor(
+        limit.to(points)[:, None], axis=0
+    )
+    with torch.device("cpu"):  # KeOps creates tensors on the default device and reads their values.
+        costs, positions = beyond_limit.ifelse(_PENALTY, -scores).Kmin_argKmin(k, dim=1)
     found = rows[positions.reshape(-1, k).long()]
     missing = found >= limit[:, None]
     last = -costs.reshape(-1, k)[:, -1]
     return found.masked_fill(missing, -1), last.masked_fill(missing[:, -1], -math.inf)
 
 
-def search_keops(job: SearchTask, packed: Packed) -> Tensor:
-    """The ``[q, k]`` neighbours, on the job's device."""
-    device = job.x.device
+def search_keops(task: SearchTask, packed: PackedTask) -> Tensor:
+    """Return the ``[q, k]`` neighbours, on the task's device."""
+    device = task.x.device
     _require(device)
-    score = functools.partial(lazy_log_covariance, packed.terms)
+    score = functools.partial(_lazy_log_covariance, packed.terms)
     points, queries = packed.tensors()
-    by_time, limit = points[:, -1].argsort(stable=True), job.limit
-    found = torch.empty(len(queries), job.k, dtype=torch.int32, device=device)
-    endless = points.new_full((1,), math.inf)
+    by_time, limit = points[:, -1].argsort(stable=True), task.limit
+    found = torch.empty(len(queries), task.k, dtype=torch.int32, device=device)
+    infinity = points.new_full((1,), math.inf)
     for pending in queries[:, -1].argsort(stable=True).split(_QUERIES.get(device.type, 256)):
-        rows, margin = by_time[by_time < limit[pending].max()], 16 * job.k
-        times = torch.cat([-endless, points[rows, -1], endless])
+        rows, margin = by_time[by_time < limit[pending].max()], 16 * task.k
+        times = torch.cat([-infinity, points[rows, -1], infinity])
         while len(pending):
-            own = queries[pending]
-            start = max(int(torch.searchsorted(times, own[0, -1])) - 1 - margin, 0)
-            stop = min(int(torch.searchsorted(times, own[-1, -1], right=True)) - 1 + margin, len(rows))
-            best, last = _reduce(score, own, limit[pending], points, rows[start:stop], job.k)
+            batch = queries[pending]
+            start = max(int(torch.searchsorted(times, batch[0, -1])) - 1 - margin, 0)
+            stop = min(int(torch.searchsorted(times, batch[-1, -1], right=True)) - 1 + margin, len(rows))
+            best, last = _reduce(score, batch, limit[pending], points, rows[start:stop], task.k)
             found[pending] = best.int()
-            outside = torch.minimum(own[:, -1] - times[start], times[stop + 1] - own[:, -1])
-            pending = pending[outside.isfinite() & (_ceiling(packed.terms, outside) >= last)]
+            lag_outside = torch.minimum(batch[:, -1] - times[start], times[stop + 1] - batch[:, -1])
+            pending = pending[lag_outside.isfinite() & (packed.terms.ceiling(lag_outside) >= last)]
             margin *= 4
     return found
 
 
 def search_keops_residual(
-    job: SearchTask, terms: Terms, own: Tensor, features: Tensor, scale: Tensor
+    task: SearchTask, terms: Terms, query_features: Tensor, features: Tensor, scale: Tensor
 ) -> Tensor:
-    """The ``[q, k]`` rows of highest ``|K_ij - own_i.features_j| scale_j``. No window bounds these."""
-    _require(job.x.device)
+    """Return the ``[q, k]`` rows of highest ``|K_ij - query_features_i . features_j| scale_j``.
+
+    The residual has no bound in terms of the lag, so every allowed row is scored.
+    """
+    _require(task.x.device)
     from pykeops.torch import LazyTensor
 
-    packed, columns = terms.pack(job.queries), len(terms.columns)
+    packed, columns = terms.pack(task.queries), len(terms.columns)
 
     def score(first: Tensor, second: Tensor) -> Lazy:
-        whole = lazy_log_covariance(terms, first[:, :columns], second[:, :columns]).exp()
+        total = _lazy_log_covariance(terms, first[:, :columns], second[:, :columns]).exp()
         u, v = first[:, columns:].contiguous(), second[:, columns:].contiguous()
         explained = LazyTensor(u, axis=0) | LazyTensor(v, axis=1)
-        return (whole - explained).abs() * LazyTensor(second[:, -1:].contiguous(), axis=1)
+        return (total - explained).abs() * LazyTensor(second[:, -1:].contiguous(), axis=1)
 
-    # A query's zero meets the scale in the product, which is then never empty.
-    points = torch.cat([terms.pack(job.x), features, scale[:, None]], 1)
-    found = job.limit.new_empty(len(own), job.k, dtype=torch.int32)
-    for chunk in job.limit.argsort().split(_QUERIES.get(own.device.type, 256)):
-        queries = torch.cat([packed[chunk], own[chunk], own.new_zeros(len(chunk), 1)], 1)
-        rows = torch.arange(int(job.limit[chunk].max()), device=own.device)
-        found[chunk] = _reduce(score, queries, job.limit[chunk], points, rows, job.k)[0].int()
+    # The points' last column is the scale. The queries hold zero there, so it adds nothing to the dot
+    # product, but keeps that product from being empty when there are no features.
+    points = torch.cat([terms.pack(task.x), features, scale[:, None]], 1)
+    found = task.limit.new_empty(len(query_features), task.k, dtype=torch.int32)
+    for chunk in task.limit.argsort().split(_QUERIES.get(query_features.device.type, 256)):
+        queries = torch.cat(
+            [packed[chunk], query_features[chunk], query_features.new_zeros(len(chunk), 1)], 1
+        )
+        rows = torch.arange(int(task.limit[chunk].max()), device=query_features.device)
+        found[chunk] = _reduce(score, queries, task.limit[chunk], points, rows, task.k)[0].int()
     return found

@@ -1,7 +1,8 @@
-"""The shortcut for station networks: rank (station, lag) pairs once a place, not once a row.
+"""The search on station networks, which ranks (station, lag) pairs once for each place, not each row.
 
-The kernel is stationary, so all rows of one place rank those pairs alike. Each row only has to walk down
-the list and keep the pairs that were observed.
+The kernel is stationary in time, so all rows at one place rank these pairs in the same order. Each row then
+goes down that list and keeps the first pairs that were observed. A *cell* is an index into the flattened
+table of ticks by stations.
 """
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..._compiled.bounds import Score
 from ..._compiled.rankings import Rankings, walk
 from ..._compiled.tree_search import Queries, search_tree
 from ...graph.layout import Layout
-from .tree import Forest
+from .tree import TreeCache
 
 _ABSENT = np.iinfo(np.int32).max
 _MIN_DENSITY = 1 / 16
@@ -19,12 +20,12 @@ _MAX_ENTRIES = 1 << 24
 
 
 def _cost(length: int) -> float:
-    """The work of finding ``length`` best points, in units of the work of putting one point in a tree."""
+    """Estimate the cost of finding the ``length`` best points. Adding one point to a tree costs 1."""
     return 8 + length * (0.4 + length / 4000)
 
 
 def _daily_order(table: np.ndarray) -> np.ndarray:
-    """The stations of ``table [ticks, S]`` in the order that they tend to have within a tick."""
+    """Sort the stations of ``table [ticks, S]`` by the mean position of their rows within a tick."""
     present = table != _ABSENT
     positions = (table - table.min(axis=1, keepdims=True)).astype(np.float32)
     positions *= present
@@ -33,22 +34,30 @@ def _daily_order(table: np.ndarray) -> np.ndarray:
 
 
 class StationTable:
-    """Which row, if any, each station has at each tick."""
+    """The row, if any, that each station has at each tick.
+
+    Attributes:
+        table: The row in each cell, or `_ABSENT`.
+        stations: The stations' coordinates, at time zero.
+        density: The share of the cells that have a row.
+        cells: The ``[n]`` cell of each row.
+        last_cells: For each limit from 0 to ``n``, the highest cell of a row below it.
+    """
 
     def __init__(self, layout: Layout, ticks: np.ndarray, table: np.ndarray) -> None:
-        # Any numbering is right. In this one a limit cuts a tick's stations in two, and lists can leave
-        # out the second part.
+        # Any numbering of the stations is correct. With this one, a limit allows the first stations of a tick
+        # and excludes the rest, so the lists can leave those out.
         stations = _daily_order(table)
         self.table, self.num_ticks = np.take(table, stations, axis=1).ravel(), layout.num_ticks
-        self.stations = Forest(np.column_stack([layout.coordinates[stations], np.zeros(len(stations))]))
+        self.stations = TreeCache(np.column_stack([layout.coordinates[stations], np.zeros(len(stations))]))
         self.density = len(ticks) / table.size
         self.cells = (ticks * len(stations) + np.argsort(stations)[layout.places]).astype(np.int32)
-        self.last_cells = np.zeros(len(ticks) + 1, dtype=np.int32)  # the highest that each limit allows
+        self.last_cells = np.zeros(len(ticks) + 1, dtype=np.int32)
         np.maximum.accumulate(self.cells, out=self.last_cells[1:])
 
     @classmethod
     def of(cls, layout: Layout) -> "StationTable | None":
-        """The network, unless the rows are off any grid, too sparse on it, or share a place and a time."""
+        """Return the table, or None if there is no time grid, it is too sparse, or two rows share a cell."""
         ticks = layout.ticks
         if ticks is None:
             return None
@@ -65,46 +74,52 @@ class StationTable:
     def search(
         self, score: Score, queries: np.ndarray, places: np.ndarray, limits: np.ndarray, found: np.ndarray
     ) -> np.ndarray:
-        """Fill ``found [q, k]`` where that is quicker than the tree, and return the queries left for it.
+        """Fill ``found [q, k]`` where that is cheaper than a tree, and return the other queries' indices.
 
-        The times of ``queries [q, C]`` are ticks, and ``places [q]`` numbers their distinct places.
+        The times of ``queries [q, C]`` are in ticks, and ``places [q]`` labels their distinct places. Queries
+        whose list has too few observed pairs are tried again with a list three times as long.
         """
         k, threads, stations = found.shape[1], torch.get_num_threads(), len(self.stations.points)
         ticks = queries[:, -1].astype(np.int64)
         newest, last_stations = np.divmod(self.last_cells[limits], np.int32(stations))
         # Queries share a list if they share a place and the shortest lag that their limit allows.
         gaps = np.maximum(ticks - newest, -1)
-        leaders, lists = _groups(places * (np.ptp(gaps) + 1) + (gaps - gaps.min()))
-        sweeps = self._sweeps(queries[leaders], gaps[leaders], int(ticks.min()), int(ticks.max()))
+        representatives, lists = _group_keys(places * (np.ptp(gaps) + 1) + (gaps - gaps.min()))
+        sweeps = self._sweeps(
+            queries[representatives], gaps[representatives], int(ticks.min()), int(ticks.max())
+        )
         np.maximum.at(sweeps.limits, lists, last_stations + np.int64(1))
         shifts = (ticks - sweeps.lags[:, 1][lists]) * stations
-        # The share of its list that a query's limit rules out sets the first length.
-        waste = np.where(gaps < 0, 0.5, (sweeps.limits[lists] - last_stations - 1) / stations).mean()
-        length = int(k * (1.1 + 2.5 * waste) / self.density) + 8
-        pending, needed, left = np.arange(len(queries)), np.arange(len(leaders)), []
+        # The initial length allows for the share of a list that the queries' limits exclude.
+        excluded = np.where(gaps < 0, 0.5, (sweeps.limits[lists] - last_stations - 1) / stations).mean()
+        length = int(k * (1.1 + 2.5 * excluded) / self.density) + 8
+        pending, needed, for_tree = np.arange(len(queries)), np.arange(len(representatives)), []
         if (np.ptp(sweeps.lags[:, :2], axis=1).max() + 1) * stations >= _ABSENT:
             return pending
         while len(pending):
-            by_tree = len(pending) * _cost(k) + limits[pending].max()
-            if len(needed) * _cost(length) + stations > by_tree or len(needed) * length > _MAX_ENTRIES:
+            tree_cost = len(pending) * _cost(k) + limits[pending].max()
+            if len(needed) * _cost(length) + stations > tree_cost or len(needed) * length > _MAX_ENTRIES:
                 break
             cells = np.empty((len(needed), length), dtype=np.int32)
-            some, tree = Queries(*(part[needed] for part in sweeps)), self.stations.tree(score, stations)
-            scores, _ = search_tree(score, tree, some, np.arange(len(needed)), cells, threads)
-            slots = np.empty_like(leaders)
+            needed_sweeps, tree = (
+                Queries(*(part[needed] for part in sweeps)),
+                self.stations.tree(score, stations),
+            )
+            scores, _ = search_tree(score, tree, needed_sweeps, np.arange(len(needed)), cells, threads)
+            slots = np.empty_like(representatives)
             slots[needed] = np.arange(len(needed))
             ties = (scores[:, 1:] == scores[:, :-1]).any(axis=1) | (cells[:, -1] < 0)
             rankings = Rankings(cells, scores, ties, slots[lists], shifts)
             pending = walk(rankings, self.table, limits, pending, found, threads)
             length *= 3
-            again = limits[pending] > _cut(lists[pending], limits[pending], _cost(k), _cost(length))
-            left.append(pending[~again])
-            pending = pending[again]
+            retry = limits[pending] > _tree_limit(lists[pending], limits[pending], _cost(k), _cost(length))
+            for_tree.append(pending[~retry])
+            pending = pending[retry]
             needed = np.unique(lists[pending])
-        return np.concatenate([*left, pending])
+        return np.concatenate([*for_tree, pending])
 
     def _sweeps(self, points: np.ndarray, gaps: np.ndarray, oldest: int, newest: int) -> Queries:
-        """The lags for lists at ``points``. A negative gap stands for queries that see later ticks."""
+        """Return the range of lags to rank for each list. A negative gap allows later ticks too."""
         stations, span = len(self.stations.points), self.num_ticks - 1
         first = np.where(gaps < 0, oldest - span, gaps)
         last = np.minimum(np.maximum(gaps, 0) + span, newest)
@@ -112,8 +127,8 @@ class StationTable:
         return Queries(points, np.where(gaps < 0, stations, 0), lags)
 
 
-def _groups(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One position for each distinct key, and the group of every position."""
+def _group_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Group equal keys. Return the index of one member of each group, and the group of each key."""
     if keys.max() > 4 * len(keys):
         return np.unique(keys, return_index=True, return_inverse=True)[1:]
     positions = np.full(keys.max() + 1, -1)
@@ -121,11 +136,11 @@ def _groups(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return positions[positions >= 0], (np.cumsum(positions >= 0) - 1)[keys]
 
 
-def _cut(lists: np.ndarray, limits: np.ndarray, query_cost: float, list_cost: float) -> int:
-    """The limit up to which failed queries best go to a tree, while the others get longer lists.
+def _tree_limit(lists: np.ndarray, limits: np.ndarray, query_cost: float, list_cost: float) -> int:
+    """Return the cheapest limit up to which failed queries go to a tree. The others get longer lists.
 
-    The first rows fail whatever the length, as most lags reach before the start, but a small tree serves
-    them. A late row would need a tree of all rows.
+    The first rows fail at any length, because most lags reach before the start of the record, but a small
+    tree is enough for them. A late row would need a tree of all rows.
     """
     cuts = np.zeros(lists.max(initial=0) + 2, dtype=np.int64)
     np.maximum.at(cuts, lists, limits)

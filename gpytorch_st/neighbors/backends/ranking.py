@@ -1,7 +1,6 @@
-"""The simplest sum of terms that ranks neighbours as a metric does."""
+"""Turn a kernel and a metric into the scores by which the backends rank neighbours."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -9,92 +8,60 @@ import torch
 from torch import Tensor
 
 from ..._compiled.bounds import Score, log_covariances
-from ..._compiled.formula import (
-    ALPHA,
-    DELTA,
-    GAMMA,
-    GAUSSIAN,
-    NU,
-    SHAPE,
-    SPACE_DIMS,
-    TIMED,
-    VARIANCE,
-    WEIGHTS,
-    A,
-)
-from ...kernels import Covariance, Terms
+from ...kernels import Covariance
 from ...kernels.covariance import packed_columns
+from ...kernels.terms import Term, Terms, formula_terms
 
 
 def ranking_terms(covariance: Covariance, metric: str, like: Tensor) -> Terms | None:
-    """Terms whose log covariance rises with the metric's closeness, if there are any."""
+    """Return the simplest terms that rank neighbours as the metric does, or None if there are none."""
     if metric == "euclidean":
-        columns = packed_columns(covariance)
-        values = like.new_ones(1, WEIGHTS + 2 * len(columns), dtype=covariance.dtype)
-        values[:, WEIGHTS + len(columns) :] = 0
-        return Terms(columns, values, np.array([[GAUSSIAN, 0, 0]], dtype=np.int64))
-    terms = covariance.terms
-    if terms is None:
+        return Terms.euclidean(packed_columns(covariance), like, covariance.dtype)
+    if covariance.terms is None:
         return None
-    values = terms.values.detach()
-    if not torch.isfinite(values).all():
+    if not torch.isfinite(covariance.terms.values).all():
         raise ValueError(
             "The kernel has NaN or infinite parameters, so neighbours cannot be ranked. "
             "Set them again, and lower the learning rate if an optimiser led there."
         )
-    # A constant changes no ranking, but would round the covariances of all distant points to itself.
-    numbers = values.cpu().numpy()
-    varying = numbers[:, WEIGHTS:].any(axis=1) | (terms.forms[:, TIMED] > 0)
-    kept = np.flatnonzero(varying & (numbers[:, VARIANCE] > 0)).tolist() or [0]
-    values, forms = values[kept], terms.forms[kept]
-    if len(kept) == 1:
-        values[0, VARIANCE] = 1
-        if not forms[0, TIMED]:
-            forms[0, SHAPE] = GAUSSIAN
-    return Terms(terms.columns, values, forms)
+    return covariance.terms.for_ranking()
 
 
-def in_steps(terms: Terms, step: float) -> Terms:
-    """The same terms for times counted in whole steps, whose differences have no rounding error."""
-    values, columns = terms.values.clone(), len(terms.columns)
-    values[:, A] *= step ** (2 * values[:, ALPHA])
-    values[:, WEIGHTS + columns - 1] *= step
-    values[:, WEIGHTS + columns :] *= step
-    return replace(terms, values=values)
+def _turning_point(term: Term[float, np.ndarray]) -> float:
+    """Return the ``log r^2`` at which a Gneiting term, at a fixed distance, stops increasing with the lag.
 
-
-def _turn(values: np.ndarray, form: np.ndarray) -> float:
-    """``log r^2`` where a Gneiting term stops rising with the lag.
-
-    There the slope ``-d log M / d log r = r K_(nu-1)(r) / K_nu(r)``, which grows with ``r``, equals
-    ``2 delta / gamma + d``.
+    There ``-d log M / d log r = r K_(nu-1)(r) / K_nu(r)`` equals ``2 delta / gamma + d``. The left side
+    increases with ``r``, so bisection finds the root.
     """
-    nu, gamma, delta = (float(values[column]) for column in (NU, GAMMA, DELTA))
-    if not (form[TIMED] and form[SPACE_DIMS]) or gamma <= 1e-8 * delta or not gamma:
+    nu, gamma, delta = term.nu, term.gamma, term.delta
+    if not (term.timed and term.space_dims) or gamma <= 1e-8 * delta or not gamma:
         return math.inf
-    slope = 2 * delta / gamma + form[SPACE_DIMS]
+    slope = 2 * delta / gamma + term.space_dims
     low, high = slope / 2, slope + 2 * nu
     for _ in range(40):
         r = (low + high) / 2
-        low, high = (
-            (low, r) if r * scipy.special.kve(nu - 1, r) > slope * scipy.special.kve(nu, r) else (r, high)
-        )
+        if r * scipy.special.kve(nu - 1, r) > slope * scipy.special.kve(nu, r):
+            high = r
+        else:
+            low = r
     return 2 * math.log(high)
 
 
 def make_score(terms: Terms, ticks: int) -> Score:
-    """The terms for the tree. All lags are whole and under ``ticks``, unless that is zero."""
+    """Prepare the terms for the compiled search. If ``ticks`` is not zero, all lags are integers below it."""
     formula = terms.formula(1.0 if ticks else 0.0, ticks)
-    turns = [_turn(*term) for term in zip(formula.values, formula.forms, strict=True)]
-    weights, velocities = (part.copy() for part in np.hsplit(formula.values[:, WEIGHTS:], 2))
-    moving = bool(velocities.any())
-    return Score(formula, weights, velocities, moving, np.log(formula.values[:, VARIANCE]), np.array(turns))
+    parts = formula_terms(formula)
+    weights = np.array([term.weights for term in parts])
+    velocities = np.array([term.velocity for term in parts])
+    log_variances = np.log([term.variance for term in parts])
+    turning_points = np.array([_turning_point(term) for term in parts])
+    return Score(formula, weights, velocities, bool(velocities.any()), log_variances, turning_points)
 
 
-def listed_log_covariances(terms: Terms, queries: Tensor, x: Tensor, lists: Tensor) -> Tensor:
-    """Those of ``[q, D]`` queries with their ``[q, k]`` rows of ``x``, from the CPU; -inf for padding."""
+def listed_log_covariances(terms: Terms, queries: Tensor, x: Tensor, candidates: Tensor) -> Tensor:
+    """Return the log covariances of ``[q, D]`` queries with ``[q, k]`` rows of ``x``; -inf for padding."""
     own, others = (terms.pack(points).detach().cpu().double().numpy() for points in (queries, x))
-    rows, threads = lists.cpu().int().contiguous().numpy(), torch.get_num_threads()
+    rows, threads = candidates.cpu().int().contiguous().numpy(), torch.get_num_threads()
     values = log_covariances(make_score(terms, 0), own, others, rows, threads)
     values[rows < 0] = -math.inf
     return torch.from_numpy(values).to(terms.values)

@@ -1,6 +1,6 @@
-"""Scores of blocks of pairs, for the searches that need nothing else of a kernel.
+"""The exhaustive search in plain torch, which scores every pair in chunks, for any kernel on any device.
 
-The search in plain torch: every pair is scored, in chunks. Any kernel, any device.
+The cover tree shares its `Similarity` and `TopK`.
 """
 
 import math
@@ -12,115 +12,118 @@ import torch
 from torch import Tensor
 
 from ...kernels import Covariance
-from .task import Packed, SearchTask
+from .task import PackedTask, SearchTask
 
-Block = Callable[[Tensor, Tensor], Tensor]
+# A chunk has this many queries, and on a CPU about this many scores.
+_QUERIES, _CHUNK_SCORES = 128, 1 << 18
+# A search of more pairs than this gives a warning.
+_MANY_PAIRS = 2e9
+
+# Maps row indices [p] and [m] to [p, m] scores.
+ScoreFunction = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
 class Similarity:
-    """Scores that rise with an absolute correlation. A block maps rows ``[p]`` and ``[m]`` to ``[p, m]``."""
+    """Functions that score pairs of rows. A score increases with the absolute correlation."""
 
-    between: Block  # queries against the reference
-    within: Block  # the reference against itself
+    between: ScoreFunction  # queries against the reference
+    within: ScoreFunction  # the reference against itself
     log_variance: float | None = None  # set if the scores are log covariances, and not correlations
 
     def correlation(self, scores: Tensor) -> Tensor:
-        """The absolute correlations that scores stand for. That of an empty entry is zero."""
+        """Convert scores to absolute correlations. A score of minus infinity gives zero."""
         return (scores if self.log_variance is None else (scores - self.log_variance).exp()).clamp(0, 1)
 
 
 def variances(covariance: Covariance, x: Tensor) -> Tensor:
-    """``[n]``, in chunks, because a kernel may form a whole matrix to return its diagonal."""
+    """Return the ``[n]`` variances, in chunks, because a kernel may form a full matrix for its diagonal."""
     return torch.cat([covariance.diagonal(part) for part in x.split(1024)])
 
 
-def kernel_similarity(job: SearchTask, packed: Packed | None) -> Similarity:
-    """Log covariances where there are terms, and otherwise the sizes of the correlations."""
+def kernel_similarity(task: SearchTask, packed: PackedTask | None) -> Similarity:
+    """Score by log covariance if the kernel has `Terms`, and otherwise by absolute correlation."""
     if packed is not None:
         terms, (points, queries) = packed.terms, packed.tensors()
         return Similarity(
             lambda i, j: terms.log_covariance(queries[i], points[j]),
             lambda i, j: terms.log_covariance(points[i], points[j]),
-            float(terms.values[:, 0].sum().log()),
+            float(terms.variances.sum().log()),
         )
-    covariance = job.covariance
+    covariance = task.covariance
 
     def scales(x: Tensor) -> Tensor:
         return variances(covariance, x).clamp_min(torch.finfo(covariance.dtype).tiny).rsqrt()
 
-    def block(x: Tensor, own: Tensor) -> Block:
-        return lambda i, j: covariance(x[i], job.x[j]).abs().mul_(scale[j]).mul_(own[i, None])
+    def block(x: Tensor, row_scale: Tensor) -> ScoreFunction:
+        return lambda i, j: covariance(x[i], task.x[j]).abs().mul_(scale[j]).mul_(row_scale[i, None])
 
-    scale = scales(job.x)
-    within = block(job.x, scale)
-    return Similarity(within if job.queries is job.x else block(job.queries, scales(job.queries)), within)
-
-
-_QUERIES, _NUMBERS = 128, 1 << 18
-_MANY_PAIRS = 2e9
+    scale = scales(task.x)
+    within = block(task.x, scale)
+    return Similarity(within if task.queries is task.x else block(task.queries, scales(task.queries)), within)
 
 
-def _best(scores: Tensor, rows: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """The ``k`` best of ``[q, m]`` candidates, ``m > k``, best first and the later of equals first."""
+def _top_k(scores: Tensor, rows: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """Return the best ``k < m`` of ``[q, m]`` candidates, as scores and rows. Later rows win ties."""
     top, chosen = scores.topk(k + 1)
     if not ((top[:, 1:] == top[:, :-1]) & (top[:, 1:] > -math.inf)).any():
         return top[:, :k], rows.gather(1, chosen[:, :k])
-    least = top[:, k - 1 : k]
-    chosen = torch.where(scores > least, rows + 2**32, (rows + 2) * (scores == least)).topk(k).indices
+    # There are ties. Select by an integer key: first all rows above the k-th score, then the latest at it.
+    threshold = top[:, k - 1 : k]
+    chosen = torch.where(scores > threshold, rows + 2**32, (rows + 2) * (scores == threshold)).topk(k).indices
     scores, ranks = scores.gather(1, chosen).sort(dim=1, descending=True, stable=True)
     return scores, rows.gather(1, chosen.gather(1, ranks))
 
 
-def checked(scores: Tensor) -> Tensor:
-    """Refuse NaN, and keep minus infinity free to mark the rows that are not allowed."""
+def checked_scores(scores: Tensor) -> Tensor:
+    """Refuse NaN scores, and clamp the others so that minus infinity can mark excluded rows."""
     if scores.max().isnan():
         raise ValueError("The kernel returned NaN, so neighbours cannot be ranked. Check its parameters.")
     return scores.clamp_min_(torch.finfo(scores.dtype).min)
 
 
-class Shortlist:
-    """The ``[q, k]`` best rows so far for some queries, and their scores. The later of two equals wins."""
+class TopK:
+    """The ``[q, k]`` best rows found so far for some queries, with their scores. Later rows win ties."""
 
-    def __init__(self, score: Block, queries: Tensor, job: SearchTask) -> None:
-        self._score, self._queries, self._k = score, queries, job.k
-        self.limit = job.limit[queries, None]
-        self.rows = queries.new_full((len(queries), job.k), -1)
-        self.scores = torch.full_like(self.rows, -math.inf, dtype=job.covariance.dtype)
-        numbers = _NUMBERS if queries.device.type == "cpu" else 16 * _NUMBERS
-        self.width = max(4 * job.k, numbers // len(queries))
+    def __init__(self, score: ScoreFunction, queries: Tensor, task: SearchTask) -> None:
+        self._score, self._queries, self._k = score, queries, task.k
+        self.limit = task.limit[queries, None]
+        self.rows = queries.new_full((len(queries), task.k), -1)
+        self.scores = torch.full_like(self.rows, -math.inf, dtype=task.covariance.dtype)
+        num_scores = _CHUNK_SCORES if queries.device.type == "cpu" else 16 * _CHUNK_SCORES
+        self.width = max(4 * task.k, num_scores // len(queries))
 
     def offer(self, rows: Tensor) -> Tensor:
-        """Consider up to `width` new ``rows``, in falling order, and return their ``[q, m]`` scores."""
-        new = checked(self._score(self._queries, rows))
+        """Merge in up to ``width`` new rows, in descending order, and return their ``[q, m]`` scores."""
+        new = checked_scores(self._score(self._queries, rows))
         if rows[0] >= self.limit.min():
             new.masked_fill_(rows >= self.limit, -math.inf)
         changed = (new.amax(1) >= self.scores[:, -1]).nonzero()[:, 0]
         if len(changed):
             scores, rows = new if len(changed) == len(new) else new[changed], rows.expand(len(changed), -1)
             if rows.size(1) > 8 * self._k:
-                scores, rows = _best(scores, rows, self._k)
-            self.scores[changed], self.rows[changed] = _best(
+                scores, rows = _top_k(scores, rows, self._k)
+            self.scores[changed], self.rows[changed] = _top_k(
                 torch.cat([self.scores[changed], scores], 1),
                 torch.cat([self.rows[changed], rows], 1),
                 self._k,
             )
         return new
 
-    def scan(self) -> "Shortlist":
-        """Consider every row that is allowed."""
+    def scan(self) -> "TopK":
+        """Offer every row below the limits."""
         for stop in range(int(self.limit.max()), 0, -self.width):
             self.offer(torch.arange(stop - 1, max(stop - self.width, 0) - 1, -1, device=self.rows.device))
         return self
 
     def found(self) -> Tensor:
-        """The rows as int32, padded with -1."""
+        """Return the best rows as int32, padded with -1."""
         return self.rows.masked_fill(self.scores == -math.inf, -1).int()
 
 
-def search_torch(job: SearchTask, similarity: Similarity) -> Tensor:
-    """The ``[q, k]`` rows of highest score below each limit, padded with -1."""
-    if int(job.limit.sum()) > _MANY_PAIRS:
+def search_torch(task: SearchTask, similarity: Similarity) -> Tensor:
+    """Return the ``[q, k]`` rows of highest score below each query's limit, padded with -1."""
+    if int(task.limit.sum()) > _MANY_PAIRS:
         warnings.warn(
             "The neighbour search compares billions of pairs of rows, which is slow. The fast searches "
             "serve sums of scaled Gneiting, Matérn and RBF kernels, and any kernel with Euclidean "
@@ -128,7 +131,7 @@ def search_torch(job: SearchTask, similarity: Similarity) -> Tensor:
             RuntimeWarning,
             stacklevel=2,
         )
-    found = job.limit.new_empty(len(job.limit), job.k, dtype=torch.int32)
-    for chunk in job.limit.argsort().split(_QUERIES):
-        found[chunk] = Shortlist(similarity.between, chunk, job).scan().found()
+    found = task.limit.new_empty(len(task.limit), task.k, dtype=torch.int32)
+    for chunk in task.limit.argsort().split(_QUERIES):
+        found[chunk] = TopK(similarity.between, chunk, task).scan().found()
     return found
