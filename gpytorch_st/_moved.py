@@ -10,7 +10,7 @@ from typing import Any
 _MOVED: dict[str, dict[str, str]] = {
     "likelihoods.starts": {"Start": "likelihoods.base"},
     "operators.iterative": {"SolverOptions": "laplace.solvers.iterative"},
-    "stations.calibration": {"Cases": "stations.models.tuned", "Calibration": "stations.models.tuned"},
+    "stations.calibration": {"Calibration": "stations.models.tuned"},
     "stations.carrying": {
         "Carrier": "stations.mean.kriging:RegressionKriging",
         "_Regression": "stations.mean.kriging",
@@ -23,7 +23,6 @@ _MOVED: dict[str, dict[str, str]] = {
     "stations.interpolation": {"Interpolator": "stations.mean.kriging:OrdinaryKriging"},
     "stations.ledger": {"Ledger": "stations.state"},
     "stations.model": {
-        "Data": "stations.models.paper:TrainingData",
         "_Rescaled": "stations.models.paper:_RescaledMean",
         "Parts": "stations.models.paper:PaperParts",
         "_Exact": "stations.models.paper:_GaussianGP",
@@ -39,7 +38,7 @@ _MOVED: dict[str, dict[str, str]] = {
     "stations.seasonal": {"SeasonalMean": "stations.mean.effects"},
     "stations.tuned": {
         "TunedParts": "stations.models.tuned",
-        "_Model": "stations.models.tuned:_ScoreGP",
+        "_Model": "stations.models.tuned:_AnomalyGP",
         "TunedProcess": "stations.models.tuned",
         "TunedPosterior": "stations.models.tuned",
     },

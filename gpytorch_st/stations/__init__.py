@@ -1,4 +1,4 @@
-"""From station files to forecasts. Needs the `stations` extra."""
+"""Read daily station data, forecast it and verify the forecasts. Needs the ``stations`` extra."""
 
 from importlib.util import find_spec
 

@@ -1,7 +1,4 @@
-"""Requests that are refused before any work is done.
-
-Checks on the tables that a forecaster is given.
-"""
+"""Checks on a forecaster's tables and on the size of a request, made before any costly work."""
 
 import os
 from pathlib import Path
@@ -18,51 +15,52 @@ from .settings import Settings
 from .state import Network
 
 MAX_HORIZON = 366
-MAX_FORECASTS = 5_000_000
-MAX_JOINT = 5_000
-MAX_SAMPLED = 100_000_000
+_MAX_FORECASTS = 5_000_000
+_MAX_JOINT_ROWS = 5_000
+_MAX_SAMPLED_VALUES = 100_000_000
+_MIN_DAYS = 10
+# For an unknown quantity, no missing-value code is smaller in magnitude than this.
+_MAX_UNSUSPICIOUS_VALUE = 998.0
 
 
 def check_horizon(horizon: int) -> None:
-    """Refuse a horizon that `Forecaster.forecast` cannot serve."""
-    if (
-        isinstance(horizon, bool)
-        or not isinstance(horizon, int | np.integer)
-        or not 1 <= horizon <= MAX_HORIZON
-    ):
+    """Raise a ValueError unless ``horizon`` is a whole number of days from 1 to `MAX_HORIZON`."""
+    is_integer = isinstance(horizon, int | np.integer) and not isinstance(horizon, bool)
+    if not (is_integer and 1 <= horizon <= MAX_HORIZON):
         raise ValueError(f"horizon must be a whole number of days from 1 to {MAX_HORIZON}, not {horizon!r}.")
 
 
 def check_size(places: int, horizon: int) -> None:
-    """Refuse too many places times days."""
+    """Raise a ValueError if the horizon is invalid, or the number of places times days is too large."""
     check_horizon(horizon)
-    if places * int(horizon) > MAX_FORECASTS:
+    if places * int(horizon) > _MAX_FORECASTS:
         raise ValueError(
-            f"{places:,} places times {horizon} days is more than the limit of {MAX_FORECASTS:,} forecasts. "
-            "Use a coarser grid, fewer places or a shorter horizon."
+            f"{places:,} places times {horizon} days is more than the limit of {_MAX_FORECASTS:,} "
+            "forecasts. Use a coarser grid, fewer places or a shorter horizon."
         )
 
 
 def check_samples(rows: int, count: int) -> None:
-    """Refuse joint samples whose covariance or whose result is too large."""
-    if rows > MAX_JOINT:
+    """Raise a ValueError if ``count`` joint samples of ``rows`` forecasts would need too much memory."""
+    if rows > _MAX_JOINT_ROWS:
         raise ValueError(
-            f"Joint samples are limited to {MAX_JOINT:,} places times days, not {rows:,}. "
+            f"Joint samples are limited to {_MAX_JOINT_ROWS:,} places times days, not {rows:,}. "
             "Use fewer places or a shorter horizon."
         )
-    if rows * count > MAX_SAMPLED:
+    if rows * count > _MAX_SAMPLED_VALUES:
         raise ValueError(
-            f"{count:,} samples of {rows:,} forecasts exceed {MAX_SAMPLED:,} values. Draw fewer at a time."
+            f"{count:,} samples of {rows:,} forecasts exceed {_MAX_SAMPLED_VALUES:,} values. "
+            "Draw fewer at a time."
         )
 
 
 def check_memory(settings: Settings, rows: int) -> None:
-    """Refuse a fit whose arrays alone exceed the machine's memory. One that passes may still run out."""
+    """Raise a ValueError if a lower bound on the fit's memory exceeds the memory of the machine."""
     k = 0 if settings.method.startswith("fitc") else min(settings.num_neighbors, rows)
     m = 0 if settings.method.startswith("vecchia") else min(settings.num_inducing, rows)
-    # Laplace inference also keeps its probes and, with inducing points, every row's features.
-    each = 200 + 12 * k + (1000 + 16 * m if settings.censored else 0)
-    needed, memory = rows * each + 32 * m * m + 256 * k * k, _memory()
+    # Laplace inference also keeps its probe vectors and, with inducing points, every row's features.
+    bytes_per_row = 200 + 12 * k + (1000 + 16 * m if settings.censored else 0)
+    needed, memory = rows * bytes_per_row + 32 * m * m + 256 * k * k, _total_memory()
     if needed > memory:
         raise ValueError(
             f"Fitting {rows:,} rows by {settings.method} needs at least {needed / 1e9:,.1f} GB, "
@@ -71,8 +69,8 @@ def check_memory(settings: Settings, rows: int) -> None:
         )
 
 
-def _memory() -> float:
-    """The bytes of the machine or of its container, or infinity where the system does not tell."""
+def _total_memory() -> float:
+    """Return the memory of the machine or its container in bytes, or infinity if it is unknown."""
     total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else np.inf
     try:
         return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
@@ -80,16 +78,11 @@ def _memory() -> float:
         return total
 
 
-_MIN_DAYS = 10
-# No sentinel of an unknown quantity is nearer to zero than this.
-_PLAINLY_VALID = 998.0
-
-
 def observations(df: pd.DataFrame, settings: Settings) -> pd.DataFrame:
-    """Tidy rows with a numeric target, after the reader's checks."""
+    """Pass a table through `read`, check that its target is numeric and valid, and return the tidy rows."""
     if not isinstance(df, pd.DataFrame):
         raise TypeError(f"Expected a DataFrame, not {type(df).__name__}. Use stations.read for files.")
-    # A table from `read` may have been edited since, so it is checked again; but its units are settled.
+    # A table from `read` may have been edited since, so it is checked again. Its units are known.
     rows, target = read(df, units="metric" if "report" in df.attrs else None), settings.target
     variables = rows.drop(columns=list(KEYS))
     if target not in variables:
@@ -106,8 +99,8 @@ def observations(df: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     return rows
 
 
-def check_learnable(rows: pd.DataFrame, settings: Settings) -> None:
-    """Refuse tidy rows from which nothing can be estimated."""
+def check_fittable(rows: pd.DataFrame, settings: Settings) -> None:
+    """Raise a ValueError if tidy rows have too few days, or a target that never varies."""
     target = settings.target
     observed = rows.dropna(subset=target)
     if (days := observed["date"].nunique()) < _MIN_DAYS:
@@ -118,10 +111,10 @@ def check_learnable(rows: pd.DataFrame, settings: Settings) -> None:
         raise ValueError(f"{target} never changes at any station, so there is nothing to forecast.")
 
 
-def is_routine(df: pd.DataFrame, settings: Settings, network: Network, covariates: Covariates) -> bool:
-    """Whether these are tidy rows of known stations, in which the reader would find nothing to change.
+def can_skip_reader(df: pd.DataFrame, settings: Settings, network: Network, covariates: Covariates) -> bool:
+    """Return whether ``df`` holds tidy rows of known stations, which `read` would leave unchanged.
 
-    For one day's rows the reader takes longer than the forecast.
+    Daily updates use this, because reading one day's rows takes longer than the forecast.
     """
     if not isinstance(df, pd.DataFrame) or not df.columns.is_unique or not {*KEYS, settings.target} <= {*df}:
         return False
@@ -133,12 +126,13 @@ def is_routine(df: pd.DataFrame, settings: Settings, network: Network, covariate
         return False
     if len(np.unique(days.astype(np.int64) * len(network.ids) + station)) < len(df):
         return False
-    for name in ("lon", "lat", *covariates.fixed):
-        if name in df and not network.agrees(df, station, name, covariates):
-            return False
+    if not network.matches(df, station, covariates):
+        return False
     for name in {settings.target, *covariates.daily} & {*df}:
         quantity, values = QUANTITIES.get(name), df[name].to_numpy()
-        low, high = (quantity.low, quantity.rare) if quantity else (-_PLAINLY_VALID, _PLAINLY_VALID)
+        low, high = (
+            (quantity.low, quantity.rare) if quantity else (-_MAX_UNSUSPICIOUS_VALUE, _MAX_UNSUSPICIOUS_VALUE)
+        )
         if name == settings.target and settings.censored:
             low = 0
         if values.dtype != np.float64 or ((values < low) | (values > high)).any():

@@ -9,17 +9,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from . import storage
-from .checks import check_horizon, check_learnable, check_memory, is_routine, observations
+from .checks import can_skip_reader, check_fittable, check_horizon, check_memory, observations
 from .mean.climate import Covariates
 from .prediction import (
     QUANTILES,
     Locator,
     Prediction,
     grid_cells,
+    make_prediction,
     name_columns,
     origin_day,
-    predict,
     unstack_grid,
 )
 from .projection import Projection
@@ -28,6 +27,7 @@ from .reading.sources import Source
 from .reading.units import QUANTITIES
 from .settings import Settings
 from .state import State, day_numbers
+from .storage import load_state, save_state
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,26 +36,41 @@ Date = str | datetime.date | np.datetime64
 
 
 class Forecaster:
-    """Fixed effects plus a Gneiting space-time Gaussian process.
+    """Forecast one daily variable with fixed effects plus a Gneiting space-time Gaussian process.
+
+    The fixed effects are a seasonal curve at each station and the effects of covariates. Regression kriging
+    extends them to other places. The Gaussian process models the departures from them.
 
     Args:
         target: The column to forecast.
-        preset: `"default"`, the model that forecasts best, or `"paper"`, the published one. Any method but
-            `"vecchia"` implies the paper's.
-        method: `"vecchia"`, `"vecchia_euclidean"`, `"fitc"`, `"fitc_kmeans"` or `"vif"`.
-        likelihood: `"gaussian"`, or `"zcptn"` for amounts that are often zero: the default for `prcp`.
-        covariates: Columns for the mean, and `"koppen"` for climate zones from a map. By default the
-            paper's, as far as the data have them.
-        num_neighbors: The size of the conditioning sets of Vecchia and VIF. Forecasts use twice as many,
-            or with the default preset half as many again.
-        num_inducing: About how many inducing points FITC and VIF get.
-        crs: A projected coordinate reference system such as `"EPSG:5070"`. By default, an equal-area
+        preset: ``"default"`` for the model that forecasts best, or ``"paper"`` for the published one. Any
+            method but ``"vecchia"`` implies ``"paper"``.
+        method: The approximation: ``"vecchia"``, ``"vecchia_euclidean"``, ``"fitc"``, ``"fitc_kmeans"`` or
+            ``"vif"``.
+        likelihood: ``"gaussian"``, or ``"zcptn"`` for amounts that are often zero. The default is
+            ``"zcptn"`` for ``prcp`` and ``"gaussian"`` otherwise.
+        covariates: The columns that enter the mean. ``"koppen"`` takes climate zones from a map. By
+            default, those of the paper's covariates that the data have.
+        num_neighbors: The size of the conditioning sets of Vecchia and VIF. Forecasts use twice as many
+            neighbours with the paper's model, and 1.5 times as many with the default one.
+        num_inducing: The approximate number of inducing points of FITC and VIF.
+        crs: A projected coordinate reference system such as ``"EPSG:5070"``. By default, an equal-area
             projection centred on the stations.
-        seed: Fixes the order of the stations within a day, the inducing points and the solver's probes.
+        seed: Fixes the order of the stations within a day, the inducing points and the solver's probe
+            vectors.
+
+    Raises:
+        ValueError: If an option is invalid, or the preset does not support the method.
 
     Example:
-        >>> forecaster = Forecaster("tmax").fit(read("observations.csv"))
-        >>> forecaster.forecast(5)
+        >>> from gpytorch_st.stations import Forecaster, simulated_network
+        >>> rows = simulated_network(num_stations=4, num_days=20)
+        >>> forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(rows)
+        >>> forecaster.forecast(horizon=2)[["station", "date", "lead"]].head(3)
+           station       date  lead
+        0  SIM0001 2021-01-21     1
+        1  SIM0001 2021-01-22     2
+        2  SIM0002 2021-01-21     1
     """
 
     def __init__(
@@ -88,7 +103,7 @@ class Forecaster:
 
     @property
     def target(self) -> str:
-        """The tidy name of the column that is forecast."""
+        """The name of the forecast column, as `read` spells it."""
         return self.settings.target
 
     @property
@@ -103,50 +118,97 @@ class Forecaster:
         return self._fitted
 
     def fit(self, df: pd.DataFrame, *, progress: bool | None = None, warm: bool = False) -> "Forecaster":
-        """Estimate the mean and the covariance, forgetting any earlier data, and return this forecaster.
+        """Estimate the mean and the covariance. Any earlier data are forgotten.
 
         Args:
-            df: Observations, as `read` returns or accepts them.
-            progress: Whether to show a progress bar; by default, as in `gpytorch_st.fit`.
-            warm: Whether to start from the present parameters, if there are any.
+            df: Observations, in any form of DataFrame that `read` accepts.
+            progress: Whether to show a progress bar. The default is that of `gpytorch_st.fit`.
+            warm: Whether to start from the current parameters, if there are any.
+
+        Returns:
+            This forecaster.
+
+        Raises:
+            ValueError: If the target is absent, not numeric, constant or observed on fewer than 10 days, if
+                a covariate is unusable, or if there is too little memory.
+
+        Example:
+            >>> from gpytorch_st.stations import Forecaster, simulated_network
+            >>> rows = simulated_network(num_stations=4, num_days=20)
+            >>> forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(rows)
+            >>> print(forecaster.last_date.date())
+            2021-01-20
         """
         settings = self.settings
         rows = observations(df, settings)
         check_memory(settings, int(rows[self.target].count()))
-        check_learnable(rows, settings)
+        check_fittable(rows, settings)
         covariates = Covariates.choose(rows, settings, {canonical(c) for c in df.select_dtypes("category")})
         start = self._fitted.process if warm and self._fitted else None
         self._fitted = State.fit(settings, rows, covariates, start, progress)
         return self
 
     def update(self, df: pd.DataFrame) -> "Forecaster":
-        """Take in more observations without estimating anything again, and return this forecaster.
+        """Add observations without estimating any parameter again.
 
-        A value for a station and day already seen replaces the old one. New stations count as new places
-        until the next `fit`.
+        A value for a station and day already seen replaces the old one. New stations are treated as new
+        places until the next `fit`.
+
+        Args:
+            df: Observations, as for `fit`. Rows with an empty target can supply daily covariates.
+
+        Returns:
+            This forecaster.
+
+        Example:
+            >>> from gpytorch_st.stations import Forecaster, simulated_network
+            >>> rows = simulated_network(num_stations=4, num_days=20)
+            >>> forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(rows)
+            >>> new_row = rows.tail(1).assign(date="2021-01-21", tmax=4.5)
+            >>> print(forecaster.update(new_row).last_date.date())
+            2021-01-21
         """
-        if not (isinstance(df, pd.DataFrame) and df.empty and self._state):
-            self._fitted = self._state.updated(self._tidy(df))
+        state = self._state
+        if not (isinstance(df, pd.DataFrame) and df.empty):
+            self._fitted = state.updated(self._tidy(df))
         return self
 
     def _tidy(self, df: pd.DataFrame) -> pd.DataFrame:
         region = self._state.region
-        routine = is_routine(df, self.settings, region.network, region.climate.covariates)
-        return df if routine else observations(df, self.settings)
+        if can_skip_reader(df, self.settings, region.network, region.climate.covariates):
+            return df
+        return observations(df, self.settings)
 
     def predict(self, horizon: int, at: Source | None = None, *, origin: Date | None = None) -> Prediction:
-        """The distributions of the observations to come.
+        """Return the predictive distribution of future observations, noise included.
 
         Args:
-            horizon: The number of days, from 1 to 366.
-            at: A DataFrame or file with `lon`, `lat`, and optionally `station` and covariates. By default,
-                every station.
-            origin: The day before lead 1. By default `last_date`, and never earlier.
+            horizon: The number of days ahead, from 1 to 366.
+            at: A DataFrame or file with ``lon``, ``lat``, and optionally ``station`` and covariates. By
+                default, every station.
+            origin: The day before lead 1. It defaults to `last_date` and cannot be earlier.
+
+        Returns:
+            A `Prediction` with one row for each place and lead.
+
+        Raises:
+            RuntimeError: If the forecaster has not been fitted.
+            ValueError: If the horizon, the origin or a place is invalid, a daily covariate is unknown on a
+                forecast day, or places times days exceed 5 million.
+
+        Example:
+            >>> import pandas as pd
+            >>> from gpytorch_st.stations import Forecaster, simulated_network
+            >>> rows = simulated_network(num_stations=4, num_days=20)
+            >>> forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(rows)
+            >>> place = pd.DataFrame({"lon": [-94.0], "lat": [40.0]})
+            >>> forecaster.predict(3, at=place).distribution.stddev.shape
+            torch.Size([3])
         """
         check_horizon(horizon)
         state = self._state
         day = origin_day(origin, state.last_day)
-        return predict(state, *self._locator(state.region, at, horizon), day, horizon)
+        return make_prediction(state, *self._locator(state.region, at, horizon), day, horizon)
 
     def forecast(
         self,
@@ -157,11 +219,26 @@ class Forecaster:
         quantiles: Iterable[float] = QUANTILES,
         thresholds: Iterable[float] = (),
     ) -> pd.DataFrame:
-        """`predict` as a table, with one row for each place and lead.
+        """Return the result of `predict` as a table, with one row for each place and lead.
+
+        Args:
+            horizon: The number of days ahead, from 1 to 366.
+            at: A DataFrame or file with ``lon``, ``lat``, and optionally ``station`` and covariates. By
+                default, every station.
+            origin: The day before lead 1. It defaults to `last_date` and cannot be earlier.
+            quantiles: The levels of the quantiles, each between 0 and 1.
+            thresholds: The values whose probabilities of being exceeded are wanted.
 
         Returns:
-            `station`, `date`, `lead`, `mean`, `sd`, a column such as `q05` for each of the `quantiles`,
-            `p_wet` for rain, and a column such as `p_above_30` for each of the `thresholds`.
+            The columns ``station``, ``date``, ``lead``, ``mean`` and ``sd``, one such as ``q05`` for each
+            quantile, ``p_wet`` for rain, and one such as ``p_above_30`` for each threshold.
+
+        Example:
+            >>> from gpytorch_st.stations import Forecaster, simulated_network
+            >>> rows = simulated_network(num_stations=4, num_days=20)
+            >>> forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(rows)
+            >>> list(forecaster.forecast(2, thresholds=[30]))
+            ['station', 'date', 'lead', 'mean', 'sd', 'q05', 'q50', 'q95', 'p_above_30']
         """
         levels, limits = name_columns(quantiles, thresholds)
         return self.predict(horizon, at, origin=origin).to_frame(levels.values(), limits.values())
@@ -177,28 +254,86 @@ class Forecaster:
         quantiles: Iterable[float] = QUANTILES,
         thresholds: Iterable[float] = (),
     ) -> "xr.Dataset":
-        """`forecast` over `date`, `lat` and `lon`. `covariates` are `[lat, lon]` arrays."""
+        """Forecast on a grid of longitudes and latitudes.
+
+        Args:
+            horizon: The number of days ahead, from 1 to 366.
+            lon: The longitudes of the grid's columns, in degrees.
+            lat: The latitudes of the grid's rows, in degrees.
+            covariates: A ``[lat, lon]`` array for any of the fit's covariates that are constant in time.
+            origin: The day before lead 1. It defaults to `last_date` and cannot be earlier.
+            quantiles: The levels of the quantiles, each between 0 and 1.
+            thresholds: The values whose probabilities of being exceeded are wanted.
+
+        Returns:
+            The columns of `forecast` as an xarray Dataset over ``date``, ``lat`` and ``lon``.
+
+        Example:
+            >>> from gpytorch_st.stations import Forecaster, simulated_network
+            >>> rows = simulated_network(num_stations=4, num_days=20)
+            >>> forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(rows)
+            >>> grid = forecaster.forecast_grid(1, lon=[-96, -95, -94], lat=[39, 40])
+            >>> dict(grid["mean"].sizes)
+            {'date': 1, 'lat': 2, 'lon': 3}
+        """
         levels, limits = name_columns(quantiles, thresholds)
         cells = grid_cells(lon, lat, horizon, covariates or {}, self._state.region.climate.covariates)
         points = self.predict(horizon, cells, origin=origin).to_xarray(levels.values(), limits.values())
         dataset = unstack_grid(points, lon, lat).assign_attrs(target=self.target)
         if self.target in QUANTITIES:
+            unit = QUANTITIES[self.target].base
             for name in ("mean", "sd", *levels):
-                dataset[name].attrs["units"] = {"C": "degC"}.get(unit := QUANTITIES[self.target].base, unit)
+                dataset[name].attrs["units"] = "degC" if unit == "C" else unit
         return dataset
 
     def correlation(self, distance_km: ArrayLike, lag_days: ArrayLike) -> np.ndarray:
-        """The fitted correlation of `anomalies`, noise included. The arguments broadcast."""
+        """Return the fitted correlation of `anomalies`, noise included and averaged over directions.
+
+        Args:
+            distance_km: Distances in km.
+            lag_days: Time lags in days.
+
+        Returns:
+            The correlations, in the broadcast shape of the arguments.
+
+        Raises:
+            ValueError: If a distance is negative or a value is not finite.
+
+        Example:
+            >>> from gpytorch_st.stations import Forecaster, simulated_network
+            >>> rows = simulated_network(num_stations=4, num_days=20)
+            >>> forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(rows)
+            >>> same, near, far = forecaster.correlation([0, 50, 500], lag_days=0)
+            >>> print(same, near > far)
+            1.0 True
+        """
         distance, lag = np.broadcast_arrays(np.asarray(distance_km, float), np.asarray(lag_days, float))
         if not (np.isfinite(distance + lag) & (distance >= 0)).all():
             raise ValueError("Distances and lags must be finite, and distances not negative.")
-        normal = self._state.process.correlation(distance.ravel(), lag.ravel())
-        return self._state.region.climate.effects.observable(normal).reshape(distance.shape)
+        latent = self._state.process.correlation(distance.ravel(), lag.ravel())
+        return self._state.region.climate.effects.residual_correlation(latent).reshape(distance.shape)
 
     def anomalies(self, df: pd.DataFrame) -> pd.DataFrame:
-        """`station`, `date`, `x` and `y` in km, and the standardised residual `anomaly` of each value."""
+        """Return the standardised residuals of observations from the fitted fixed effects.
+
+        For rain they are on the latent scale, where a dry day enters with its expected value.
+
+        Args:
+            df: Observations, as for `fit`. They are not added to the forecaster.
+
+        Returns:
+            ``station``, ``date``, the projected ``x`` and ``y`` in km, and ``anomaly``, for each row that has
+            a value of the target.
+
+        Example:
+            >>> from gpytorch_st.stations import Forecaster, simulated_network
+            >>> rows = simulated_network(num_stations=4, num_days=20)
+            >>> forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(rows)
+            >>> list(forecaster.anomalies(rows))
+            ['station', 'date', 'x', 'y', 'anomaly']
+        """
         rows = self._tidy(df)
-        region, station = self._state.region.including(rows)
+        region, station = self._state.region.updated(rows)
         has_value = rows[self.target].notna().to_numpy()
         rows = rows[has_value].reset_index(drop=True)
         x, mean, _ = region.rows(region.sites, station[has_value], day_numbers(rows["date"]))
@@ -206,7 +341,15 @@ class Forecaster:
         return rows[["station", "date"]].assign(x=x[:, 0], y=x[:, 1], anomaly=anomaly)
 
     def summary(self) -> str:
-        """Describe the fitted model in a few lines of text."""
+        """Return a few lines of text on the projection, the mean, the window and the covariance.
+
+        Example:
+            >>> from gpytorch_st.stations import Forecaster, simulated_network
+            >>> rows = simulated_network(num_stations=4, num_days=20)
+            >>> forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(rows)
+            >>> print(forecaster.summary().splitlines()[1])
+            Mean of tmax: a constant at each of 4 stations; elsewhere from coordinates
+        """
         state = self._state
         return (
             f"{state.region.climate.summary(self.target)}\n"
@@ -216,13 +359,51 @@ class Forecaster:
         )
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the fitted forecaster to one file, which is replaced only once it is complete."""
-        storage.save(self._state, path)
+        """Write the fitted forecaster to one file. Of the observations, it keeps only the recent window.
+
+        Args:
+            path: The file, which is replaced only once the new one is complete.
+
+        Raises:
+            FileNotFoundError: If the file's folder does not exist.
+
+        Example:
+            >>> import os, tempfile
+            >>> from gpytorch_st.stations import Forecaster, simulated_network
+            >>> rows = simulated_network(num_stations=4, num_days=20)
+            >>> forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(rows)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     forecaster.save(f"{folder}/tmax.model")
+            ...     os.listdir(folder)
+            ['tmax.model']
+        """
+        save_state(self._state, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Forecaster":
-        """Read what `save` wrote. No code from the file is run."""
-        state = storage.load(path)
+        """Read a forecaster that `save` wrote. No code from the file is run.
+
+        Args:
+            path: The file.
+
+        Returns:
+            A fitted forecaster, which gives the same forecasts as the one that was saved.
+
+        Raises:
+            ValueError: If the file is damaged, is not a saved forecaster, or needs a newer gpytorch_st.
+
+        Example:
+            >>> import tempfile
+            >>> from gpytorch_st.stations import Forecaster, simulated_network
+            >>> rows = simulated_network(num_stations=4, num_days=20)
+            >>> forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(rows)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     forecaster.save(f"{folder}/tmax.model")
+            ...     loaded = Forecaster.load(f"{folder}/tmax.model")
+            >>> loaded.forecast(1).equals(forecaster.forecast(1))
+            True
+        """
+        state = load_state(path)
         forecaster = cls(state.process.settings.target)
         forecaster.settings, forecaster._fitted = state.process.settings, state
         return forecaster

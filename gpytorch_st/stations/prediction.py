@@ -1,9 +1,4 @@
-"""Predictive distributions, and the tables and samples made from them.
-
-From the places and days that are asked for to a prediction.
-
-Forecasts on a grid of longitudes and latitudes.
-"""
+"""The places and days of a forecast, and its result as distributions, tables, grids and samples."""
 
 import numbers
 from collections.abc import Callable, Iterable, Mapping
@@ -25,6 +20,7 @@ from .checks import MAX_HORIZON, check_samples, check_size
 from .mean.climate import Climate, Covariates, Sites
 from .models.paper import tensor
 from .reading import canonical, read_places
+from .reading.dates import parse_day
 from .reading.sources import Source
 from .state import MeanModel, State
 
@@ -32,17 +28,21 @@ if TYPE_CHECKING:
     import xarray as xr
 
 QUANTILES = (0.05, 0.5, 0.95)
+# `Locator` caches this many tables of places, each with at most this many rows.
+_CACHE_SIZE = 4
+_MAX_CACHED_ROWS = 200_000
+
 Marginals = Normal | ZeroCensoredPowerNormal
 
 
-def marginals(loc: Tensor, scale: Tensor, power: float | None) -> Marginals:
-    """Normal distributions, censored and raised to `power` unless that is None."""
+def _marginals(loc: Tensor, scale: Tensor, power: float | None) -> Marginals:
+    """Return normal distributions, censored at zero and raised to ``power`` unless that is None."""
     return Normal(loc, scale) if power is None else ZeroCensoredPowerNormal(loc, scale, tensor(power))
 
 
 def name_columns(quantiles: Iterable[float], thresholds: Iterable[float]) -> tuple[dict[str, float], ...]:
-    """Check levels and thresholds, and give each the name of its column."""
-    levels, limits = (_numbers(quantiles, "quantiles"), _numbers(thresholds, "thresholds"))
+    """Validate quantile levels and thresholds, and return each set keyed by its column names."""
+    levels, limits = (_finite_numbers(quantiles, "quantiles"), _finite_numbers(thresholds, "thresholds"))
     if not all(0 < level < 1 for level in levels):
         raise ValueError(f"quantiles must lie between 0 and 1, as 0.95 for 95%, unlike {levels}.")
     return (
@@ -51,7 +51,7 @@ def name_columns(quantiles: Iterable[float], thresholds: Iterable[float]) -> tup
     )
 
 
-def _numbers(values: Iterable[float], name: str) -> list[float]:
+def _finite_numbers(values: Iterable[float], name: str) -> list[float]:
     try:
         numbers = np.ravel(list(values) if isinstance(values, Iterable) else values).astype(float)
     except (TypeError, ValueError):
@@ -63,13 +63,25 @@ def _numbers(values: Iterable[float], name: str) -> list[float]:
 
 @dataclass(frozen=True)
 class Prediction:
-    """The observations to come. Later calls of `fit` or `update` do not change it.
+    """The predictive distribution of future observations, as returned by `Forecaster.predict`.
+
+    It has ``n`` rows, ordered by place and then by lead. Later calls of `Forecaster.fit` or
+    `Forecaster.update` do not change it.
 
     Attributes:
-        index: `station`, `date` and `lead` of the `n` rows, place by place.
-        distribution: Each row's distribution, in float64.
+        index: The ``station``, ``date`` and ``lead`` of each row.
+        distribution: The ``[n]`` marginal distributions in float64: a torch ``Normal``, or for rain a
+            `ZeroCensoredPowerNormal`.
         baseline: The same from the fixed effects alone, without the Gaussian process.
-        places: `station`, `lon` and `lat` of each place.
+        places: The ``station``, ``lon`` and ``lat`` of each place.
+
+    Example:
+        >>> from gpytorch_st.stations import Forecaster, simulated_network
+        >>> rows = simulated_network(num_stations=4, num_days=20)
+        >>> forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(rows)
+        >>> prediction = forecaster.predict(horizon=2)
+        >>> prediction.distribution.mean.shape
+        torch.Size([8])
     """
 
     index: pd.DataFrame
@@ -80,26 +92,58 @@ class Prediction:
 
     def _columns(self, quantiles: Iterable[float], thresholds: Iterable[float]) -> dict[str, np.ndarray]:
         levels, limits = name_columns(quantiles, thresholds)
-        law = self.distribution
-        columns = {"mean": law.mean, "sd": law.stddev}
-        columns |= {name: law.icdf(tensor(level)) for name, level in levels.items()}
-        if isinstance(law, ZeroCensoredPowerNormal):
-            columns |= {"p_wet": law.p_wet} | {name: law.sf(limit) for name, limit in limits.items()}
+        marginals = self.distribution
+        columns = {"mean": marginals.mean, "sd": marginals.stddev}
+        columns |= {name: marginals.icdf(tensor(level)) for name, level in levels.items()}
+        if isinstance(marginals, ZeroCensoredPowerNormal):
+            columns |= {"p_wet": marginals.p_wet} | {
+                name: marginals.sf(limit) for name, limit in limits.items()
+            }
         else:
-            scores = {name: (law.loc - limit) / law.scale for name, limit in limits.items()}
+            scores = {name: (marginals.loc - limit) / marginals.scale for name, limit in limits.items()}
             columns |= {name: torch.special.log_ndtr(z).exp() for name, z in scores.items()}
         return {name: values.numpy().copy() for name, values in columns.items()}
 
     def to_frame(
         self, quantiles: Iterable[float] = QUANTILES, thresholds: Iterable[float] = ()
     ) -> pd.DataFrame:
-        """The table that `Forecaster.forecast` returns."""
+        """Return the table that `Forecaster.forecast` describes.
+
+        Args:
+            quantiles: The levels of the quantiles, each between 0 and 1.
+            thresholds: The values whose probabilities of being exceeded are wanted.
+
+        Returns:
+            One row for each place and lead.
+
+        Example:
+            >>> from gpytorch_st.stations import Forecaster, simulated_network
+            >>> rows = simulated_network(num_stations=4, num_days=20)
+            >>> forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(rows)
+            >>> list(forecaster.predict(2).to_frame(quantiles=[0.9], thresholds=[0]))
+            ['station', 'date', 'lead', 'mean', 'sd', 'q90', 'p_above_0']
+        """
         return pd.DataFrame({**dict(self.index.items()), **self._columns(quantiles, thresholds)})
 
     def to_xarray(
         self, quantiles: Iterable[float] = QUANTILES, thresholds: Iterable[float] = ()
     ) -> "xr.Dataset":
-        """The same columns over `date` and `station`, with `lead`, `lon` and `lat` as coordinates."""
+        """Return the columns of `to_frame` as an xarray Dataset.
+
+        Args:
+            quantiles: The levels of the quantiles, each between 0 and 1.
+            thresholds: The values whose probabilities of being exceeded are wanted.
+
+        Returns:
+            Variables over ``date`` and ``station``, with ``lead``, ``lon`` and ``lat`` as coordinates.
+
+        Example:
+            >>> from gpytorch_st.stations import Forecaster, simulated_network
+            >>> rows = simulated_network(num_stations=4, num_days=20)
+            >>> forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(rows)
+            >>> dict(forecaster.predict(2).to_xarray()["mean"].sizes)
+            {'date': 2, 'station': 4}
+        """
         import xarray as xr
 
         count = len(self.places)
@@ -119,26 +163,41 @@ class Prediction:
         )
 
     def sample(self, num_samples: int, seed: int = 0) -> np.ndarray:
-        """`[num_samples, n]` draws that keep the dependence between places and days."""
-        num_samples, law = check_count(num_samples, "num_samples", 1), self.distribution
+        """Draw joint samples, which keep the dependence between places and days.
+
+        Args:
+            num_samples: The number of draws.
+            seed: The random seed. No global random state is used.
+
+        Returns:
+            A ``[num_samples, n]`` array, with columns in the order of ``index``.
+
+        Raises:
+            ValueError: If ``n`` exceeds 5,000, or the result would exceed 100 million values.
+
+        Example:
+            >>> from gpytorch_st.stations import Forecaster, simulated_network
+            >>> rows = simulated_network(num_stations=4, num_days=20)
+            >>> forecaster = Forecaster("tmax", preset="paper", num_neighbors=5).fit(rows)
+            >>> forecaster.predict(2).sample(100).shape
+            (100, 8)
+        """
+        num_samples, marginals = check_count(num_samples, "num_samples", 1), self.distribution
         check_samples(len(self.index), num_samples)
-        noise = np.random.default_rng(check_count(seed, "seed", 0)).standard_normal(
-            (num_samples, len(self.index))
-        )
+        rng = np.random.default_rng(check_count(seed, "seed", 0))
+        noise = rng.standard_normal((num_samples, len(self.index)))
         covariance = self._covariance()
+        # Only the correlation is taken from the joint covariance, so the marginals match `distribution`.
         sd = covariance.diagonal().sqrt()
         root = psd_safe_cholesky(covariance / sd / sd.unsqueeze(1), max_tries=6)
-        values = law.loc + law.scale * (torch.from_numpy(noise) @ root.mT)
-        return (
-            values.clamp_min(0) ** law.power if isinstance(law, ZeroCensoredPowerNormal) else values
-        ).numpy()
-
-
-_REMEMBERED, _MOST_REMEMBERED_ROWS = 4, 200_000
+        values = marginals.loc + marginals.scale * (torch.from_numpy(noise) @ root.mT)
+        if isinstance(marginals, ZeroCensoredPowerNormal):
+            values = values.clamp_min(0) ** marginals.power
+        return values.numpy()
 
 
 class Locator:
-    """Finds the climate of places, and remembers the last few tables, since daily forecasts repeat them."""
+    """Finds the seasonal curves at a forecast's places, with a cache for places that are asked for daily."""
 
     def __init__(self) -> None:
         self._known: list[tuple[Climate, pd.DataFrame, pd.DataFrame, Sites]] = []
@@ -146,38 +205,34 @@ class Locator:
     def __call__(
         self, region: MeanModel, at: Source | None, horizon: int
     ) -> tuple[pd.DataFrame, Sites, np.ndarray]:
-        """A table of places, their climate, and the order in which they are reported."""
+        """Return the table of places, their curves, and the order in which to report them."""
         if at is None:
             check_size(len(region.network.table), horizon)
             return region.network.table, region.sites, region.sites.names.argsort()
         if isinstance(at, pd.DataFrame):
             check_size(len(at), horizon)
-            for climate, asked, table, sites in self._known:
-                if climate is region.climate and asked.equals(at):
+            for climate, request, table, sites in self._known:
+                if climate is region.climate and request.equals(at):
                     return table, sites, np.arange(len(table))
         table = read_places(at)
         if table.empty:
             raise ValueError("The table of places has no rows. Give at least one lon and lat.")
         check_size(len(table), horizon)
         sites = region.climate.locate(table)
-        if isinstance(at, pd.DataFrame) and len(at) <= _MOST_REMEMBERED_ROWS:
-            self._known = [(region.climate, at.copy(), table, sites), *self._known][:_REMEMBERED]
+        if isinstance(at, pd.DataFrame) and len(at) <= _MAX_CACHED_ROWS:
+            self._known = [(region.climate, at.copy(), table, sites), *self._known][:_CACHE_SIZE]
         return table, sites, np.arange(len(table))
 
 
 def parse_origin(origin: object) -> np.datetime64:
-    """A date in any usual type. Text must begin with the year, since 03/04 reads two ways."""
-    try:
-        stamp = pd.to_datetime(origin, format="ISO8601") if isinstance(origin, str) else pd.Timestamp(origin)
-    except (TypeError, ValueError):
-        stamp = pd.NaT
-    if pd.isna(stamp) or isinstance(origin, numbers.Number):
+    """Return the origin as a date. A number is rejected, because it could be meant as a count of days."""
+    if isinstance(origin, numbers.Number):
         raise ValueError(f"origin must be a date such as 2024-05-31, not {origin!r}.")
-    return np.datetime64(stamp.date(), "D")
+    return parse_day(origin, "origin")
 
 
 def origin_day(origin: object, last_day: int) -> int:
-    """The number of the day before lead 1."""
+    """Validate the origin and return its day number, which is ``last_day`` by default."""
     if origin is None:
         return last_day
     date, last = parse_origin(origin), np.datetime64(last_day, "D")
@@ -195,17 +250,17 @@ def origin_day(origin: object, last_day: int) -> int:
     return day
 
 
-def predict(
+def make_prediction(
     state: State, table: pd.DataFrame, sites: Sites, order: np.ndarray, origin: int, horizon: int
 ) -> Prediction:
-    """Predict the `horizon` days after `origin` at each of the sites in `order`."""
+    """Predict the ``horizon`` days after the day ``origin`` at the sites listed in ``order``."""
     site, lead = np.repeat(order, horizon), np.tile(np.arange(1, horizon + 1), len(order))
     rows, posterior = state.region.rows(sites, site, origin + lead), state.posterior
     effects, dates = state.region.climate.effects, (origin + lead).astype("datetime64[D]")
     return Prediction(
         pd.DataFrame({"station": sites.names[site], "date": dates.astype("datetime64[s]"), "lead": lead}),
-        marginals(*posterior.moments(rows), state.process.power),
-        marginals(tensor(rows.mean), tensor(np.sqrt(effects.sd**2 + rows.variance)), effects.power),
+        _marginals(*posterior.moments(rows), state.process.power),
+        _marginals(tensor(rows.mean), tensor(np.sqrt(effects.sd**2 + rows.variance)), effects.power),
         table[["station", "lon", "lat"]].take(order).reset_index(drop=True),
         partial(posterior.covariance, rows, site),
     )
@@ -214,11 +269,10 @@ def predict(
 def grid_axes(
     west: float, south: float, east: float, north: float, step: float, horizon: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The longitudes and latitudes of a box. If `east` is less than `west`, it crosses the date line."""
+    """Return the longitudes and latitudes of a box, which crosses the date line if ``east < west``."""
     width = east - west if east >= west else east - west + 360
-    if not (
-        1e-6 <= step < np.inf and -90 <= south <= north <= 90 and -180 <= west <= 360 and 0 <= width <= 360
-    ):
+    is_box = -90 <= south <= north <= 90 and -180 <= west <= 360 and 0 <= width <= 360
+    if not (is_box and 1e-6 <= step < np.inf):
         raise ValueError(
             "A grid is WEST SOUTH EAST NORTH STEP in degrees, from south to north, with a positive step."
         )
@@ -230,7 +284,7 @@ def grid_axes(
 def grid_cells(
     lon: ArrayLike, lat: ArrayLike, horizon: int, given: Mapping[str, ArrayLike], covariates: Covariates
 ) -> pd.DataFrame:
-    """A table of places, latitude by latitude, with `[lat, lon]` covariates as its further columns."""
+    """Return the cells of a grid as a table of places, with ``[lat, lon]`` covariates as further columns."""
     x, y = np.asarray(lon, dtype=float), np.asarray(lat, dtype=float)
     if not (x.ndim == y.ndim == 1 and x.size and y.size and (abs(x) <= 720).all() and (abs(y) <= 90).all()):
         raise ValueError("lon and lat must be lists of degrees, one for each axis, with lat from -90 to 90.")
@@ -253,7 +307,7 @@ def grid_cells(
 
 
 def unstack_grid(points: "xr.Dataset", lon: ArrayLike, lat: ArrayLike) -> "xr.Dataset":
-    """Turn a dataset over the places of `cells` into one over `date`, `lat` and `lon`."""
+    """Reshape a dataset over the places of `grid_cells` into one over ``date``, ``lat`` and ``lon``."""
     x, y = np.asarray(lon, dtype=float), np.asarray(lat, dtype=float)
     grid = points.drop_dims("station").assign_coords(
         lat=("lat", y, points["lat"].attrs), lon=("lon", x, points["lon"].attrs)

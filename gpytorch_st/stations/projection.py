@@ -1,7 +1,4 @@
-"""Places as unit vectors, which know nothing of the date line or the poles.
-
-From longitude and latitude to a plane, in kilometres.
-"""
+"""Conversion of longitudes and latitudes to a plane in kilometres, or to the unit sphere."""
 
 import warnings
 from dataclasses import dataclass
@@ -11,17 +8,19 @@ import numpy as np
 import pyproj
 from numpy.typing import ArrayLike
 
-
-def unit_vectors(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
-    """`[..., 3]` points whose straight distances rank as those along the surface do."""
-    east, north = np.radians(np.asarray(lon, dtype=float)), np.radians(np.asarray(lat, dtype=float))
-    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
-
-
 # At this distance from its centre, Lambert's azimuthal projection distorts lengths by 8%.
 MAX_RADIUS_KM = 5000.0
-# The factor on lengths beyond which the user's own system is probably meant for another region.
+# A user's projection that distorts lengths by more than this factor is probably meant for another region.
 _MAX_SCALE = 1.25
+
+
+def unit_vectors(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+    """Return ``[..., 3]`` points on the unit sphere.
+
+    Their Euclidean distances increase with the great-circle distance, even across the date line or a pole.
+    """
+    east, north = np.radians(np.asarray(lon, dtype=float)), np.radians(np.asarray(lat, dtype=float))
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Projection:
 
     Attributes:
         crs: A projected coordinate reference system, as text that pyproj understands.
-        max_radius: How far from the plane's origin a place may be, in km.
+        max_radius: The greatest distance in km that a place may have from the origin of the plane.
     """
 
     crs: str
@@ -38,12 +37,12 @@ class Projection:
 
     @classmethod
     def around(cls, lon: ArrayLike, lat: ArrayLike) -> "Projection":
-        """Lambert's azimuthal equal-area projection, centred on these places."""
+        """Return Lambert's azimuthal equal-area projection, centred on these places."""
         points = unit_vectors(*_degrees(lon, lat).T)
         if not len(points):
             raise ValueError("There are no places to centre a projection on.")
-        # Stepping ever less towards the farthest point finds the centre of the smallest enclosing ball
-        # (Badoiu and Clarkson). The mean would sit in the densest cluster and distort remote stations.
+        # Shrinking steps towards the farthest point converge to the centre of the smallest enclosing ball
+        # (Badoiu and Clarkson). The mean would lie in the densest cluster and distort remote stations.
         centre = points.mean(axis=0)
         for step in range(2, 200):
             centre += (points[np.argmin(points @ centre)] - centre) / step
@@ -53,7 +52,7 @@ class Projection:
 
     @classmethod
     def from_crs(cls, crs: str | int | pyproj.CRS) -> "Projection":
-        """The user's own projected system, such as `"EPSG:5070"`."""
+        """Validate and return a projected system such as ``"EPSG:5070"``."""
         try:
             system = pyproj.CRS.from_user_input(crs)
         except pyproj.exceptions.CRSError:
@@ -79,9 +78,9 @@ class Projection:
         return pyproj.CRS(self.crs).axis_info[0].unit_conversion_factor
 
     def __call__(self, lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
-        """Project `[n]` degrees to `[n, 2]` kilometres."""
+        """Project ``[n]`` longitudes and latitudes in degrees to ``[n, 2]`` coordinates in km."""
         degrees = _degrees(lon, lat)
-        # Lists, because pyproj takes an array of one element for a scalar.
+        # Pass lists, because pyproj takes an array of one element for a scalar.
         xy = np.column_stack(self._transformer.transform(*degrees.T.tolist())) * self._metres_per_unit / 1000
         radius = np.hypot(*xy.T)
         if not (np.isfinite(radius) & (radius <= self.max_radius)).all():
@@ -100,13 +99,14 @@ class Projection:
         return xy
 
     def _check_scale(self, degrees: np.ndarray) -> None:
-        """Warn if steps of 100 m in four directions are far from that length on the plane."""
+        """Warn if the projection badly distorts steps of 100 m in any of four directions."""
         lon, lat = np.repeat(degrees, 4, axis=0).T
         azimuth = np.tile([0.0, 45, 90, 135], len(degrees))
         ends = pyproj.Geod(ellps="WGS84").fwd(lon, lat, azimuth, np.full(len(lon), 100.0))[:2]
         steps = np.subtract(self._transformer.transform(*ends), self._transformer.transform(lon, lat))
         scale = np.hypot(*steps) * self._metres_per_unit / 100
-        if not 1 / _MAX_SCALE <= scale[worst := np.abs(np.log(scale.clip(1e-9))).argmax()] <= _MAX_SCALE:
+        worst = np.abs(np.log(scale.clip(1e-9))).argmax()
+        if not 1 / _MAX_SCALE <= scale[worst] <= _MAX_SCALE:
             warnings.warn(
                 f"The projection {self.crs} multiplies distances by {scale[worst]:.3g} "
                 f"at lon {lon[worst]:g}, lat {lat[worst]:g}. "
@@ -116,7 +116,7 @@ class Projection:
 
 
 def _degrees(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
-    """`[n, 2]` longitudes and latitudes, checked."""
+    """Validate longitudes and latitudes, and return them as ``[n, 2]``."""
     degrees = np.column_stack([lon, lat]).astype(float)
     if not (on_earth := (np.abs(degrees) <= [360, 90]).all(axis=1)).all():
         bad_lon, bad_lat = degrees[on_earth.argmin()]

@@ -1,4 +1,4 @@
-"""Everything that a user chooses about a forecaster."""
+"""The validated options of a forecaster."""
 
 from dataclasses import dataclass
 
@@ -13,10 +13,10 @@ LIKELIHOODS = ("gaussian", "zcptn")
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `Forecaster`, checked. They are saved as JSON.
+    """The arguments of `Forecaster`, validated. They are saved as JSON.
 
-    A file that lacks a field gets the default written here, so a new field's default must describe what
-    was done before the field existed. The defaults that users see belong to `Forecaster`.
+    A file that lacks a field gets the default written here, so the default of a new field must describe the
+    behaviour before that field existed. The defaults that users see are those of `Forecaster`.
     """
 
     target: str
@@ -49,5 +49,5 @@ class Settings:
 
     @property
     def censored(self) -> bool:
-        """Whether the target is a power of a latent normal value that is cut off at zero."""
+        """Whether the target is ``max(z, 0) ** power`` for a latent normal ``z``, as rain is."""
         return self.likelihood == "zcptn"

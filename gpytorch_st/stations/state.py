@@ -1,10 +1,6 @@
-"""Values by day and station, kept so that adding a day costs no more than that day.
+"""The state of a fitted forecaster: its stations, mean, process and recent observations.
 
-The stations that a forecaster has heard of.
-
-Covariates that change from day to day, at any place.
-
-All that a fitted forecaster knows. Fitting and updating make a new state, so a failure loses nothing.
+The objects are immutable. Fitting and updating build new ones, so a failure leaves the old state intact.
 """
 
 from collections.abc import Mapping
@@ -14,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .mean.climate import Climate, Covariates, Sites, is_normal, match, place
+from .mean.climate import Climate, Covariates, Sites, is_climate_normal, match_places
 from .mean.effects import Effects
 from .mean.kriging import Places, RegressionKriging
 from .models.paper import Process, ProcessPosterior, Rows
@@ -22,15 +18,29 @@ from .models.selection import choose_window, fit_process
 from .projection import Projection
 from .settings import Settings
 
+# A missing climate normal is taken from the same time of year, up to four years earlier.
+_YEAR_LAGS = (365, 730, 1096, 1461)
+# No column of a tidy table begins with a space, so this name cannot clash with a covariate.
+_DAY = " day"
+
+
+def day_numbers(dates: pd.Series) -> np.ndarray:
+    """Return ``[n]`` dates as days since 1 January 1970."""
+    return dates.to_numpy().astype("datetime64[D]").astype(np.int64)
+
 
 @dataclass(frozen=True)
 class Ledger:
-    """For each day, the sorted numbers of the stations that have a value, and those values."""
+    """The values of one variable, stored by day so that adding a day copies no other day's arrays.
+
+    Attributes:
+        days: For each day number, the sorted indices of the stations that have a value, and those values.
+    """
 
     days: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     def add(self, day: np.ndarray, station: np.ndarray, value: np.ndarray) -> "Ledger":
-        """A ledger with these `[n]` rows too. They replace earlier values, unless they are NaN."""
+        """Return a ledger with ``[n]`` more values. They replace earlier ones, unless they are NaN."""
         order = np.lexsort((station, day))
         order = order[~np.isnan(value[order])]
         keys, starts = np.unique(day[order], return_index=True)
@@ -44,19 +54,20 @@ class Ledger:
         return Ledger(days)
 
     def since(self, day: int) -> "Ledger":
-        """Without the days before `day`."""
+        """Return a ledger without the days before ``day``."""
         return Ledger({key: entry for key, entry in self.days.items() if key >= day})
 
-    def recent(self, days: int, rows: int) -> "Ledger":
-        """The fewest last days that number `days` and hold `rows`, or all of them."""
-        for key in sorted(self.days, reverse=True):
-            days, rows = days - 1, rows - len(self.days[key][0])
-            if days <= 0 and rows <= 0:
-                return self.since(key)
+    def tail(self, min_days: int, min_rows: int) -> "Ledger":
+        """Return the shortest final stretch with this many days and rows, or else the whole ledger."""
+        num_rows = 0
+        for num_days, day in enumerate(sorted(self.days, reverse=True), 1):
+            num_rows += len(self.days[day][0])
+            if num_days >= min_days and num_rows >= min_rows:
+                return self.since(day)
         return self
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The `[n]` days, stations and values, in that order of precedence."""
+        """Return the ``[n]`` days, stations and values, sorted by day and then by station."""
         keys = sorted(self.days)
         if not keys:
             return np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty(0)
@@ -64,18 +75,13 @@ class Ledger:
         return np.repeat(keys, [len(s) for s in stations]), np.concatenate(stations), np.concatenate(values)
 
 
-def day_numbers(dates: pd.Series) -> np.ndarray:
-    """`[n]` days since 1 January 1970."""
-    return dates.to_numpy().astype("datetime64[D]").astype(np.int64)
-
-
 @dataclass(frozen=True)
 class Network:
-    """Stations in the order of their arrival, so that a station's number never changes.
+    """All stations seen so far. New ones are appended, so a station's index never changes.
 
     Attributes:
-        table: `station`, `lon`, `lat` and the fixed covariates, each as last reported.
-        seen: `[s]` days of each station's latest row.
+        table: ``station``, ``lon``, ``lat`` and the fixed covariates, each as last reported.
+        seen: ``[s]`` day numbers of each station's latest row.
     """
 
     table: pd.DataFrame
@@ -83,106 +89,102 @@ class Network:
 
     @cached_property
     def ids(self) -> pd.Index:
+        """The ``[s]`` names of the stations."""
         return pd.Index(self.table["station"])
 
     @classmethod
-    def of(cls, rows: pd.DataFrame, covariates: Covariates) -> "Network":
-        """The stations of tidy rows, in the order of their ids."""
-        return cls._latest(_described(rows, covariates))
+    def from_metadata(cls, metadata: pd.DataFrame, first: pd.Index) -> "Network":
+        """Keep each station's latest metadata. The stations in ``first`` lead, and the rest are sorted."""
+        table = metadata.sort_values(_DAY, kind="stable").groupby("station", as_index=False).last()
+        ids = pd.Index(table["station"])
+        order = np.concatenate([ids.get_indexer(first), np.flatnonzero(~ids.isin(first))])
+        table = table.iloc[order].reset_index(drop=True)
+        return cls(table.drop(columns=_DAY), table[_DAY].to_numpy())
 
-    @classmethod
-    def _latest(cls, described: pd.DataFrame) -> "Network":
-        table = described.sort_values(" day", kind="stable").groupby("station", as_index=False).last()
-        return cls(table.drop(columns=" day"), table[" day"].to_numpy())
+    def updated(self, rows: pd.DataFrame, covariates: Covariates) -> tuple["Network", np.ndarray]:
+        """Return the network after more tidy rows, and the rows' ``[n]`` station indices.
 
-    def first(self, ids: pd.Index) -> "Network":
-        """The same stations, with `ids` in front."""
-        order = np.concatenate([self.ids.get_indexer(ids), np.flatnonzero(~self.ids.isin(ids))])
-        return Network(self.table.iloc[order].reset_index(drop=True), self.seen[order])
-
-    def including(self, rows: pd.DataFrame, covariates: Covariates) -> tuple["Network", np.ndarray]:
-        """The network after more tidy rows, and their `[n]` station numbers. It shares an unchanged table."""
+        If no station is new or changed, the result has the same ``table`` object.
+        """
         station = self.ids.get_indexer(rows["station"])
-        if (station >= 0).all() and all(
-            self.agrees(rows, station, name, covariates)
-            for name in ("lon", "lat", *covariates.fixed)
-            if name in rows
-        ):
+        if self.matches(rows, station, covariates):
             seen = self.seen.copy()
             np.maximum.at(seen, station, day_numbers(rows["date"]))
             return Network(self.table, seen), station
-        both = pd.concat([self.table.assign(**{" day": self.seen}), _described(rows, covariates)])
-        network = self._latest(both).first(self.ids)
+        metadata = pd.concat([self.table.assign(**{_DAY: self.seen}), _metadata(rows, covariates)])
+        network = Network.from_metadata(metadata, self.ids)
         return network, network.ids.get_indexer(rows["station"])
 
-    def agrees(self, rows: pd.DataFrame, station: np.ndarray, name: str, covariates: Covariates) -> bool:
-        """Whether a column of rows with known `[n]` station numbers says nothing new."""
-        new = covariates.typed(rows, name)
-        return bool((pd.isna(new) | (new == covariates.typed(self.table, name)[station])).all())
+    def matches(self, rows: pd.DataFrame, station: np.ndarray, covariates: Covariates) -> bool:
+        """Return whether rows with these ``[n]`` indices (-1 if unknown) add or change no station."""
+        if (station < 0).any():
+            return False
+        for name in ("lon", "lat", *covariates.fixed):
+            if name in rows:
+                new = covariates.column(rows, name)
+                if not (pd.isna(new) | (new == covariates.column(self.table, name)[station])).all():
+                    return False
+        return True
 
 
-def _described(rows: pd.DataFrame, covariates: Covariates) -> pd.DataFrame:
-    columns = {name: covariates.typed(rows, name) for name in ("lon", "lat", *covariates.fixed)}
-    return pd.DataFrame({"station": rows["station"].array, " day": day_numbers(rows["date"]), **columns})
-
-
-# The same time of year, up to four years earlier.
-YEARS_BACK = (365, 730, 1096, 1461)
+def _metadata(rows: pd.DataFrame, covariates: Covariates) -> pd.DataFrame:
+    """Return the station, day number, position and fixed covariates of each row."""
+    columns = {name: covariates.column(rows, name) for name in ("lon", "lat", *covariates.fixed)}
+    return pd.DataFrame({"station": rows["station"].array, _DAY: day_numbers(rows["date"]), **columns})
 
 
 @dataclass(frozen=True)
 class DailyCovariates:
-    """The values that were given for each daily covariate of `target`."""
+    """The values given so far for the covariates of ``target`` that change from day to day."""
 
     target: str
     ledgers: Mapping[str, Ledger]
 
     def add(self, rows: pd.DataFrame, station: np.ndarray, covariates: Covariates) -> "DailyCovariates":
-        """With the values in tidy rows, whose `[n]` station numbers are given."""
+        """Return a copy with the values in tidy rows, given the rows' ``[n]`` station indices."""
         day = day_numbers(rows["date"])
-        return DailyCovariates(
-            self.target,
-            {n: old.add(day, station, covariates.typed(rows, n)) for n, old in self.ledgers.items()},
-        )
+        ledgers = {n: old.add(day, station, covariates.column(rows, n)) for n, old in self.ledgers.items()}
+        return DailyCovariates(self.target, ledgers)
 
     def since(self, day: int) -> "DailyCovariates":
-        """Without what no look-up from `day` on can reach."""
-        reach = {name: YEARS_BACK[-1] * is_normal(name, self.target) for name in self.ledgers}
-        return DailyCovariates(
-            self.target, {name: old.since(day - reach[name]) for name, old in self.ledgers.items()}
-        )
+        """Return a copy with only the values that a look-up on or after ``day`` can need."""
+        ledgers = {name: old.since(day - max(self._lags(name))) for name, old in self.ledgers.items()}
+        return DailyCovariates(self.target, ledgers)
 
     def lookup(
         self, network: Places, places: Places, station: np.ndarray, site: np.ndarray, day: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The `[n, k]` values and their error variances. One that is missing comes from other stations.
+        """Return ``[n, k]`` values and error variances. Missing values are kriged from other stations.
 
         Args:
-            network: The stations that the ledgers number.
-            places: `[s]` places.
-            station: `[s]` numbers in `network`, or -1.
-            site: `[n]` indices into `places`.
-            day: `[n]` days.
+            network: The stations that the ledgers index.
+            places: ``[s]`` places.
+            station: ``[s]`` indices of those places in ``network``, or -1 where there is no station.
+            site: ``[n]`` indices into ``places``.
+            day: ``[n]`` day numbers.
         """
         values, variances = np.zeros((2, len(day), len(self.ledgers)))
         for j, name in enumerate(self.ledgers):
             for key, rows in pd.Series(day).groupby(day).indices.items():
-                # The last entry stays empty, for the places that are no station.
-                known = np.append(self._on(name, int(key), len(network.xy)), np.nan)
+                # The index -1 reads the appended NaN.
+                known = np.append(self._at_stations(name, int(key), len(network.xy)), np.nan)
                 values[rows, j] = known[station[site[rows]]]
-                if len(gaps := rows[np.isnan(values[rows, j])]):
-                    have = np.flatnonzero(~np.isnan(known))
-                    estimate, variance = RegressionKriging(network.take(have), known[have, None])(
-                        places.take(site[gaps])
-                    )
-                    values[gaps, j], variances[gaps, j] = estimate[:, 0], variance
+                if len(missing := rows[np.isnan(values[rows, j])]):
+                    reporting = np.flatnonzero(~np.isnan(known))
+                    kriging = RegressionKriging(network.take(reporting), known[reporting, None])
+                    estimate, variance = kriging(places.take(site[missing]))
+                    values[missing, j], variances[missing, j] = estimate[:, 0], variance
         return values, variances
 
-    def _on(self, name: str, day: int, size: int) -> np.ndarray:
-        known, days = np.full(size, np.nan), self.ledgers[name].days
-        for back in (*YEARS_BACK[::-1], 0) if is_normal(name, self.target) else (0,):
-            if day - back in days:
-                stations, values = days[day - back]
+    def _lags(self, name: str) -> tuple[int, ...]:
+        return (0, *_YEAR_LAGS) if is_climate_normal(name, self.target) else (0,)
+
+    def _at_stations(self, name: str, day: int, num_stations: int) -> np.ndarray:
+        """Return one covariate's value at each station on one day, or NaN."""
+        known, days = np.full(num_stations, np.nan), self.ledgers[name].days
+        for lag in reversed(self._lags(name)):
+            if day - lag in days:
+                stations, values = days[day - lag]
                 known[stations] = values
         if np.isnan(known).all():
             raise ValueError(
@@ -195,10 +197,10 @@ class DailyCovariates:
 
 @dataclass(frozen=True)
 class MeanModel:
-    """The fixed effects, with the stations and the daily covariates that have arrived.
+    """The fitted fixed effects, with the stations and the daily covariates seen so far.
 
     Attributes:
-        sites: The climate of each station in `network`.
+        sites: The seasonal curve of each station in ``network``.
     """
 
     climate: Climate
@@ -208,51 +210,59 @@ class MeanModel:
 
     @classmethod
     def fit(cls, settings: Settings, rows: pd.DataFrame, covariates: Covariates) -> "MeanModel":
-        """Learn from tidy rows. Those without a target only tell of places and covariates."""
+        """Fit to tidy rows. Rows without a target supply only places and covariates."""
         target, observed = settings.target, rows.dropna(subset=settings.target)
         ids = pd.Index(observed["station"].unique()).sort_values()
-        network = Network.of(rows, covariates).first(ids)
+        network = Network.from_metadata(_metadata(rows, covariates), ids)
         stations = network.table.head(len(ids))
         crs = settings.crs
         projection = Projection.from_crs(crs) if crs else Projection.around(stations["lon"], stations["lat"])
-        places = place(network.table, projection, covariates)
+        places = covariates.places(network.table, projection)
+
         daily = DailyCovariates(target, dict.fromkeys(covariates.daily, Ledger()))
         daily = daily.add(rows, network.ids.get_indexer(rows["station"]), covariates)
         station, day = ids.get_indexer(observed["station"]), day_numbers(observed["date"])
         values, _ = daily.lookup(places, places, np.arange(len(places.xy)), station, day)
-        # Normals of rain are amounts, which have no natural slope on the latent scale.
-        offsets = np.array(
-            [is_normal(n, target) and not settings.censored for n in covariates.daily], dtype=bool
+        # Climate normals have slope one, except for rain: amounts are not on the latent scale.
+        is_offset = np.array(
+            [is_climate_normal(name, target) and not settings.censored for name in covariates.daily], bool
         )
         y = observed[target].to_numpy()
-        effects = Effects.fit(places.xy[: len(ids)], station, day, y, values, offsets, settings.censored)
+        effects = Effects.fit(places.xy[: len(ids)], station, day, y, values, is_offset, settings.censored)
         climate = Climate(projection, covariates, stations, effects)
         return cls(climate, network, climate.locate(network.table), daily)
 
-    def including(self, rows: pd.DataFrame) -> tuple["MeanModel", np.ndarray]:
-        """The region after more tidy rows, and their `[n]` station numbers."""
+    def updated(self, rows: pd.DataFrame) -> tuple["MeanModel", np.ndarray]:
+        """Add the stations and covariates of tidy rows. Also return the rows' ``[n]`` station indices."""
         climate = self.climate
-        network, station = self.network.including(rows, climate.covariates)
+        network, station = self.network.updated(rows, climate.covariates)
         sites = self.sites if network.table is self.network.table else climate.locate(network.table)
         return MeanModel(climate, network, sites, self.daily.add(rows, station, climate.covariates)), station
 
     def rows(self, sites: Sites, site: np.ndarray, day: np.ndarray) -> Rows:
-        """The inputs and the fixed effects for `[n]` indices into `sites` on `[n]` days."""
+        """Return the inputs and the fixed effects for ``[n]`` indices into ``sites`` on ``[n]`` days."""
         mean, variance = self.climate.seasonal.evaluate(sites.coefficients[site], day), sites.variance[site]
         if self.daily.ledgers:
-            station = match(sites.names, sites.places.xy, self.sites.names, self.sites.places.xy)
-            values, errors = self.daily.lookup(self.sites.places, sites.places, station, site, day)
+            station = match_places(sites.names, sites.places.xy, self.sites.names, self.sites.places.xy)
+            values, variances = self.daily.lookup(self.sites.places, sites.places, station, site, day)
             slopes = self.climate.effects.slopes
-            mean, variance = mean + values @ slopes, variance + errors @ slopes**2
+            mean, variance = mean + values @ slopes, variance + variances @ slopes**2
         return Rows(np.column_stack([sites.places.xy[site], day]), mean, variance)
+
+
+# Released pickles use this name.
+Region = MeanModel
 
 
 @dataclass(frozen=True)
 class State:
-    """A region, a process and the observations that forecasts are conditioned on.
+    """Everything that a forecast depends on.
 
     Attributes:
-        window: The days with data and the rows that `recent` keeps at least.
+        region: The mean over the network's region.
+        process: The Gaussian process of the departures from that mean.
+        window: The least numbers of days with data and of rows that ``recent`` keeps.
+        recent: The observations that forecasts condition on.
     """
 
     region: MeanModel
@@ -269,43 +279,38 @@ class State:
         start: Process | None,
         progress: bool | None,
     ) -> "State":
-        """Estimate everything from tidy rows in order of time."""
+        """Fit the mean, then the process, then the window, to tidy rows in time order."""
         region, observed = MeanModel.fit(settings, rows, covariates), rows.dropna(subset=settings.target)
         station, day = region.network.ids.get_indexer(observed["station"]), day_numbers(observed["date"])
         inputs, y = region.rows(region.sites, station, day), observed[settings.target].to_numpy()
         process = fit_process(settings, inputs, y, region.climate.effects, start, progress)
-        return cls(
-            region, process, choose_window(process, inputs, y), Ledger().add(day, station, y)
-        )._trimmed()
+        window = choose_window(process, inputs, y)
+        return cls(region, process, window, Ledger().add(day, station, y))._trimmed()
 
     def updated(self, rows: pd.DataFrame) -> "State":
-        """The state after more tidy rows."""
-        region, station = self.region.including(rows)
-        y = region.climate.covariates.typed(rows, self.process.settings.target)
-        return replace(
-            self, region=region, recent=self.recent.add(day_numbers(rows["date"]), station, y)
-        )._trimmed()
+        """Return the state after more tidy rows, with the same parameters."""
+        region, station = self.region.updated(rows)
+        y = region.climate.covariates.column(rows, self.process.settings.target)
+        recent = self.recent.add(day_numbers(rows["date"]), station, y)
+        return replace(self, region=region, recent=recent)._trimmed()
 
     def _trimmed(self) -> "State":
-        recent = self.recent.recent(*self.window)
-        return replace(
-            self, region=replace(self.region, daily=self.region.daily.since(min(recent.days))), recent=recent
-        )
+        """Drop the observations and daily covariates that have left the window."""
+        recent = self.recent.tail(*self.window)
+        daily = self.region.daily.since(min(recent.days))
+        return replace(self, region=replace(self.region, daily=daily), recent=recent)
 
     @property
     def last_day(self) -> int:
-        """The last day on which any station has a value."""
+        """The number of the last day on which any station has a value."""
         return max(self.recent.days)
 
     @cached_property
     def posterior(self) -> ProcessPosterior:
+        """The process conditioned on the recent observations."""
         day, station, y = self.recent.arrays()
         return self.process.posterior(self.region.rows(self.region.sites, station, day), y)
 
     def __getstate__(self) -> dict[str, object]:
-        """Copies leave out the posterior, which is quickly built."""
+        """Leave the cached posterior out of copies and pickles, because it is quick to rebuild."""
         return {name: value for name, value in vars(self).items() if name != "posterior"}
-
-
-# Released pickles use this name.
-Region = MeanModel

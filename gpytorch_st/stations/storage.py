@@ -1,8 +1,7 @@
-"""The envelope of a saved forecaster: a signature with the version, a checksum, then JSON and arrays.
+"""Saved forecasters and CSV tables. Every file is replaced atomically.
 
-A forecaster's state as JSON and arrays, and back. docs/forecasting.md describes the format.
-
-Tables that are safe to open in a spreadsheet.
+A forecaster's file has a signature with the format version, a checksum, a JSON header and NumPy arrays.
+docs/forecasting.md describes the format.
 """
 
 import hashlib
@@ -10,10 +9,10 @@ import io
 import json
 import os
 import re
-import zipfile
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
@@ -21,118 +20,71 @@ import pandas as pd
 from .._files import replacing
 from .mean.climate import Climate, Covariates
 from .mean.effects import Effects
-from .models.selection import KINDS, kind_of
+from .models.paper import Process
+from .models.tuned import TunedProcess
 from .projection import Projection
 from .settings import Settings
 from .state import DailyCovariates, Ledger, MeanModel, Network, State
 
-VERSION = 1
+_VERSION = 1
 _SIGNATURE = b"gpytorch_st forecaster "
+_PROCESS_KINDS: dict[str, type[Process]] = {"paper": Process, "tuned": TunedProcess}
+_LEDGER_ARRAYS = ("day", "station", "value")
+_PARAMETER_PREFIX = "parameter."
+# Matches the start of text that a spreadsheet would run as a formula. A signed number is harmless.
+_FORMULA = re.compile(r"^(?![+-]\d+(?:\.\d+)?$)(?=\s*[=+\-@]|[\t\r])")
 
 
-def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """Replace `path` at once, or leave it as it was."""
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it, or save elsewhere.")
-    packed = io.BytesIO()
-    np.savez(packed, **arrays)
-    body = json.dumps(header).encode() + b"\n" + packed.getvalue()
-    with replacing(target) as partial:
-        partial.write_bytes(
-            b"%s%d\n%s\n%s" % (_SIGNATURE, VERSION, hashlib.sha256(body).hexdigest().encode(), body)
-        )
-
-
-def read(path: str | os.PathLike) -> bytes:
-    """The body of a file whose signature, version and checksum are right."""
-    with open(path, "rb") as file:
-        first = file.readline(len(_SIGNATURE) + 10)
-        if not (first.startswith(_SIGNATURE) or _SIGNATURE.startswith(first)):
-            raise ValueError(f"{path} is not a saved forecaster. Give a file that Forecaster.save wrote.")
-        version = re.fullmatch(rb"([1-9]\d*)\n", first[len(_SIGNATURE) :])
-        if version and int(version[1]) > VERSION:
-            raise newer(path, f"format version {int(version[1])}")
-        checksum, body = file.readline(65), file.read()
-    if not version or checksum != hashlib.sha256(body).hexdigest().encode() + b"\n":
-        raise ValueError(f"{path} is cut off or damaged. Copy it again, or fit and save again.")
-    return body
-
-
-def unpack(body: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays. Nothing is unpickled."""
-    header, packed = body.split(b"\n", 1)
-    with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
-        return json.loads(header), dict(arrays)
-
-
-def newer(path: str | os.PathLike, feature: str) -> ValueError:
-    """The error for a file that uses something unknown."""
-    return ValueError(f"{path} was saved by a newer gpytorch_st: it has {feature}. Upgrade to load it.")
-
-
-_LEDGER = ("day", "station", "value")
-_PARAMETER = "parameter."
-
-
-def save(state: State, path: str | os.PathLike) -> None:
-    """Write one file, atomically."""
+def save_state(state: State, path: str | os.PathLike) -> None:
+    """Write a forecaster's state to one file."""
     region, process, climate = state.region, state.process, state.region.climate
-    effects, radius = climate.effects, climate.projection.max_radius
+    effects = climate.effects
     header = {
         "settings": asdict(process.settings),
-        "projection": {"crs": climate.projection.crs}
-        | ({"max_radius": radius} if np.isfinite(radius) else {}),
+        # JSON has no infinity, which is the default radius.
+        "projection": {name: value for name, value in asdict(climate.projection).items() if value != np.inf},
         "covariates": asdict(climate.covariates),
         "effects": {"sd": effects.sd, "power": effects.power, "dry": effects.dry},
-        "kind": kind_of(process),
+        "kind": next(name for name, kind in _PROCESS_KINDS.items() if type(process) is kind),
         "process": {"scale": process.scale, "converged": bool(process.converged)},
         "window": state.window,
-        "fitted_stations": _columns(climate.stations),
-        "stations": _columns(region.network.table),
+        "fitted_stations": _json_columns(climate.stations),
+        "stations": _json_columns(region.network.table),
     }
     arrays = {"coefficients": effects.coefficients, "slopes": effects.slopes, "seen": region.network.seen}
-    arrays |= {_PARAMETER + name: value for name, value in process.parameters().items()}
-    ledgers = {"recent": state.recent} | {
-        f"daily{i}": ledger for i, ledger in enumerate(region.daily.ledgers.values())
-    }
-    for name, ledger in ledgers.items():
-        arrays |= {f"{name}.{part}": values for part, values in zip(_LEDGER, ledger.arrays(), strict=True)}
-    write(path, header, arrays)
+    arrays |= {_PARAMETER_PREFIX + name: value for name, value in process.parameters().items()}
+    daily = {f"daily{i}": ledger for i, ledger in enumerate(region.daily.ledgers.values())}
+    for name, ledger in {"recent": state.recent, **daily}.items():
+        arrays |= {
+            f"{name}.{key}": values for key, values in zip(_LEDGER_ARRAYS, ledger.arrays(), strict=True)
+        }
+    write_archive(path, header, arrays)
 
 
-def load(path: str | os.PathLike) -> State:
-    """Read what `save` wrote, or say why that is impossible."""
-    body = read(path)
+def _json_columns(table: pd.DataFrame) -> dict[str, list[Any]]:
+    return {name: [None if pd.isna(v) else v for v in column.tolist()] for name, column in table.items()}
+
+
+def load_state(path: str | os.PathLike) -> State:
+    """Read what `save_state` wrote, or raise a ValueError that says what is wrong with the file."""
+    body = read_archive(path)
     try:
-        header, arrays = unpack(body)
+        header, arrays = unpack_archive(body)
         unknown = sorted(header["settings"].keys() - {field.name for field in fields(Settings)})
         if not unknown:
-            return _state(header, arrays)
-    except (
-        ValueError,
-        TypeError,
-        LookupError,
-        AttributeError,
-        RuntimeError,
-        EOFError,
-        zipfile.BadZipFile,
-    ) as error:
-        # The checksum was right, so the file is as its writer meant it.
+            return _build_state(header, arrays)
+    except (ValueError, TypeError, LookupError, AttributeError, RuntimeError, EOFError, BadZipFile) as error:
+        # The checksum was right, so the cause is not damage to the file.
         raise ValueError(
             f"{path} holds a forecaster that this gpytorch_st does not understand ({error}). "
             "If a newer one saved it, upgrade; otherwise fit and save again."
         ) from error
-    raise newer(path, f"the setting {unknown[0]!r}")
+    raise _newer_file_error(path, f"the setting {unknown[0]!r}")
 
 
-def _columns(table: pd.DataFrame) -> dict[str, list[Any]]:
-    return {name: [None if pd.isna(v) else v for v in column.tolist()] for name, column in table.items()}
-
-
-def _state(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
+def _build_state(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
     def ledger(name: str) -> Ledger:
-        return Ledger().add(*(arrays[f"{name}.{part}"] for part in _LEDGER))
+        return Ledger().add(*(arrays[f"{name}.{key}"] for key in _LEDGER_ARRAYS))
 
     def table(name: str) -> pd.DataFrame:
         return pd.DataFrame(header[name]).astype(dict.fromkeys(("lon", "lat", *covariates.numeric), float))
@@ -146,33 +98,83 @@ def _state(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
     network = Network(table("stations"), arrays["seen"])
     if len(network.seen) != len(network.table):
         raise ValueError("the stations and their last days differ in number")
-    daily = DailyCovariates(
-        settings.target, {name: ledger(f"daily{i}") for i, name in enumerate(covariates.daily)}
-    )
+    daily = DailyCovariates(settings.target, {n: ledger(f"daily{i}") for i, n in enumerate(covariates.daily)})
+    region = MeanModel(climate, network, climate.locate(network.table), daily)
     parameters = {
-        name.removeprefix(_PARAMETER): v for name, v in arrays.items() if name.startswith(_PARAMETER)
+        name.removeprefix(_PARAMETER_PREFIX): values
+        for name, values in arrays.items()
+        if name.startswith(_PARAMETER_PREFIX)
     }
-    process = KINDS[header["kind"]].restore(settings, parameters, **header["process"])
-    days, rows = header["window"]
-    return State(
-        MeanModel(climate, network, climate.locate(network.table), daily),
-        process,
-        (days, rows),
-        ledger("recent"),
-    )
+    process = _PROCESS_KINDS[header["kind"]].restore(settings, parameters, **header["process"])
+    min_days, min_rows = header["window"]
+    return State(region, process, (min_days, min_rows), ledger("recent"))
 
 
-# A signed number is harmless, and an apostrophe in front is how spreadsheets mark text.
-_FORMULA = re.compile(r"^(?![+-]\d+(?:\.\d+)?$)(?=\s*[=+\-@]|[\t\r])")
+def write_archive(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Write a header and arrays after the signature and their checksum."""
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it, or save elsewhere.")
+    packed = io.BytesIO()
+    np.savez(packed, **arrays)
+    body = json.dumps(header).encode() + b"\n" + packed.getvalue()
+    with replacing(target) as temporary:
+        temporary.write_bytes(b"%s%d\n%s%s" % (_SIGNATURE, _VERSION, _checksum_line(body), body))
+
+
+def read_archive(path: str | os.PathLike) -> bytes:
+    """Check a file's signature, version and checksum, and return the bytes that follow them."""
+    with open(path, "rb") as file:
+        first_line = file.readline(len(_SIGNATURE) + 10)
+        if not (first_line.startswith(_SIGNATURE) or _SIGNATURE.startswith(first_line)):
+            raise ValueError(f"{path} is not a saved forecaster. Give a file that Forecaster.save wrote.")
+        version = re.fullmatch(rb"([1-9]\d*)\n", first_line[len(_SIGNATURE) :])
+        if version and int(version[1]) > _VERSION:
+            raise _newer_file_error(path, f"format version {int(version[1])}")
+        checksum, body = file.readline(65), file.read()
+    if not version or checksum != _checksum_line(body):
+        raise ValueError(f"{path} is cut off or damaged. Copy it again, or fit and save again.")
+    return body
+
+
+def unpack_archive(body: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Split the result of `read_archive` into the header and the arrays. Nothing is unpickled."""
+    header, packed = body.split(b"\n", 1)
+    with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
+        return json.loads(header), dict(arrays)
+
+
+def _checksum_line(body: bytes) -> bytes:
+    return hashlib.sha256(body).hexdigest().encode() + b"\n"
+
+
+def _newer_file_error(path: str | os.PathLike, feature: str) -> ValueError:
+    return ValueError(f"{path} was saved by a newer gpytorch_st: it has {feature}. Upgrade to load it.")
 
 
 def write_csv(table: pd.DataFrame, path: str | os.PathLike) -> None:
-    """Write a table atomically, with an apostrophe before any text that would be run as a formula."""
-    texts = table.select_dtypes(["object", "string", "category"])
+    """Write a table as a CSV file that is safe to open in a spreadsheet.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe, which marks it as text.
+    Floats keep seven significant digits.
+
+    Args:
+        table: The table. Its index is not written.
+        path: The file, which is replaced only once the new one is complete.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import pandas as pd
+        >>> from gpytorch_st.stations import write_csv
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "forecast.csv")
+        ...     write_csv(pd.DataFrame({"station": ["=1+1"], "mean": [-1.5]}), path)
+        ...     path.read_text().splitlines()
+        ['station,mean', "'=1+1,-1.5"]
+    """
     safe = table.copy()
-    for name, column in texts.items():
-        safe[name] = column.map(
-            {v: _FORMULA.sub("'", v) if isinstance(v, str) else v for v in column.unique()}
-        )
-    with replacing(Path(path)) as partial:
-        safe.to_csv(partial, index=False, float_format="%.7g")
+    for name, column in table.select_dtypes(["object", "string", "category"]).items():
+        escaped = {v: _FORMULA.sub("'", v) if isinstance(v, str) else v for v in column.unique()}
+        safe[name] = column.map(escaped)
+    with replacing(Path(path)) as temporary:
+        safe.to_csv(temporary, index=False, float_format="%.7g")

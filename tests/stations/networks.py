@@ -8,8 +8,7 @@ import pandas as pd
 
 from gpytorch_st import fit
 from gpytorch_st.stations import Forecaster
-from gpytorch_st.stations.models import paper as model
-from gpytorch_st.stations.models import tuned
+from gpytorch_st.stations.models import paper, tuned
 from gpytorch_st.stations.simulated import simulated_network
 
 
@@ -22,7 +21,7 @@ def weather(stations, days, seed=0):
 def started(rows, target="tmax", **options):
     """A forecaster whose covariance stays at its starting values, which is quick. By default the paper's."""
     idle = partial(fit, max_iterations=0)
-    with mock.patch.object(model, "fit", idle), mock.patch.object(tuned, "fit", idle):
+    with mock.patch.object(paper, "fit", idle), mock.patch.object(tuned, "fit", idle):
         options = {"num_neighbors": 5, "num_inducing": 20, "preset": "paper", **options}
         return Forecaster(target, **options).fit(rows)
 

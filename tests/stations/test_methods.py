@@ -166,6 +166,6 @@ def test_limits(tmax, monkeypatch):
         tmax.predict(1).sample(10**9)
     with pytest.raises(ValueError, match="between 0 and 1"):
         tmax.forecast(1, quantiles=[95])
-    monkeypatch.setattr(checks, "_memory", lambda: 1e4)
+    monkeypatch.setattr(checks, "_total_memory", lambda: 1e4)
     with pytest.raises(ValueError, match="needs at least"):
         Forecaster("tmax").fit(EARLY)

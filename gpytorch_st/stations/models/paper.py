@@ -1,6 +1,8 @@
-"""From `Settings` to a Gaussian process, and its fit. Inputs are x and y in km, and the day.
+"""The paper's model: one Gneiting kernel, with Gaussian noise or the ZC-PTN likelihood.
 
-The fitted Gaussian process in the units of the data.
+`Process` and `ProcessPosterior` are also the interface that the default model implements. The inputs are x
+and y in km and the day number. The latent scale is that of a Gaussian target, or of rain before it is
+censored and raised to a power.
 """
 
 import copy
@@ -19,52 +21,79 @@ from ...inducing import kmeans, sts_kmeans
 from ...kernels import GneitingKernel
 from ...laplace import LaplaceGP
 from ...likelihoods import ZCPTNLikelihood
-from ...training import FitResult, fit
+from ...training import fit
 from ..mean.effects import Effects
 from ..settings import Settings
 
+# Bounds the memory of a forecast for many places.
+_CHUNK_SIZE = 20_000
+_NUM_DIRECTIONS = 12
 
-class TrainingData(NamedTuple):
-    """Training data. For a Gaussian likelihood `y` are anomalies of unit variance."""
 
-    x: Tensor  # [n, 3]
-    climate: Tensor  # [n, 1]: the fixed effects, which only rain's mean uses
-    y: Tensor  # [n]
+def tensor(array: np.ndarray | float) -> Tensor:
+    """Return a float64 copy on the CPU."""
+    return torch.tensor(array, dtype=torch.float64, device="cpu")
+
+
+def mean_error_covariance(sd: np.ndarray, place: np.ndarray) -> Tensor:
+    """Return the ``[n, n]`` covariance of errors in the fixed effects, given ``[n]`` standard deviations.
+
+    The errors of rows with the same ``place`` are perfectly correlated, and all others are independent.
+    """
+    return tensor(np.outer(sd, sd) * (place[:, None] == place))
+
+
+class Rows(NamedTuple):
+    """``n`` inputs with their fixed effects."""
+
+    x: np.ndarray  # [n, 3]: x and y in km, and the day number
+    mean: np.ndarray  # [n]: the fixed effects
+    variance: np.ndarray  # [n]: the error variance of `mean`
+
+    def take(self, index: np.ndarray | slice) -> "Rows":
+        """Return the rows at ``index``."""
+        return Rows(*(column[index] for column in self))
+
+    def chunks(self) -> Iterator["Rows"]:
+        """Yield consecutive chunks, each small enough to be forecast at once."""
+        for start in range(0, len(self.x), _CHUNK_SIZE):
+            yield self.take(slice(start, start + _CHUNK_SIZE))
 
 
 class _RescaledMean(gpytorch.means.Mean):
-    """A line in the fixed effects, since the latent scale moves with the likelihood's power."""
+    """An affine function of the fixed effects, because the latent scale changes with the fitted power."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.intercept, self.slope = nn.Parameter(torch.zeros(())), nn.Parameter(torch.ones(()))
+        self.intercept = nn.Parameter(torch.zeros(()))
+        self.slope = nn.Parameter(torch.ones(()))
 
-    def forward(self, climate: Tensor) -> Tensor:
-        return self.intercept + self.slope * climate.squeeze(-1)
+    def forward(self, fixed_effects: Tensor) -> Tensor:
+        return self.intercept + self.slope * fixed_effects.squeeze(-1)
 
 
 class PaperParts(gpytorch.Module):
-    """All that has parameters. Their names are those in a saved file."""
+    """The mean, the kernel and the likelihood. Their parameter names are keys in a saved file."""
 
     def __init__(self, settings: Settings) -> None:
         super().__init__()
-        rain = settings.censored
+        censored = settings.censored
         with torch.device("cpu"):
-            self.mean = _RescaledMean() if rain else gpytorch.means.ZeroMean()
-            self.kernel = gpytorch.kernels.ScaleKernel(GneitingKernel(nu=0.5 if rain else 1.5))
-            self.likelihood = ZCPTNLikelihood() if rain else gpytorch.likelihoods.GaussianLikelihood()
+            self.mean = _RescaledMean() if censored else gpytorch.means.ZeroMean()
+            self.kernel = gpytorch.kernels.ScaleKernel(GneitingKernel(nu=0.5 if censored else 1.5))
+            self.likelihood = ZCPTNLikelihood() if censored else gpytorch.likelihoods.GaussianLikelihood()
         self.double()
 
     @property
     def noise(self) -> float:
-        """The variance that an observation adds to the process, before any censoring."""
-        rain = isinstance(self.likelihood, ZCPTNLikelihood)
-        return (self.likelihood.sigma.square() if rain else self.likelihood.noise).item()
+        """The noise variance on the latent scale."""
+        censored = isinstance(self.likelihood, ZCPTNLikelihood)
+        return (self.likelihood.sigma.square() if censored else self.likelihood.noise).item()
 
 
 class _GaussianGP(gpytorch.models.ExactGP):
-    def forward(self, x: Tensor, climate: Tensor) -> MultivariateNormal:
-        return MultivariateNormal(self.mean_module(climate), self.covar_module(x))
+    def forward(self, x: Tensor, fixed_effects: Tensor) -> MultivariateNormal:
+        return MultivariateNormal(self.mean_module(fixed_effects), self.covar_module(x))
 
 
 class _CensoredGP(LaplaceGP):
@@ -74,65 +103,21 @@ class _CensoredGP(LaplaceGP):
 def _approximation(settings: Settings, kernel: gpytorch.kernels.Kernel, x: Tensor) -> Approximation:
     method, k, seed = settings.method, settings.num_neighbors, settings.seed
     if method in ("vecchia", "vecchia_euclidean"):
-        return VecchiaKernel(
-            kernel, k, neighbors="correlation" if method == "vecchia" else "euclidean", seed=seed
-        )
+        neighbors = "correlation" if method == "vecchia" else "euclidean"
+        return VecchiaKernel(kernel, k, neighbors=neighbors, seed=seed)
     points = (kmeans if method == "fitc_kmeans" else sts_kmeans)(x, settings.num_inducing, seed)
     if method == "vif":
         return VIFKernel(kernel, points, k, neighbors="correlation", seed=seed)
     return FITCKernel(kernel, points)
 
 
-def assemble(settings: Settings, parts: PaperParts, data: TrainingData) -> gpytorch.models.ExactGP:
-    """A model of `data` that shares `parts`. Its inducing points, if any, cover these data."""
-    arguments = (data.x, data.climate), data.y, parts.likelihood
-    with data.x.device:
-        model = _CensoredGP(*arguments, seed=settings.seed) if settings.censored else _GaussianGP(*arguments)
-        model.mean_module, model.covar_module = parts.mean, _approximation(settings, parts.kernel, data.x)
-    return model
-
-
-def estimate(settings: Settings, parts: PaperParts, data: TrainingData, progress: bool | None) -> FitResult:
-    """Fit `parts` in place, from their present values if they have been fitted before."""
-    return fit(assemble(settings, parts, data), progress=progress)
-
-
-# Bounds the memory of a forecast for many places.
-_CHUNK = 20_000
-_DIRECTIONS = 12
-
-
-class Rows(NamedTuple):
-    """Places and days with their fixed effects."""
-
-    x: np.ndarray  # [n, 3]: x and y in km, and the day
-    mean: np.ndarray  # [n]
-    variance: np.ndarray  # [n]: of the error in `mean`
-
-    def take(self, index: np.ndarray | slice) -> "Rows":
-        return Rows(*(part[index] for part in self))
-
-    def chunks(self) -> Iterator["Rows"]:
-        """Consecutive parts, each small enough to be forecast at once."""
-        return (self.take(slice(start, start + _CHUNK)) for start in range(0, len(self.x), _CHUNK))
-
-
-def tensor(array: np.ndarray | float) -> Tensor:
-    """A float64 copy on the CPU."""
-    return torch.tensor(array, dtype=torch.float64, device="cpu")
-
-
-def lasting_covariance(error: np.ndarray, place: np.ndarray) -> Tensor:
-    """`[n, n]`, for errors with these `[n]` sds that last at each `[n]` place and differ between places."""
-    return tensor(np.outer(error, error) * (place[:, None] == place))
-
-
 @dataclass(frozen=True)
 class Process:
-    """The paper's model, with parameters that no longer change.
+    """A fitted Gaussian process for the departures from the fixed effects.
 
     Attributes:
-        scale: The unit of the model's values, because GPyTorch's lower bound on the noise is absolute.
+        parts: The modules that hold the parameters. They do not change after the fit.
+        scale: Gaussian residuals are divided by this, because GPyTorch's bound on the noise is absolute.
     """
 
     settings: Settings
@@ -142,7 +127,7 @@ class Process:
 
     @staticmethod
     def new_parts(settings: Settings) -> gpytorch.Module:
-        """The parameters before any fit."""
+        """Return the modules with their initial parameters."""
         return PaperParts(settings)
 
     @classmethod
@@ -155,92 +140,104 @@ class Process:
         start: "Process | None",
         progress: bool | None,
     ) -> "Process":
-        """Estimate the parameters from `[n]` observations, beginning at those of `start` if it is given."""
+        """Estimate the parameters from ``[n]`` observations, starting from those of ``start`` if given."""
         if start is None:
             scale = 1.0 if settings.censored else float(np.sqrt(np.square(y - rows.mean).mean()))
             process = cls(settings, PaperParts(settings), scale, False)
         else:
-            process = replace(start, parts=copy.deepcopy(start.parts))
-        result = estimate(settings, process.parts, process.data(rows, y), progress)
+            process = replace(start, settings=settings, parts=copy.deepcopy(start.parts))
+        result = fit(process.model(rows, y), progress=progress)
         return replace(process, converged=result.converged)
 
     @classmethod
     def restore(
         cls, settings: Settings, parameters: Mapping[str, np.ndarray], scale: float, converged: bool
     ) -> "Process":
-        """The inverse of `parameters`. One that is not given keeps its initial value."""
+        """Rebuild a process from its `parameters`. Any that are absent keep their initial values."""
         parts = cls.new_parts(settings)
-        own = dict(parts.named_parameters())
+        named = dict(parts.named_parameters())
         with torch.no_grad():
             for name, value in parameters.items():
-                own[name].copy_(tensor(value))
+                named[name].copy_(tensor(value))
         return cls(settings, parts, scale, converged)
 
     def parameters(self) -> dict[str, np.ndarray]:
-        """The raw parameters by name."""
+        """Return the raw parameters by name."""
         return {name: value.detach().numpy() for name, value in self.parts.named_parameters()}
 
-    def data(self, rows: Rows, y: np.ndarray) -> TrainingData:
-        """Observations as the model takes them."""
-        values = y if self.settings.censored else (y - rows.mean) / self.scale
-        return TrainingData(tensor(rows.x), tensor(rows.mean[:, None]), tensor(values))
+    def model(self, rows: Rows, y: np.ndarray) -> gpytorch.models.ExactGP:
+        """Build a model of these observations that shares ``parts``. Inducing points are chosen anew."""
+        settings, parts = self.settings, self.parts
+        x, fixed_effects = tensor(rows.x), tensor(rows.mean[:, None])
+        with x.device:
+            if settings.censored:
+                model = _CensoredGP((x, fixed_effects), tensor(y), parts.likelihood, seed=settings.seed)
+            else:
+                model = _GaussianGP(
+                    (x, fixed_effects), tensor((y - rows.mean) / self.scale), parts.likelihood
+                )
+            model.mean_module, model.covar_module = parts.mean, _approximation(settings, parts.kernel, x)
+        return model
 
     def posterior(self, rows: Rows, y: np.ndarray) -> "ProcessPosterior":
-        """This process given `[n]` observations."""
+        """Condition the process on ``[n]`` observations."""
         return ProcessPosterior(self, rows, y)
 
     @property
     def power(self) -> float | None:
-        """The paper's λ, or None for a Gaussian likelihood."""
+        """The power of the ZC-PTN distribution (the paper's λ), or None for a Gaussian likelihood."""
         return self.parts.likelihood.power.item() if self.settings.censored else None
 
     @torch.no_grad()
     def correlation(self, distance: np.ndarray, lag: np.ndarray) -> np.ndarray:
-        """The `[n]` correlations of the process plus its noise, averaged over directions."""
-        angle = np.arange(_DIRECTIONS)[:, None] * 2 * np.pi / _DIRECTIONS
-        parts = np.broadcast_arrays(distance * np.cos(angle), distance * np.sin(angle), lag)
-        x = tensor(np.stack(parts, axis=-1).reshape(-1, 3))
-        zero, kernel = x.new_zeros(1, 3), self.parts.kernel
-        covariance = kernel(x, zero).to_dense().numpy().reshape(_DIRECTIONS, -1).mean(axis=0)
-        total = kernel(zero, diag=True).item() + self.parts.noise
-        return np.where((distance == 0) & (lag == 0), 1.0, covariance / total)
+        """Return the ``[n]`` correlations of the process plus its noise, averaged over directions."""
+        angle = np.arange(_NUM_DIRECTIONS)[:, None] * 2 * np.pi / _NUM_DIRECTIONS
+        columns = np.broadcast_arrays(distance * np.cos(angle), distance * np.sin(angle), lag)
+        x = tensor(np.stack(columns, axis=-1).reshape(-1, 3))
+        origin, kernel = x.new_zeros(1, 3), self.parts.kernel
+        covariance = kernel(x, origin).to_dense().numpy().reshape(_NUM_DIRECTIONS, -1).mean(axis=0)
+        variance = kernel(origin, diag=True).item() + self.parts.noise
+        return np.where((distance == 0) & (lag == 0), 1.0, covariance / variance)
 
     @property
     def _outcome(self) -> str:
         return "converged" if self.converged else "stopped before it converged"
 
     def summary(self) -> str:
-        """The parameters in two lines."""
+        """Describe the fitted parameters in a few lines."""
         kernel = self.parts.kernel
         space, time = (float(value) for value in kernel.base_kernel.effective_ranges())
         signal, noise = (self.scale * v**0.5 for v in (kernel.outputscale.item(), self.parts.noise))
-        what = "Anomalies" if self.power is None else f"Latent process, to the power {self.power:.3g}"
+        subject = "Anomalies" if self.power is None else f"Latent process, to the power {self.power:.3g}"
         return (
-            f"{what}: sd {signal:.3g} plus noise of sd {noise:.3g}; "
+            f"{subject}: sd {signal:.3g} plus noise of sd {noise:.3g}; "
             f"correlation falls to 0.05 at {space:,.0f} km and after {time:,.1f} days\n"
             f"The fit ({self.settings.method}) {self._outcome}."
         )
 
 
 class ProcessPosterior:
-    """A process given observations. It describes new ones on the normal scale: rain before its censoring."""
+    """The predictive distribution of new observations on the latent scale.
+
+    It includes the noise and the error of the fixed effects.
+    """
 
     def __init__(self, process: Process, rows: Rows, y: np.ndarray) -> None:
         self.process = process
-        self._model = assemble(process.settings, process.parts, process.data(rows, y)).eval()
-        # What one unit of the fixed effects is on the normal scale.
+        self._model = process.model(rows, y).eval()
+        # Converts an error in the fixed effects to the latent scale of the process.
         self.slope = process.parts.mean.slope.item() if process.settings.censored else 1.0
 
-    def _latent(self, rows: Rows) -> MultivariateNormal:
-        with torch.no_grad(), gpytorch.settings.debug(False):
+    def _predict(self, rows: Rows) -> MultivariateNormal:
+        with gpytorch.settings.debug(False):
             return self._model(tensor(rows.x), tensor(rows.mean[:, None]))
 
     @torch.no_grad()
     def moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
-        """The `[n]` means and standard deviations, with the noise and the error of the fixed effects."""
+        """Return the ``[n]`` predictive means and standard deviations."""
         means, variances = [], []
-        for part in rows.chunks():
-            latent = self._latent(part)
+        for chunk in rows.chunks():
+            latent = self._predict(chunk)
             means.append(latent.mean)
             variances.append(latent.variance)
         process = self.process
@@ -250,8 +247,8 @@ class ProcessPosterior:
 
     @torch.no_grad()
     def covariance(self, rows: Rows, place: np.ndarray) -> Tensor:
-        """`[n, n]`. The error of the fixed effects lasts at each `[n]` place, and differs between places."""
-        matrix = self._latent(rows).covariance_matrix.clone()
+        """Return the ``[n, n]`` predictive covariance, given the ``[n]`` index of each row's place."""
+        matrix = self._predict(rows).covariance_matrix.clone()
         matrix.diagonal().add_(self.process.parts.noise)
-        error = self.slope * np.sqrt(rows.variance)
-        return matrix * self.process.scale**2 + lasting_covariance(error, place)
+        mean_error = mean_error_covariance(self.slope * np.sqrt(rows.variance), place)
+        return matrix * self.process.scale**2 + mean_error

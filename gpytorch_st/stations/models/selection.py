@@ -1,7 +1,4 @@
-"""Fit the process of a preset. The default keeps the paper's model unless the data show a better one.
-
-How much of the past a forecast needs.
-"""
+"""Model selection: which process a preset uses, and how many recent days its forecasts condition on."""
 
 import warnings
 from dataclasses import replace
@@ -12,20 +9,24 @@ import torch
 from ...training.forecast import local_forecasts
 from ..mean.effects import Effects
 from ..settings import Settings
-from .paper import Process, Rows, assemble
+from .paper import Process, Rows
 from .tuned import TunedProcess
 
-KINDS: dict[str, type[Process]] = {"paper": Process, "tuned": TunedProcess}
-# The paper's model, as a rival, is fitted and both are scored on this many of the latest rows.
-_RIVAL_ROWS, _SCORED_ROWS = 40_000, 8_000
-# Where the paper's model is the truth, some sixteen more parameters gain about sqrt(16) / 2 standard errors
-# by chance alone.
-_STANDARD_ERRORS = 3.0
+# For the comparison, the paper's model is fitted to this many of the latest rows, and both models are
+# scored on a sample of them.
+_COMPARED_ROWS = 40_000
+_SCORED_ROWS = 8_000
+# If the paper's model is true, about 16 more parameters gain sqrt(16) / 2 standard errors by chance alone.
+_REQUIRED_STANDARD_ERRORS = 3.0
 
-
-def kind_of(process: Process) -> str:
-    """The name of a process's class in a saved file."""
-    return next(name for name, kind in KINDS.items() if type(process) is kind)
+_WINDOW_DAYS = (4, 8, 16, 32, 64, 128)
+# Windows beyond the first three are tried only up to this many rows.
+_MAX_WINDOW_ROWS = 30_000
+# Windows are compared by their forecasts at these leads and this many places.
+_TEST_LEADS = (1, 3, 10)
+_TEST_PLACES = 40
+# In predictive standard deviations. A difference of this size adds 0.04% to the mean squared error.
+_WINDOW_TOLERANCE = 0.02
 
 
 def fit_process(
@@ -36,81 +37,75 @@ def fit_process(
     start: Process | None,
     progress: bool | None,
 ) -> Process:
-    """Estimate from ``[n]`` observations in order of time, beginning at ``start`` if it is given."""
+    """Fit the preset's process to ``[n]`` observations in time order, starting from ``start`` if given.
+
+    For a Gaussian target the default preset returns the paper's model, unless the tuned one forecasts
+    significantly better or was already chosen for ``start``.
+    """
     if settings.preset == "paper":
         return Process.fit(settings, rows, y, effects, start, progress)
-    proven = isinstance(start, TunedProcess)
-    tuned = TunedProcess.fit(settings, rows, y, effects, start if proven else None, progress)
-    # For rain the rival would be a Laplace fit, which is slow and forecasts too few wet days.
-    if proven or settings.censored:
+    already_chosen = isinstance(start, TunedProcess)
+    tuned = TunedProcess.fit(settings, rows, y, effects, start if already_chosen else None, progress)
+    # For rain the paper's model needs a Laplace fit, which is slow and forecasts too few wet days.
+    if already_chosen or settings.censored:
         return tuned
-    latest = slice(-_RIVAL_ROWS, None)
+    latest_rows, latest_y = rows.take(slice(-_COMPARED_ROWS, None)), y[-_COMPARED_ROWS:]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        rival = Process.fit(settings, rows.take(latest), y[latest], effects, start, progress)
-    if _clearly_better(tuned, rival, rows.take(latest), y[latest]):
+        paper = Process.fit(settings, latest_rows, latest_y, effects, start, progress)
+    if _is_significantly_better(tuned, paper, latest_rows, latest_y):
         return tuned
-    if len(y) <= _RIVAL_ROWS and rival.converged:
-        return rival
-    return Process.fit(settings, rows, y, effects, rival, progress)
+    if len(y) <= _COMPARED_ROWS and paper.converged:
+        return paper
+    return Process.fit(settings, rows, y, effects, paper, progress)
 
 
 @torch.no_grad()
-def _clearly_better(tuned: TunedProcess, rival: Process, rows: Rows, y: np.ndarray) -> bool:
-    """A paired test of the daily sums of log scores, one day ahead."""
-    model = assemble(rival.settings, rival.parts, rival.data(rows, y))
-    given = model.train_inputs[0], model.likelihood.noise, model.train_targets
-    _, days, errors, variances = local_forecasts(model.covar_module, *given, (), 1, _SCORED_ROWS)
-    theirs = torch.distributions.Normal(0 * errors, rival.scale * variances.sqrt()).log_prob(
-        rival.scale * errors
-    )
-    gains = (tuned.log_scores(rows, y, _SCORED_ROWS) - theirs).numpy()
-    daily = np.bincount(np.unique(days.numpy(), return_inverse=True)[1], gains)
-    return bool(daily.mean() > _STANDARD_ERRORS * daily.std() / np.sqrt(len(daily)))
-
-
-_DAYS = (4, 8, 16, 32, 64, 128)
-_LEADS = (1, 3, 10)
-_PROBED_PLACES = 40
-# In predictive standard deviations; it costs 0.04% of the mean squared error.
-_TOLERANCE = 0.02
-# The longest window stops doubling at this many rows.
-_MOST_ROWS = 30_000
+def _is_significantly_better(tuned: TunedProcess, paper: Process, rows: Rows, y: np.ndarray) -> bool:
+    """Run a paired test on the daily sums of the log scores of forecasts one day ahead."""
+    model = paper.model(rows, y)
+    data = model.train_inputs[0], model.likelihood.noise, model.train_targets
+    _, days, errors, variances = local_forecasts(model.covar_module, *data, (), 1, _SCORED_ROWS)
+    error_distribution = torch.distributions.Normal(0 * errors, paper.scale * variances.sqrt())
+    gains = tuned.log_scores(rows, y, _SCORED_ROWS) - error_distribution.log_prob(paper.scale * errors)
+    daily = np.bincount(np.unique(days.numpy(), return_inverse=True)[1], gains.numpy())
+    return bool(daily.mean() > _REQUIRED_STANDARD_ERRORS * daily.std() / np.sqrt(len(daily)))
 
 
 def choose_window(process: Process, rows: Rows, y: np.ndarray) -> tuple[int, int]:
-    """The days with data and the rows that a window must have at least, given `rows` in order of time.
+    """Return the least numbers of days with data and of rows that forecasts must condition on.
 
-    It is the shortest whose forecasts match those of a long one. Asking the model, and not a formula for
-    its range, allows for the density of the network and for recent rows screening off older ones.
+    The window is the shortest whose forecasts match those of the longest. Comparing forecasts, rather than
+    using the kernel's range, accounts for the density of the network and for the screening of old rows by
+    recent ones. The rows must be in time order.
     """
     settings = process.settings
     if not settings.method.startswith("vecchia"):
-        # Inducing points thin out as the window grows, which would pass for a long memory.
+        # Inducing points thin out as the window grows, which would be mistaken for long memory.
         process = replace(process, settings=replace(settings, method="vecchia"))
     days, starts = np.unique(rows.x[:, 2], return_index=True)
-    daily = int(np.median(np.diff(starts, append=len(y))))
-    # However few the stations, a forecast must be able to fill its conditioning set.
-    sizes = [(count, max(count * daily, 4 * settings.num_neighbors)) for count in _DAYS]
-    sizes = sizes[:3] + [size for size in sizes[3:] if size[1] <= _MOST_ROWS]
+    rows_per_day = int(np.median(np.diff(starts, append=len(y))))
+    # Even with few stations, a window must have enough rows to fill a conditioning set.
+    windows = [(count, max(count * rows_per_day, 4 * settings.num_neighbors)) for count in _WINDOW_DAYS]
+    windows = windows[:3] + [window for window in windows[3:] if window[1] <= _MAX_WINDOW_ROWS]
 
-    chosen = np.unique(np.linspace(max(len(y) - daily, 0), len(y) - 1, _PROBED_PLACES).astype(int))
-    probes = rows.take(np.tile(chosen, len(_LEADS)))
-    probes.x[:, 2] = days[-1] + np.repeat(_LEADS, len(chosen))
+    latest = np.unique(np.linspace(max(len(y) - rows_per_day, 0), len(y) - 1, _TEST_PLACES).astype(int))
+    test_rows = rows.take(np.tile(latest, len(_TEST_LEADS)))
+    test_rows.x[:, 2] = days[-1] + np.repeat(_TEST_LEADS, len(latest))
 
-    def first_row(size: tuple[int, int]) -> int:
-        enough_rows = int(np.searchsorted(starts, len(y) - size[1], side="right")) - 1
-        return int(starts[max(min(len(days) - size[0], enough_rows), 0)])
+    def first_row(num_days: int, num_rows: int) -> int:
+        day_with_enough_rows = int(np.searchsorted(starts, len(y) - num_rows, side="right")) - 1
+        return int(starts[max(min(len(days) - num_days, day_with_enough_rows), 0)])
 
-    def forecast(size: tuple[int, int]) -> np.ndarray:
-        recent = slice(first_row(size), None)
-        return np.stack(process.posterior(rows.take(recent), y[recent]).moments(probes))
+    def forecast_from(start: int) -> np.ndarray:
+        return np.stack(process.posterior(rows.take(slice(start, None)), y[start:]).moments(test_rows))
 
-    reference = forecast(sizes[-1])
-    for size in sizes[:-1]:
-        # A record no longer than the window cannot show that the window is enough.
-        if first_row(size) == 0:
+    reference = forecast_from(first_row(*windows[-1]))
+    for window in windows[:-1]:
+        # A record no longer than the window cannot show that the window is long enough.
+        if (start := first_row(*window)) == 0:
             break
-        if np.square((forecast(size) - reference) / reference[1]).sum(axis=0).mean() < _TOLERANCE**2:
-            return size
-    return sizes[-1]
+        difference = (forecast_from(start) - reference) / reference[1]
+        if np.square(difference).sum(axis=0).mean() < _WINDOW_TOLERANCE**2:
+            return window
+    return windows[-1]

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 import gpytorch_st as gst
 from gpytorch_st.stations import Forecaster
-from gpytorch_st.stations.models.tuned import Calibration, Cases, TunedProcess, seasonal_spread, waves
+from gpytorch_st.stations.mean.effects import seasonal_basis
+from gpytorch_st.stations.models.tuned import AnomalyForecasts, Calibration, TunedProcess, fit_seasonal_log_sd
 from tests.support import gneiting
 
 STATIONS, DAYS, FITTED = 25, 200, 150
@@ -100,16 +101,18 @@ def test_the_papers_methods_imply_its_preset():
 
 def test_the_spread_follows_the_season():
     day, truth = np.repeat(np.arange(1500), 20), np.array([1.2, 0.3, -0.1, 0.0, 0.05])
-    anomaly = np.exp(waves(day) @ truth) * np.random.default_rng(0).normal(size=len(day))
-    assert_allclose(seasonal_spread(day, anomaly, 2), truth, atol=0.02)
-    assert_allclose(seasonal_spread(day, anomaly, 0), [np.log(anomaly.std()), 0, 0, 0, 0], atol=1e-3)
+    anomaly = np.exp(seasonal_basis(day) @ truth) * np.random.default_rng(0).normal(size=len(day))
+    assert_allclose(fit_seasonal_log_sd(day, anomaly, 2), truth, atol=0.02)
+    assert_allclose(fit_seasonal_log_sd(day, anomaly, 0), [np.log(anomaly.std()), 0, 0, 0, 0], atol=1e-3)
 
 
 def test_calibration_mends_overconfident_forecasts():
     mean, one = torch.randn(20_000, dtype=torch.float64), torch.ones(20_000, dtype=torch.float64)
-    cases = Cases(mean, 0.5 * one, 0.5 * one, 3 * one, 2 * one, torch.ones(20_000, 5, dtype=torch.float64))
+    cases = AnomalyForecasts(
+        mean, 0.5 * one, 0.5 * one, 3 * one, 2 * one, torch.ones(20_000, 5, dtype=torch.float64)
+    )
     calibration = Calibration().double()
     calibration.fit(cases, 3 + 2 * (0.8 * mean + 0.9 * torch.randn_like(mean)), None, 5000, False)
-    loc, sd = calibration(cases._replace(waves=0 * cases.waves), False)
+    loc, sd = calibration(cases._replace(basis=0 * cases.basis), False)
     assert_allclose(loc, 3 + 1.6 * mean, atol=0.15)
     assert_allclose(sd, 1.8, rtol=0.02)

@@ -3,7 +3,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
 
-from gpytorch_st.stations.mean.kriging import OrdinaryKriging
+from gpytorch_st.stations.mean.kriging import OrdinaryKriging, Places, RegressionKriging
 
 
 def test_equals_scipys_linear_spline():
@@ -31,3 +31,16 @@ def test_far_away_values_level_off_and_variance_grows():
     estimate, variance = OrdinaryKriging.fit(places, places[:, :1])(np.array([[300.0, 0], [3000, 0]]))
     assert np.all(estimate < 35)
     assert variance[1] > 5 * variance[0] > 0
+
+
+def test_kriged_values_have_honest_variances_and_do_not_run_away():
+    rng = np.random.default_rng(1)
+    xy, height = rng.uniform(0, 1000, (1200, 2)), rng.uniform(0, 2000, 1200)
+    values = (0.01 * xy[:, 1] + np.sin(xy[:, 0] / 200) - 0.0065 * height + rng.normal(0, 0.5, 1200))[:, None]
+    places = Places(xy, {"elevation": height, "aspect": rng.uniform(0, 360, 1200)})
+    kriging = RegressionKriging(places.take(np.arange(200)), values[:200])
+    estimate, variance = kriging(places.take(np.arange(200, 1200)))
+    error = np.square(estimate - values[200:])[:, 0]
+    assert error.mean() < 0.62**2 and 0.75 < (error / variance).mean() < 1.3
+    far, spread = kriging(Places(np.array([[9000.0, 9000.0]]), {"elevation": np.array([1000.0])}))
+    assert values.min() < far.item() < values.max() and spread.item() > 2 * variance.mean()

@@ -5,8 +5,6 @@ from numpy.testing import assert_allclose
 
 from gpytorch_st.stations import Forecaster
 from gpytorch_st.stations.mean.climate import koppen_zones
-from gpytorch_st.stations.mean.effects import Effects
-from gpytorch_st.stations.mean.kriging import Places, RegressionKriging
 from tests.stations.networks import by_station, started, weather
 
 ROWS = weather(28, 40)
@@ -43,19 +41,6 @@ def test_elevation_and_classes_reach_new_places_and_their_absence_widens_the_for
         )
 
 
-def test_carried_values_have_honest_variances_and_do_not_run_away():
-    rng = np.random.default_rng(1)
-    xy, height = rng.uniform(0, 1000, (1200, 2)), rng.uniform(0, 2000, 1200)
-    values = (0.01 * xy[:, 1] + np.sin(xy[:, 0] / 200) - 0.0065 * height + rng.normal(0, 0.5, 1200))[:, None]
-    places = Places(xy, {"elevation": height, "aspect": rng.uniform(0, 360, 1200)})
-    carrier = RegressionKriging(places.take(np.arange(200)), values[:200])
-    estimate, variance = carrier(places.take(np.arange(200, 1200)))
-    error = np.square(estimate - values[200:])[:, 0]
-    assert error.mean() < 0.62**2 and 0.75 < (error / variance).mean() < 1.3
-    far, spread = carrier(Places(np.array([[9000.0, 9000.0]]), {"elevation": np.array([1000.0])}))
-    assert values.min() < far.item() < values.max() and spread.item() > 2 * variance.mean()
-
-
 def test_supplied_normals_carry_the_season_past_a_short_record():
     rows = ROWS.assign(normal=0.5 * ROWS["date"].dt.day_of_year)
     future = rows["date"] > "2021-01-30"
@@ -81,20 +66,6 @@ def test_a_daily_covariate_gets_its_slope():
 def test_unusable_covariates(name, message):
     with pytest.raises(ValueError, match=message):
         Forecaster("tmax", covariates=[name]).fit(ROWS.assign(sky=np.where(ROWS["prcp"] > 0, "grey", "blue")))
-
-
-def test_the_censored_regression_recovers_its_parameters_and_its_residuals_correlation():
-    rng = np.random.default_rng(3)
-    station, day = np.tile([0, 1], 40_000), np.repeat(np.arange(40_000), 2)
-    truth = -0.8 + 0.3 * np.cos(2 * np.pi * day / 365.2425)
-    noise = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 40_000).ravel()
-    y = np.maximum(truth + 2 * noise, 0) ** 1.7
-    effects = Effects.fit(np.eye(2), station, day, y, np.empty((len(y), 0)), np.empty(0, bool), True)
-    assert_allclose([effects.power, effects.sd], [1.7, 2], rtol=0.03)
-    assert_allclose(effects.coefficients, [[-0.8, 0.3 / np.sqrt(2), 0, 0, 0]] * 2, atol=0.05)
-    residuals = effects.standardize(y, truth).reshape(-1, 2)
-    assert_allclose(residuals.std(), 1, atol=0.03)
-    assert_allclose(effects.observable(np.array(0.6)), np.corrcoef(residuals.T)[0, 1], atol=0.015)
 
 
 def test_a_station_that_is_always_dry_keeps_a_small_chance():

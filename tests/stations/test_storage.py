@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from gpytorch_st.stations import Forecaster, storage, write_csv
-from gpytorch_st.stations.models import paper as model
+from gpytorch_st.stations.models import paper
 from tests.stations.networks import weather
 
 ROWS = weather(6, 30)
@@ -30,8 +30,8 @@ def test_a_loaded_forecaster_updates_and_starts_a_warm_fit_at_its_parameters(fit
     at = pd.DataFrame({"lon": [-94.0], "lat": [40.0]})
     pd.testing.assert_frame_equal(loaded.forecast(3, at), fitted.forecast(3, at), check_exact=True)
     assert loaded.update(ROWS).last_date == pd.Timestamp("2021-01-30")
-    fit = model.fit
-    monkeypatch.setattr(model, "fit", lambda *a, **k: results.append(fit(*a, **k)) or results[-1])
+    fit = paper.fit
+    monkeypatch.setattr(paper, "fit", lambda *a, **k: results.append(fit(*a, **k)) or results[-1])
     loaded.fit(EARLY, warm=True).fit(EARLY)
     warm, cold = ([step.objective for step in result.history] for result in results)
     assert warm[0] == pytest.approx(cold[-1], abs=0.01) and cold[0] < cold[-1] - 0.03
@@ -61,16 +61,16 @@ def test_foreign_and_newer_files(path):
 
 
 def test_absent_settings_take_defaults_and_unknown_content_is_refused(fitted, path):
-    header, arrays = storage.unpack(storage.read(path))
+    header, arrays = storage.unpack_archive(storage.read_archive(path))
     del header["settings"]["seed"]
-    storage.write(path, header, arrays)
+    storage.write_archive(path, header, arrays)
     assert Forecaster.load(path).settings == fitted.settings
     for extra in {"parameter.kernel.raw_future": np.zeros(1)}, {"slopes": np.array([{}])}:
-        storage.write(path, header, arrays | extra)
+        storage.write_archive(path, header, arrays | extra)
         with pytest.raises(ValueError, match="does not understand"):
             Forecaster.load(path)
     header["settings"]["future"] = True
-    storage.write(path, header, arrays)
+    storage.write_archive(path, header, arrays)
     with pytest.raises(ValueError, match="newer.*'future'"):
         Forecaster.load(path)
 
@@ -108,12 +108,12 @@ def test_order_of_entries_does_not_matter(fitted, path):
     def backwards(entries):
         return {k: backwards(v) if isinstance(v, dict) else v for k, v in reversed(entries.items())}
 
-    storage.write(path, *map(backwards, storage.unpack(storage.read(path))))
+    storage.write_archive(path, *map(backwards, storage.unpack_archive(storage.read_archive(path))))
     pd.testing.assert_frame_equal(Forecaster.load(path).forecast(2), fitted.forecast(2), check_exact=True)
 
 
 def test_a_lost_or_cut_entry_is_refused_despite_a_right_checksum(path):
-    header, arrays = storage.unpack(storage.read(path))
+    header, arrays = storage.unpack_archive(storage.read_archive(path))
     damaged = [(name, {k: v for k, v in header.items() if k != name}, arrays) for name in header]
     for name, values in arrays.items():
         # An older file lacks the parameters that came later.
@@ -123,7 +123,7 @@ def test_a_lost_or_cut_entry_is_refused_despite_a_right_checksum(path):
             damaged.append((f"cut {name}", header, arrays | {name: values[:-1]}))
     accepted = []
     for name, *content in damaged:
-        storage.write(path, *content)
+        storage.write_archive(path, *content)
         try:
             Forecaster.load(path)
             accepted.append(name)
