@@ -63,15 +63,16 @@ def run(arguments: argparse.Namespace) -> None:
     # Imported here so that --help works without the stations extra.
     from ..stations import write_csv
     from ..stations.checks import check_horizon, check_size
-    from ..stations.prediction import grid_axes, name_columns, parse_origin
+    from ..stations.prediction import grid_axes, name_columns
     from ..stations.reading import read_places
+    from ..stations.reading.dates import parse_day
 
     horizon = arguments.horizon
     columns = {"quantiles": arguments.quantiles, "thresholds": arguments.thresholds}
     check_horizon(horizon)
     name_columns(**columns)
     if arguments.origin is not None:
-        parse_origin(arguments.origin)
+        parse_day(arguments.origin, "origin")
     axes = grid_axes(*arguments.grid, horizon=horizon) if arguments.grid else None  # type: ignore[misc]
     out = _checked_output(arguments)
     if arguments.at is not None:

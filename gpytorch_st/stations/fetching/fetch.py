@@ -149,7 +149,8 @@ class BoundingBox:
 def _period(start: str | datetime.date, end: str | datetime.date) -> tuple[datetime.date, datetime.date]:
     """Parse and check the first and the last day."""
     expected = "a day such as 2020-01-31"
-    first, last = parse_day(start, "start", expected).item(), parse_day(end, "end", expected).item()
+    first = parse_day(start, "start", expected).astype(datetime.date)
+    last = parse_day(end, "end", expected).astype(datetime.date)
     if first > last:
         raise ValueError(f"start, {first}, is after end, {last}. Swap them.")
     return first, last
