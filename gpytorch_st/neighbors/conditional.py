@@ -297,7 +297,7 @@ class Templates:
 def _with_own_lags(templates: np.ndarray, own: np.ndarray, stations: int, k: int) -> np.ndarray:
     """Prepend the station's own rows at `_OWN_LAGS`, unless enough templates already reach such lags."""
     lags, first = np.array(_OWN_LAGS[: k // 8], dtype=np.int64), templates[:, :k]
-    reach = own // stations - np.sort_order(first < 0, own[:, None], first).min(1) // stations
+    reach = own // stations - np.where(first < 0, own[:, None], first).min(1) // stations
     if np.mean(reach >= _OWN_LAGS[0]) >= ENOUGH_ROWS:
         return templates
     joined = np.column_stack([own[:, None] - stations * lags, templates]).astype(np.int32)
