@@ -1,4 +1,8 @@
-"""Derivatives of predictions through the mode, by implicit differentiation, and the refusal of others."""
+"""Differentiate predictions through the mode, and raise an error for derivatives that are not available.
+
+The mode is found without autograd. Adding a Newton step, whose value is zero at the mode, gives it the
+derivative that the implicit function theorem prescribes.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,18 +15,18 @@ from ..operators.lowrank import inverse_root
 from .dense import DensePosterior
 from .mode import Mode, Observations
 from .solvers.base import Precision
-from .solvers.iterative import Map
+from .solvers.iterative import LinearMap
 from .sparse import SparsePosterior, SparsePrior
 
 _TOLERANCE = 1e-10
 
 
 @first_order_only("a LaplaceGP's predictions in its parameters and training data")
-class _Implicit(torch.autograd.Function):
-    """Zeros, with the derivative of the Newton step ``J^-1 residual``. ``solve`` applies ``J^-T``."""
+class _ImplicitStep(torch.autograd.Function):
+    """Return zeros that have the derivative of ``J^-1 residual``. ``solve`` applies ``J^-T``."""
 
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, solve: Map) -> Tensor:
+    def forward(ctx: Any, residual: Tensor, solve: LinearMap) -> Tensor:
         ctx.solve = solve
         return torch.zeros_like(residual)
 
@@ -32,80 +36,92 @@ class _Implicit(torch.autograd.Function):
 
 
 def _derivatives(data: Observations, values: Tensor) -> tuple[Tensor, Tensor]:
-    """The likelihood's gradient and ``W``, as functions of all that they depend on."""
-    _, slope, curvature = data.expand(values, differentiable=True)
-    return slope, curvature.clamp_min(torch.finfo(values.dtype).tiny)
+    """Return the log likelihood's gradient and a positive ``W``, both with their autograd graph."""
+    _, grad, curvature = data.derivatives(values, differentiable=True)
+    return grad, curvature.clamp_min(torch.finfo(values.dtype).tiny)
 
 
-def tracked_dense(covariance: Tensor, data: Observations, mode: Mode) -> tuple[Tensor, DensePosterior]:
-    """The state and the posterior of a plain kernel, with their graph."""
+def differentiable_dense_posterior(
+    covariance: Tensor, data: Observations, mode: Mode
+) -> tuple[Tensor, DensePosterior]:
+    """Return the mode's state and the posterior for a plain kernel, both with their autograd graph."""
     posterior: Any = mode.posterior
-    slope, _ = _derivatives(data, covariance @ mode.state)
-    state = mode.state + _Implicit.apply(slope, posterior.solve_transposed)
+    grad, _ = _derivatives(data, covariance @ mode.state)
+    state = mode.state + _ImplicitStep.apply(grad, posterior.solve_transposed)
     return state, DensePosterior(covariance, _derivatives(data, covariance @ state)[1])
 
 
-class TrackedSparse:
-    """The mode and the posterior of a `SparsePrior`, with their graph. The names are `SparsePosterior`'s."""
+class DifferentiableSparsePosterior:
+    """The mode and the posterior of a `SparsePrior`, with their autograd graph.
+
+    ``solver``, ``coupling_matrix`` and ``root`` are as in `SparsePosterior`.
+    """
 
     def __init__(self, prior: SparsePrior, data: Observations, mode: Mode) -> None:
         weights, variances, u = prior.tensors
         variances, solved = prior.graph.per_row(variances), mode.posterior
         fixed = SparsePosterior(prior, solved.curvature.flatten())  # type: ignore[attr-defined]
-        e, z = prior.parts(mode.state)
-        slope, curvature = _derivatives(data, e + u @ z)
-        pulled = Precision(weights, variances, prior.graph, curvature).prior(e.unsqueeze(1)).squeeze(1)
-        ascent = torch.cat([slope - pulled, slope @ u])
+        e, z = prior.split(mode.state)
+        grad, curvature = _derivatives(data, e + u @ z)
+        prior_term = Precision(weights, variances, prior.graph, curvature).prior(e.unsqueeze(1)).squeeze(1)
+        residual = torch.cat([grad - prior_term, grad @ u])
 
         def solve(rhs: Tensor) -> Tensor:
-            for_e, for_z = prior.parts(rhs)
-            return fixed.solve_joint(for_e, for_z, _TOLERANCE)
+            rhs_e, rhs_z = prior.split(rhs)
+            return fixed.solve_joint(rhs_e, rhs_z, _TOLERANCE)
 
-        step = _Implicit.apply(ascent, solve)
-        e, self.z = prior.parts(mode.state + step)
+        newton_step = _ImplicitStep.apply(residual, solve)
+        e, self.z = prior.split(mode.state + newton_step)
         self.values, self.features, self.solver = e + u @ self.z, u, fixed.solver
         self._precision = Precision(weights, variances, prior.graph, _derivatives(data, self.values)[1])
         self._solve = lambda rhs: fixed.solve_sparse(rhs, _TOLERANCE)
-        self.responses, self.root = u, u.new_zeros(0, 0)
+        self.coupling_matrix, self.root = u, u.new_zeros(0, 0)
         if len(z):
             w = self._precision.curvature.unsqueeze(1)
-            self.responses = self.solve(w * u)
-            rest = u - self.responses
-            information = self.responses.mT @ self._precision.prior(self.responses) + rest.mT @ (w * rest)
+            self.coupling_matrix = self.solve(w * u)
+            remainder = u - self.coupling_matrix
+            information = self.coupling_matrix.mT @ self._precision.prior(
+                self.coupling_matrix
+            ) + remainder.mT @ (w * remainder)
             identity = torch.eye(len(z), dtype=u.dtype, device=u.device)
             self.root = inverse_root(torch.linalg.cholesky(identity + information))
 
     def solve(self, rhs: Tensor) -> Tensor:
-        """``H^-1 rhs`` for ``[n, k]``."""
+        """Return ``H^-1 rhs`` for ``[n, k]``, differentiable in both ``H`` and ``rhs``."""
         with torch.no_grad():
             x = self._solve(rhs)
-        image = self._precision.prior(x) + self._precision.curvature.unsqueeze(1) * x
-        return x + _Implicit.apply(rhs - image, self._solve)
+        product = self._precision.prior(x) + self._precision.curvature.unsqueeze(1) * x
+        return x + _ImplicitStep.apply(rhs - product, self._solve)
 
 
-class _Refuse(torch.autograd.Function):
+class _GradientGuard(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, message: str, excused: Callable[[], bool], *sources: Tensor) -> Tensor:
-        ctx.message, ctx.excused = message, excused
+    def forward(ctx: Any, message: str, is_allowed: Callable[[], bool], *sources: Tensor) -> Tensor:
+        ctx.message, ctx.is_allowed = message, is_allowed
         return sources[0].new_zeros(())
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[None, ...]:
-        if not ctx.excused():
+        if not ctx.is_allowed():
             raise NotImplementedError(ctx.message)
         return (None,) * len(ctx.needs_input_grad)
 
 
-def refusing_zero(sources: Sequence[Tensor], message: str, unless_all: bool = False) -> Tensor | None:
-    """A zero whose derivative in any of ``sources`` is an error, or None if none can be asked for.
+def gradient_guard(
+    sources: Sequence[Tensor], message: str, allow_full_backward: bool = False
+) -> Tensor | None:
+    """Return a zero that raises ``NotImplementedError(message)`` if differentiated in any of ``sources``.
 
-    ``unless_all`` excuses a plain ``backward()``, which reaches every leaf whether or not it is wanted.
+    Return None if autograd cannot ask for such a derivative. ``allow_full_backward`` lets a plain
+    ``backward()`` pass, since that reaches every leaf whether or not its gradient is wanted.
     """
     sources = [source for source in sources if source.requires_grad]
     if not (sources and torch.is_grad_enabled()) or torch.jit.is_tracing():
         return None
-    # Nobody can ask for this leaf, so only a plain backward pass goes on to it.
+    # No caller can name this leaf in autograd.grad, so only a plain backward() reaches it.
     probe = sources[0].new_zeros((), requires_grad=True).clone()
     node: Any = probe.grad_fn
-    zero = _Refuse.apply(message, lambda: unless_all and torch._C._will_engine_execute_node(node), *sources)
+    zero = _GradientGuard.apply(
+        message, lambda: allow_full_backward and torch._C._will_engine_execute_node(node), *sources
+    )
     return zero + probe

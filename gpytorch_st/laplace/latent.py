@@ -1,4 +1,4 @@
-"""From one batch entry of a model's prior and data to its mode."""
+"""Build the latent prior and the observations of each batch entry of a model, and find its mode."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -17,60 +17,69 @@ from ..approximations.cache import OrderedData
 from ..approximations.seams import ApproximateCovariance
 from ..kernels import Covariance, working_dtype
 from ..likelihoods import check_targets
-from ..likelihoods.arguments import Arguments, batch_dims, map_tensors
+from ..likelihoods.arguments import Arguments, argument_batches, batch_dims, map_tensors
 from ..operators.base import check_dense
 from ..operators.factors import vecchia_factors
 from .dense import DensePrior
-from .derivatives import refusing_zero
+from .derivatives import gradient_guard
 from .mode import LatentPrior, Mode, Observations, find_mode, likelihood_batch, outside_inference_mode
-from .solvers.choice import SolverChoice
+from .solvers import SolverChoice
 from .solvers.iterative import SolverCache, SolverOptions
 from .sparse import SparsePrior
 
 
 @dataclass
 class WarmStart:
-    """What one evaluation leaves for the next."""
+    """What one evaluation of a batch entry keeps to speed up the next.
+
+    Attributes:
+        state: The last mode, where Newton's method starts.
+        preconditioner: The last `SparsePrior.preconditioner`.
+        distinct: The inputs last seen, and the two results of `_distinct_points` for them.
+        exact: Whether the last evaluation used no random probes.
+        cache: What the solvers keep.
+    """
 
     state: Tensor | None = None
-    guide: Tensor | None = None
-    distinct: tuple[Tensor, Tensor, Tensor] | None = None  # the inputs, each row's point, each point's row
+    preconditioner: Tensor | None = None
+    distinct: tuple[Tensor, Tensor, Tensor] | None = None
     exact: bool = True
-    recent: SolverCache = field(default_factory=SolverCache)
+    cache: SolverCache = field(default_factory=SolverCache)
 
 
-class Latent(NamedTuple):
-    """A solved batch entry. ``arranged`` holds the distinct points if the kernel is an approximation."""
+class LatentSolution(NamedTuple):
+    """One batch entry with its mode. ``ordered`` holds the distinct points, or None for a plain kernel."""
 
     prior: LatentPrior
     data: Observations
     mode: Mode
-    arranged: OrderedData | None
+    ordered: OrderedData | None
 
 
-def _distinct(
-    x: Tensor, noise: Tensor | None, covariance: Covariance, memory: WarmStart
+def _distinct_points(
+    x: Tensor, noise: Tensor | None, covariance: Covariance, warm_start: WarmStart
 ) -> tuple[Tensor, Tensor]:
-    """Rows at the same point share one latent value, which keeps the prior precision finite.
+    """Return the ``[n]`` index of each row's point, and the first row at each distinct point.
 
-    A row with ``noise``, the diagonal that the model adds to its kernel, has a value of its own.
+    Rows at the same point share one latent value, which keeps the prior precision finite. A row with positive
+    ``noise``, the diagonal that the model adds to its kernel, has a latent value of its own.
     """
-    seen = x.detach()[:, covariance.active_columns].to(covariance.dtype)
+    keys = x.detach()[:, covariance.active_columns].to(covariance.dtype)
     if noise is not None:
-        own = torch.arange(1, len(x) + 1, device=x.device) * (noise > 0)
-        seen = torch.cat([seen, own.to(seen).unsqueeze(1)], 1)
-    known = memory.distinct
+        row_ids = torch.arange(1, len(x) + 1, device=x.device) * (noise > 0)
+        keys = torch.cat([keys, row_ids.to(keys).unsqueeze(1)], 1)
+    cached = warm_start.distinct
     if (
-        known is None
-        or known[0].shape != seen.shape
-        or known[0].device != seen.device
-        or not torch.equal(known[0], seen.to(known[0]))
+        cached is None
+        or cached[0].shape != keys.shape
+        or cached[0].device != keys.device
+        or not torch.equal(cached[0], keys.to(cached[0]))
     ):
         labels, firsts = (
-            torch.as_tensor(a, device=x.device).long() for a in distinct_rows(seen.cpu().double().numpy())
+            torch.as_tensor(a, device=x.device).long() for a in distinct_rows(keys.cpu().double().numpy())
         )
-        known = memory.distinct = seen, labels, firsts
-    return known[1], known[2]
+        cached = warm_start.distinct = keys, labels, firsts
+    return cached[1], cached[2]
 
 
 def _sparse_prior(
@@ -79,12 +88,13 @@ def _sparse_prior(
     noise: Tensor | None,
     index: Index,
     options: SolverOptions,
-    memory: WarmStart,
+    warm_start: WarmStart,
 ) -> tuple[SparsePrior, Tensor, OrderedData]:
+    """Return the prior at the ordered distinct points, each row's position among them, and the points."""
     check_inputs(x)
     covariance = kernel.covariance(x, index)
     noise = None if noise is None else batch_entry(noise, index, noise.dim() - 1)
-    labels, firsts = _distinct(x, noise, covariance, memory)
+    labels, firsts = _distinct_points(x, noise, covariance, warm_start)
     noise = x.new_zeros(1) if noise is None else noise
     data = kernel.arrange(covariance, x[firsts], noise[firsts] if len(noise) > 1 else noise, index)
     if isinstance(kernel, VIFKernel) and kernel.rank:
@@ -94,18 +104,18 @@ def _sparse_prior(
         graph = data.graph()
         weights, variances = vecchia_factors(covariance, data.x, data.noise, graph)
         features = weights.new_zeros(len(firsts), 0)
-    prior = SparsePrior(weights, variances, features, graph, SolverChoice(graph, options, memory.recent))
-    if memory.guide is not None and len(memory.guide) == features.size(1):
-        prior.guide = memory.guide.to(features)
+    prior = SparsePrior(weights, variances, features, graph, SolverChoice(graph, options, warm_start.cache))
+    if warm_start.preconditioner is not None and len(warm_start.preconditioner) == features.size(1):
+        prior.preconditioner = warm_start.preconditioner.to(features)
     return prior, data.plan.ordering.positions[labels], data
 
 
-def _without_gradient_at_repeats(model: Any, mean: Tensor, points: Tensor) -> Tensor:
-    """The mean, made to refuse a derivative in inputs that share their latent value with other rows."""
+def _guard_repeated_inputs(model: Any, mean: Tensor, points: Tensor) -> Tensor:
+    """Return the mean, with a `gradient_guard` on the inputs if rows that need a gradient share a point."""
     inputs = [x for x in model.train_inputs or () if x.requires_grad]
     if not inputs or not (points.bincount()[points[model.constant_rows :]] > 1).any():
         return mean
-    zero = refusing_zero(
+    zero = gradient_guard(
         inputs,
         "Rows at the same point share one latent value, so there is no derivative in their inputs. Move "
         "them apart, or give each its own value with covar_module(x).add_jitter(1e-6) in forward.",
@@ -114,7 +124,7 @@ def _without_gradient_at_repeats(model: Any, mean: Tensor, points: Tensor) -> Te
 
 
 def entry_of(arguments: Arguments, index: Index, n: int) -> Arguments:
-    """Copies of one batch entry's arguments, for ``n`` rows."""
+    """Return copies of one batch entry's likelihood arguments, for ``n`` rows."""
     return map_tensors(lambda value: batch_entry(value, index, batch_dims(value, n)).clone(), arguments)
 
 
@@ -125,8 +135,19 @@ def solve_latents(
     distribution: MultivariateNormal,
     targets: Tensor,
     arguments: Arguments,
-) -> tuple[torch.Size, list[Latent]]:
-    """The batch shape, and the mode of each entry."""
+) -> tuple[torch.Size, list[LatentSolution]]:
+    """Check the data, and find the posterior mode of each batch entry.
+
+    Args:
+        model: The `LaplaceGP`, which supplies the solver options and the warm starts.
+        likelihood: Its likelihood.
+        distribution: The prior at the ``n`` training inputs.
+        targets: ``[..., n]``.
+        arguments: The likelihood's further arguments.
+
+    Returns:
+        The batch shape, and the solution of each entry in row-major order.
+    """
     mean, covariance = distribution.mean, distribution.lazy_covariance_matrix
     if len(distribution.event_shape) != 1 or targets.shape[-1:] != distribution.event_shape:
         raise ValueError(
@@ -141,7 +162,7 @@ def solve_latents(
         covariance.batch_shape,
         targets.shape[:-1],
         likelihood_batch(likelihood),
-        *(v.shape[: batch_dims(v, n)] for v in arguments.values() if isinstance(v, Tensor)),
+        *argument_batches(arguments, n),
     )
     if isinstance(covariance, ApproximateCovariance):
         if covariance.noise is not None:
@@ -154,22 +175,19 @@ def solve_latents(
     latents = []
     prior: LatentPrior
     for index in entries(batch):
-        memory, entry = model.memory(index), batch_entry(source, index, source.dim() - 2)
+        warm_start, entry = model.memory(index), batch_entry(source, index, source.dim() - 2)
         if isinstance(covariance, ApproximateCovariance):
-            prior, points, arranged = _sparse_prior(
-                covariance.kernel, entry, covariance.noise, index, model.options, memory
+            prior, points, ordered = _sparse_prior(
+                covariance.kernel, entry, covariance.noise, index, model.options, warm_start
             )
         else:
-            prior, points, arranged = DensePrior(entry), torch.arange(n, device=mean.device), None
-        if arranged is not None and len(arranged.x) < n:
-            mean = _without_gradient_at_repeats(model, mean, points)
-        vectors = (
-            batch_entry(vector, index, vector.dim() - 1).to(dtype, copy=True) for vector in (targets, mean)
-        )
-        data = Observations(
-            likelihood, next(vectors), next(vectors), points, index, entry_of(arguments, index, n)
-        )
-        mode = find_mode(prior, data, memory.state)
-        memory.state, memory.exact = mode.state, mode.posterior.exact
-        latents.append(Latent(prior, data, mode, arranged))
+            prior, points, ordered = DensePrior(entry), torch.arange(n, device=mean.device), None
+        if ordered is not None and len(ordered.x) < n:
+            mean = _guard_repeated_inputs(model, mean, points)
+        y = batch_entry(targets, index, targets.dim() - 1).to(dtype, copy=True)
+        prior_mean = batch_entry(mean, index, mean.dim() - 1).to(dtype, copy=True)
+        data = Observations(likelihood, y, prior_mean, points, index, entry_of(arguments, index, n))
+        mode = find_mode(prior, data, warm_start.state)
+        warm_start.state, warm_start.exact = mode.state, mode.posterior.exact
+        latents.append(LatentSolution(prior, data, mode, ordered))
     return batch, latents

@@ -1,6 +1,6 @@
-"""The likelihood of the data as a function of the latent process at the distinct points.
+"""Find the posterior mode of the latent process by damped Newton steps.
 
-The mode of the latent process, by damped Newton steps.
+`find_mode` sees the data as `Observations`, and the prior through `LatentPrior` and `LatentPosterior`.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,15 +18,24 @@ from ..likelihoods.arguments import Arguments, map_tensors
 from ..likelihoods.base import checked_log_density, closed_form
 from .solvers.base import NotConvergedError
 
+_MAX_STEPS, _MAX_HALVINGS, _MAX_DOUBLINGS = 200, 100, 10
+# Tolerances on the squared Newton decrement per point, for exact and for iterative solvers. One more step
+# then ends within about 1e-9 or 1e-6 of the mode.
+_EXACT_TOLERANCE, _ITERATIVE_TOLERANCE = 1e-11, 1e-7
+# If the decrement per point is below this and stops falling, it has reached the gradient's rounding error.
+_STALLED = 1e-6
+# An error in the mode enters the gradient multiplied by W, so above this curvature the tolerance shrinks.
+_STIFF = 1e3
+
 
 def likelihood_batch(likelihood: gpytorch.Module) -> torch.Size:
-    """The batch of a likelihood, whose parameters have the shape ``[*batch, 1]`` in GPyTorch."""
+    """Return a likelihood's batch shape. GPyTorch gives its parameters the shape ``[*batch, 1]``."""
     return torch.broadcast_shapes(*(parameter.shape[:-1] for parameter in likelihood.parameters()))
 
 
 @contextmanager
 def outside_inference_mode() -> Iterator[None]:
-    """Newton's method differentiates the likelihood, which ``torch.inference_mode`` forbids."""
+    """Leave ``torch.inference_mode``, in which Newton's method cannot differentiate the likelihood."""
     enabled = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(enabled):
         yield
@@ -34,12 +43,12 @@ def outside_inference_mode() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Observations:
-    """``n`` targets with their prior mean, and the point of the process that each belongs to."""
+    """One batch entry's ``n`` targets and prior mean, as a likelihood for ``b`` at the distinct points."""
 
     likelihood: gpytorch.Module
     targets: Tensor  # [n]
     mean: Tensor  # [n]
-    points: Tensor  # [n]
+    points: Tensor  # [n]: the index of each row's point
     index: Index = ()  # the batch entry
     arguments: Arguments = field(default_factory=dict)  # the likelihood's, for this entry
 
@@ -50,7 +59,7 @@ class Observations:
         return [value for value in given if isinstance(value, Tensor) and value.requires_grad]
 
     def detached(self) -> "Observations":
-        """A copy whose `variables` are new leaves."""
+        """Return a copy whose `variables` are new autograd leaves."""
 
         def leaf(value: Tensor) -> Tensor:
             return value.detach().requires_grad_(value.requires_grad)
@@ -59,7 +68,7 @@ class Observations:
         return replace(self, mean=leaf(self.mean), targets=leaf(self.targets), arguments=arguments)
 
     def log_likelihood(self, values: Tensor) -> Tensor:
-        """``log p(y | mean + values)``."""
+        """Return ``log p(y | mean + values)``, summed over the rows, for ``values`` at the points."""
         batch = likelihood_batch(self.likelihood)
         f, y = (vector.expand(*batch, -1) for vector in (self.mean + values[self.points], self.targets))
         terms = checked_log_density(self.likelihood, f, y, self.arguments)
@@ -71,134 +80,150 @@ class Observations:
         return batch_entry(terms, self.index, len(batch)).sum()
 
     @torch.enable_grad()
-    def expand(self, values: Tensor, differentiable: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """The log likelihood, its gradient ``g`` and minus its second derivatives ``W`` at the points."""
+    def derivatives(self, values: Tensor, differentiable: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the log likelihood, and its gradient and curvature ``W`` at the points, by autograd.
+
+        With ``differentiable`` the results keep their graph. Otherwise log-concavity is checked.
+        """
         values = values if values.requires_grad else values.detach().requires_grad_()
         total = self.log_likelihood(values)
-        (slope,) = torch.autograd.grad(total, values, create_graph=True)
-        slope = slope + 0 * values  # A density that is linear in f would leave no graph.
-        (bend,) = torch.autograd.grad(
-            slope.sum(), values, create_graph=differentiable, materialize_grads=True
+        (grad,) = torch.autograd.grad(total, values, create_graph=True)
+        grad = grad + 0 * values  # A density that is linear in f would leave no graph.
+        (second,) = torch.autograd.grad(
+            grad.sum(), values, create_graph=differentiable, materialize_grads=True
         )
         if differentiable:
-            return total, slope, -bend
-        if bool(bend.max() > 1e-8 * bend.abs().max()):
+            return total, grad, -second
+        if bool(second.max() > 1e-8 * second.abs().max()):
             raise ValueError(
                 f"{type(self.likelihood).__name__} is not log-concave in the latent value at some rows, "
                 "which the Laplace approximation needs. Use a variational model for it."
             )
-        return total.detach(), slope.detach(), (-bend).clamp_min(0)
+        return total.detach(), grad.detach(), (-second).clamp_min(0)
 
-    def at_present_parameters(self) -> Callable[[Tensor], tuple[Tensor, Callable[[], tuple[Tensor, ...]]]]:
-        """A function from values to the log likelihood, and to a call that gives the rest of `expand`."""
-        rows = closed_form(self.likelihood, self.targets, self.arguments)
-        if rows is None:
-            return lambda values: (self.log_likelihood(values), lambda: self.expand(values)[1:])
+    def evaluator(self) -> Callable[[Tensor], tuple[Tensor, Callable[[], tuple[Tensor, ...]]]]:
+        """Return a function for Newton's method, which is valid until the likelihood's parameters change.
+
+        It maps values to the log likelihood and to a callable that gives the gradient and ``W``. It uses the
+        likelihood's closed form if there is one.
+        """
+        formula = closed_form(self.likelihood, self.targets, self.arguments)
+        if formula is None:
+            return lambda values: (self.log_likelihood(values), lambda: self.derivatives(values)[1:])
 
         def evaluate(values: Tensor) -> tuple[Tensor, Callable[[], tuple[Tensor, ...]]]:
-            total, *parts = rows(self.mean + values.index_select(0, self.points))
+            total, *parts = formula(self.mean + values.index_select(0, self.points))
             return total, lambda: tuple(torch.zeros_like(values).index_add_(0, self.points, p) for p in parts)
 
         return evaluate
 
 
-_STEPS, _HALVINGS, _DOUBLINGS = 200, 100, 10
-# The squared Newton decrement, per row, from which one more step ends at the mode to about 1e-9 or 1e-6.
-_EXACT, _ENOUGH = 1e-11, 1e-7
-# Below this decrement per row, a step that does not lower it has met the rounding of the gradient.
-_STALLED = 1e-6
-# An error in the mode enters the gradient multiplied by W, so above this curvature the tolerance shrinks.
-_STIFF = 1e3
-
-
 class LatentPosterior(Protocol):
-    """A prior with a curvature ``W`` added to its precision."""
+    """A Gaussian with the precision ``K^-1 + W``. It is ``exact`` unless it uses random probes."""
 
     exact: bool
 
-    def step(self, state: Tensor, slope: Tensor) -> tuple[Tensor, float]:
-        """Newton's step for the state, given the likelihood's gradient, and the squared decrement."""
+    def newton_step(self, state: Tensor, grad: Tensor) -> tuple[Tensor, float]:
+        """Return Newton's step for the state and its squared decrement, given the likelihood's ``grad``."""
 
     def log_determinant(self) -> Tensor:
-        """``log det(I + K W)``."""
+        """Return ``log det(I + K W)``."""
 
     def variances(self) -> Tensor:
-        """The diagonal of ``(K^-1 + W)^-1``, exact or unbiased."""
+        """Return the diagonal of ``(K^-1 + W)^-1``, or an unbiased estimate of it."""
 
-    def gradients(self, state: Tensor, slope: Tensor, pull: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """``(K^-1 + W)^-1 pull``, and the objective's gradient in the prior's `tensors`.
+    def gradients(self, state: Tensor, grad: Tensor, grad_mode: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Return ``(K^-1 + W)^-1 grad_mode``, and the objective's gradient in the prior's ``tensors``.
 
-        ``pull`` is the gradient of the objective in the mode, all of which comes from the determinant.
+        ``grad`` is the log likelihood's gradient at the mode. ``grad_mode`` is the objective's gradient in
+        the mode, all of which comes from the log determinant.
         """
 
 
 class LatentPrior(Protocol):
-    """``N(0, K)`` at the distinct points. A vector of its own choosing, the state, stands for the values."""
+    """The prior ``b ~ N(0, K)`` at the distinct points.
+
+    Newton's method works on the *state*, a vector of the prior's choosing that determines ``b`` linearly.
+
+    Attributes:
+        tensors: The tensors that define ``K``, through which gradients reach the kernel's parameters.
+    """
 
     tensors: list[Tensor]
 
-    def origin(self) -> Tensor:
-        """The state of zero values."""
+    def zero_state(self) -> Tensor:
+        """Return the state for ``b = 0``."""
 
     def values(self, state: Tensor) -> Tensor:
-        """The process ``b``."""
+        """Return ``b``."""
 
     def penalty(self, state: Tensor) -> Tensor:
-        """``b' K^-1 b / 2``."""
+        """Return ``b' K^-1 b / 2``."""
 
-    def given(self, curvature: Tensor) -> LatentPosterior:
-        """The Gaussian approximation for these ``W``."""
+    def posterior(self, curvature: Tensor) -> LatentPosterior:
+        """Return the Gaussian approximation for the curvature ``W``."""
 
 
 class Mode(NamedTuple):
-    """The mode, and the Gaussian approximation there.
+    """The posterior mode, and the Gaussian approximation there.
 
     Attributes:
-        remainder: What one more step would add to the values. With a huge ``W`` it changes the likelihood's
-            gradient even when it is below their rounding. ``slope`` includes that change.
+        state: The prior's state at the mode.
+        values: ``b`` at the mode.
+        grad: The log likelihood's gradient in ``b``.
+        log_joint: ``log p(y | b) - b' K^-1 b / 2``.
+        posterior: The Gaussian approximation.
+        steps: The number of Newton steps taken.
+        remainder: What one more step would add to ``values``. With a huge ``W`` it changes the likelihood's
+            gradient even when it is below their rounding error. ``grad`` includes that change.
     """
 
     state: Tensor
     values: Tensor
-    slope: Tensor
+    grad: Tensor
     log_joint: Tensor
     posterior: LatentPosterior
     steps: int
     remainder: Tensor | float = 0.0
 
 
-class _Point(NamedTuple):
-    height: float
-    log_joint: Tensor  # the height, where it was computed
+class _Iterate(NamedTuple):
+    objective: float
+    log_joint: Tensor  # the same value as a tensor, on its device
     state: Tensor
     values: Tensor
     derivatives: Callable[[], tuple[Tensor, ...]]
 
 
-def _search(
-    prior: LatentPrior, point: Callable[[Tensor], _Point], here: _Point, direction: Tensor, decrement: float
-) -> _Point | None:
-    """A better point along Newton's direction, whose slope at the start is ``decrement``."""
-    rows, rounding = len(here.values), 100 * torch.finfo(direction.dtype).eps * abs(here.height)
-    for halvings in range(_HALVINGS):
+def _line_search(
+    prior: LatentPrior,
+    evaluate: Callable[[Tensor], _Iterate],
+    current: _Iterate,
+    direction: Tensor,
+    decrement: float,
+) -> _Iterate | None:
+    """Return a better iterate along ``direction``, or None. ``decrement`` is the initial slope along it."""
+    n, rounding = len(current.values), 100 * torch.finfo(direction.dtype).eps * abs(current.objective)
+    for halvings in range(_MAX_HALVINGS):
         length = 0.5**halvings
-        trial = point(here.state + length * direction)
-        gain = trial.height - here.height
+        trial = evaluate(current.state + length * direction)
+        gain = trial.objective - current.objective
         if gain >= 1e-4 * length * decrement - rounding:
             break
         # The terms of a log density can be far larger than their sum, whose rounding then hides a gain.
-        # The slope along the line stays accurate, and on a concave function it tells of an overshoot.
-        if gain > -100 * rows:
-            change = (trial.derivatives()[0] - here.derivatives()[0]) @ prior.values(direction)
+        # The directional derivative stays accurate, and for a concave function it detects an overshoot.
+        if gain > -100 * n:
+            change = (trial.derivatives()[0] - current.derivatives()[0]) @ prior.values(direction)
             if float(change - 2 * length * prior.penalty(direction)) >= -1.1 * decrement:
                 return trial
     else:
         return None
-    # Far up an exponential, a full step moves by one only, and gains 0.63 of the decrement in place of 0.5.
-    if not halvings and gain > 0.6 * decrement > 100 * rows:
-        for doublings in range(1, _DOUBLINGS):
-            further = point(here.state + 2.0**doublings * direction)
-            if further.height <= trial.height:
+    # Where exp(f) is far too large, a full step lowers f by only 1. It then gains 0.63 of the decrement,
+    # where a quadratic would gain 0.5. Such a gain is the sign to try longer steps.
+    if not halvings and gain > 0.6 * decrement > 100 * n:
+        for doublings in range(1, _MAX_DOUBLINGS):
+            further = evaluate(current.state + 2.0**doublings * direction)
+            if further.objective <= trial.objective:
                 break
             trial = further
     return trial
@@ -206,41 +231,47 @@ def _search(
 
 @torch.no_grad()
 def find_mode(prior: LatentPrior, data: Observations, start: Tensor | None) -> Mode:
-    """Maximise ``log p(y | b) - b' K^-1 b / 2``, from an earlier state if that is better than zero."""
-    likelihood = data.at_present_parameters()
+    """Maximise ``log p(y | b) - b' K^-1 b / 2``, from the state ``start`` if that is better than zero."""
+    likelihood = data.evaluator()
 
-    def point(state: Tensor) -> _Point:
+    def evaluate(state: Tensor) -> _Iterate:
         values = prior.values(state)
         total, derivatives = likelihood(values)
-        height = (total - prior.penalty(state)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        return _Point(float(height), height, state, values, cache(derivatives))
+        objective = (total - prior.penalty(state)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        return _Iterate(float(objective), objective, state, values, cache(derivatives))
 
-    origin = prior.origin()
-    starts = [origin] if start is None or start.shape != origin.shape else [start.to(origin), origin]
-    here = max(map(point, starts), key=lambda candidate: candidate.height)
-    if here.height == -torch.inf:
+    zero = prior.zero_state()
+    starts = [zero] if start is None or start.shape != zero.shape else [start.to(zero), zero]
+    current = max(map(evaluate, starts), key=lambda candidate: candidate.objective)
+    if current.objective == -torch.inf:
         raise NotConvergedError(
             "The likelihood is zero or undefined at the prior mean. Start the mean near the data."
         )
-    rounding, finished, previous = 100 * torch.finfo(origin.dtype).eps, False, torch.inf
-    for steps in range(_STEPS):
-        slope, curvature = here.derivatives()
-        posterior, stiffness = prior.given(curvature), max(float(curvature.max()) / _STIFF, 1.0)
+    rounding = 100 * torch.finfo(zero.dtype).eps
+    finished, previous = False, torch.inf
+    for steps in range(_MAX_STEPS):
+        grad, curvature = current.derivatives()
+        posterior, stiffness = prior.posterior(curvature), max(float(curvature.max()) / _STIFF, 1.0)
         if finished and stiffness == 1:
-            return Mode(here.state, here.values, slope, here.log_joint, posterior, steps)
-        direction, decrement = posterior.step(here.state, slope)
+            return Mode(current.state, current.values, grad, current.log_joint, posterior, steps)
+        direction, decrement = posterior.newton_step(current.state, grad)
         if finished:
-            rest = prior.values(direction)
-            state, slope = here.state + direction, slope - curvature * rest
-            return Mode(state, here.values, slope, here.log_joint + decrement / 2, posterior, steps, rest)
-        tolerance = max(_EXACT if posterior.exact else _ENOUGH, rounding) / stiffness
-        finished = decrement <= tolerance * len(slope) or previous <= decrement <= _STALLED * len(slope)
+            # With a large W, the gradient is sensitive even to the last, tiny step: apply it linearly.
+            remainder = prior.values(direction)
+            state, grad = current.state + direction, grad - curvature * remainder
+            return Mode(
+                state, current.values, grad, current.log_joint + decrement / 2, posterior, steps, remainder
+            )
+        tolerance = max(_EXACT_TOLERANCE if posterior.exact else _ITERATIVE_TOLERANCE, rounding) / stiffness
+        finished = decrement <= tolerance * len(grad) or previous <= decrement <= _STALLED * len(grad)
         found = (
-            point(here.state + direction) if finished else _search(prior, point, here, direction, decrement)
+            evaluate(current.state + direction)
+            if finished
+            else _line_search(prior, evaluate, current, direction, decrement)
         )
         if found is None:
             break
-        here, previous = found, decrement
+        current, previous = found, decrement
     raise NotConvergedError(
         "Newton's method did not find the mode of the latent process. "
         "Check that the likelihood is log-concave and that the kernel's variance is not huge."

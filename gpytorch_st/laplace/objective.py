@@ -11,56 +11,84 @@ from .._autograd import first_order_only
 from .._batches import combine, entries
 from .._checks import as_floating
 from ..approximations.seams import add_priors
-from .latent import Latent, solve_latents
+from .latent import LatentSolution, solve_latents
 from .model import LaplaceGP
 from .sparse import SparsePrior
 
-# A parameter is off by about 1 / sqrt(probes) standard errors, which costs 1 / (2 probes) of log likelihood.
+# Random probes move an estimate by about 1 / sqrt(probes) standard errors, which lowers the log likelihood by
+# 1 / (2 probes).
 _PROBE_NOISE = 0.5
 
 
 @first_order_only("the Laplace objective")
-class _Objective(torch.autograd.Function):
-    """The inputs are the likelihood's parameters, the `Observations`' tensors and the prior's tensors."""
+class _LaplaceObjective(torch.autograd.Function):
+    """One batch entry's objective, with a hand-written gradient.
+
+    ``inputs`` are the likelihood's parameters, the observations' ``variables`` and the prior's ``tensors``.
+    """
 
     @staticmethod
-    def forward(ctx: Any, latent: Latent, parameters: list[Tensor], *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, latent: LatentSolution, parameters: list[Tensor], *inputs: Tensor) -> Tensor:
         ctx.latent, ctx.parameters = latent, parameters
         ctx.save_for_backward(*parameters)
         return latent.mode.log_joint - 0.5 * latent.mode.posterior.log_determinant()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
         # Reading the saved tensors raises if a parameter has changed since the forward pass.
-        mode, data, _ = ctx.latent.mode, ctx.latent.data.detached(), ctx.saved_tensors
+        _ = ctx.saved_tensors
+        mode, data = ctx.latent.mode, ctx.latent.data.detached()
         values, variances = mode.values.detach().requires_grad_(), mode.posterior.variances()
         with torch.enable_grad():
-            total, slope, curvature = data.expand(values, differentiable=True)
+            total, grad, curvature = data.derivatives(values, differentiable=True)
+            # With the variances held fixed, this has the objective's derivatives through the likelihood.
             explicit = total - 0.5 * variances @ curvature
-            pull = torch.autograd.grad(explicit, values, retain_graph=True)[0] - slope.detach()
-        moved, by_prior = mode.posterior.gradients(mode.state, mode.slope, pull)
+            grad_mode = torch.autograd.grad(explicit, values, retain_graph=True)[0] - grad.detach()
+        mode_adjoint, grad_prior = mode.posterior.gradients(mode.state, mode.grad, grad_mode)
         wanted = [*ctx.parameters, *data.variables]
-        by_data: tuple[Tensor, ...] = ()
+        grad_data: tuple[Tensor, ...] = ()
         if wanted:
             with torch.enable_grad():
-                total = explicit + (moved + mode.remainder) @ slope
-                by_data = torch.autograd.grad(total, wanted, materialize_grads=True)
+                # The second term accounts for the mode's dependence on the likelihood's inputs.
+                total = explicit + (mode_adjoint + mode.remainder) @ grad
+                grad_data = torch.autograd.grad(total, wanted, materialize_grads=True)
         return (
             None,
             None,
-            *(part * grad.to(part) for part in by_data),
-            *(part.mul_(grad) for part in by_prior),
+            *(part * grad_output.to(part) for part in grad_data),
+            *(part.mul_(grad_output) for part in grad_prior),
         )
 
 
 class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
-    """``(log p(y | b) - b' K^-1 b / 2 - log det(I + K W) / 2 + log priors) / n`` at the mode ``b``.
+    """The Laplace approximation of the log marginal likelihood, divided by the number of rows.
 
-    ``W`` is minus the second derivative of ``log p(y | b)``. Gradients include the mode's own movement.
+    It is ``(log p(y | b) - b' K^-1 b / 2 - log det(I + K W) / 2 + log priors) / n`` at the mode ``b``, where
+    ``W`` is minus the second derivative of ``log p(y | b)``. The gradient includes the mode's dependence on
+    the parameters.
 
     Args:
         likelihood: The model's likelihood.
         model: A `LaplaceGP`.
+
+    Raises:
+        TypeError: If the model is not a `LaplaceGP`.
+
+    Example:
+        >>> import gpytorch, torch
+        >>> import gpytorch_st as gst
+        >>> class Counts(gst.LaplaceGP):
+        ...     def __init__(self, x, y):
+        ...         super().__init__(x, y, gst.PoissonLikelihood())
+        ...         self.covar_module = gpytorch.kernels.RBFKernel()
+        ...     def forward(self, x):
+        ...         mean = x.new_zeros(len(x))
+        ...         return gpytorch.distributions.MultivariateNormal(mean, self.covar_module(x))
+        >>> x, y = torch.arange(4.0).unsqueeze(1), torch.tensor([0.0, 1.0, 4.0, 9.0])
+        >>> model = Counts(x, y)
+        >>> objective = gst.LaplaceMarginalLogLikelihood(model.likelihood, model)
+        >>> round(objective(model(x), y).item(), 2)
+        -2.51
     """
 
     def __init__(self, likelihood: gpytorch.likelihoods.Likelihood, model: LaplaceGP) -> None:
@@ -70,21 +98,28 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
 
     @property
     def noise(self) -> float:
-        """The gain per row that the last gradient was too inexact to pursue; zero without random probes."""
-        model = self.model
-        return (
-            0.0
-            if model.solved_exactly
-            else _PROBE_NOISE / model.options.num_probes / model.train_targets.size(-1)
-        )
+        """The smallest gain per row that the last gradient can resolve. It is zero without random probes."""
+        if self.model.solved_exactly:
+            return 0.0
+        return _PROBE_NOISE / self.model.options.num_probes / self.model.train_targets.size(-1)
 
     def forward(
         self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any
     ) -> Tensor:
-        """The ``[*batch]`` objective of ``[*batch, n]`` targets.
+        """Find the mode, and return the objective there.
 
-        Further arguments go to the likelihood, in place of the model's ``likelihood_arguments``. The training
-        inputs, which GPyTorch's convention puts first among them, are passed over.
+        Args:
+            function_dist: The model's prior at the training inputs.
+            target: ``[*batch, n]`` targets.
+            *params: Arguments for the likelihood, which override the model's ``likelihood_arguments``. The
+                training inputs, which GPyTorch's convention puts first, are skipped.
+            **kwargs: The same, by name.
+
+        Returns:
+            The ``[*batch]`` objective.
+
+        Raises:
+            NotConvergedError: If Newton's method or conjugate gradients do not converge.
         """
         arguments = self.model.arguments_of_call(self.likelihood, target, params, kwargs)
         batch, latents = solve_latents(self.model, self.likelihood, function_dist, target, arguments)
@@ -96,12 +131,9 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         ]
         values = []
         for index, latent in zip(entries(batch), latents, strict=True):
-            values.append(
-                _Objective.apply(
-                    latent, parameters, *parameters, *latent.data.variables, *latent.prior.tensors
-                )
-            )
+            inputs = *parameters, *latent.data.variables, *latent.prior.tensors
+            values.append(_LaplaceObjective.apply(latent, parameters, *inputs))
             if isinstance(latent.prior, SparsePrior):
-                self.model.memory(index).guide = latent.prior.guide
+                self.model.memory(index).preconditioner = latent.prior.preconditioner
         total = combine(values, batch, 0).to(as_floating(function_dist.mean).dtype)
         return add_priors(self, total / target.size(-1), target.size(-1), params)

@@ -1,4 +1,4 @@
-"""Any model's data as Gaussian observations of its latent process."""
+"""Express any model's data as Gaussian pseudo-observations of its latent process."""
 
 import math
 from dataclasses import replace
@@ -17,18 +17,19 @@ from .latent import solve_latents
 from .mode import outside_inference_mode
 from .model import LaplaceGP
 
-# A row that says next to nothing still needs a finite noise: at most this multiple of the process's variance.
-_MOST_NOISE = 1e6
+# A row with almost no curvature gets a finite noise, of at most this multiple of the prior variance.
+_MAX_NOISE_RATIO = 1e6
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 
 
 def gaussian_data(
     model: Any, prior: MultivariateNormal, targets: Tensor, params: Any, arguments: Arguments | None = None
 ) -> tuple[Tensor, Tensor]:
-    """``[..., n]`` values, and their ``[..., 1]`` or ``[..., n]`` noise variances.
+    """Return ``[..., n]`` Gaussian observations, and their ``[..., 1]`` or ``[..., n]`` noise variances.
 
-    For a `LaplaceGP` these are ``f + g / W`` and ``1 / W`` at the mode, whose posterior is Laplace's.
-    ``arguments`` are the likelihood's by name, and by default those of the model's training rows.
+    For a Gaussian model these are its targets and its noise. For a `LaplaceGP` they are ``f + g / W`` and ``1
+    / W`` at the mode, where ``g`` is the log likelihood's gradient. Conditioning on them gives the Laplace
+    posterior. ``arguments`` are the likelihood's by name, and by default those of the training rows.
     """
     if not isinstance(model, LaplaceGP):
         noise = model.likelihood._shaped_noise_covar(prior.mean.shape, *params, **(arguments or {}))
@@ -48,9 +49,9 @@ def gaussian_data(
                 mean=latent.data.mean.detach(),
                 points=torch.arange(len(at_rows), device=at_rows.device),
             )
-            _, slope, curvature = rows.expand(at_rows)
-            noises.append(1 / curvature.clamp_min(1 / (_MOST_NOISE * prior.variance.max())))
-            values.append(rows.mean + at_rows + slope * noises[-1])
+            _, grad, curvature = rows.derivatives(at_rows)
+            noises.append(1 / curvature.clamp_min(1 / (_MAX_NOISE_RATIO * prior.variance.max())))
+            values.append(rows.mean + at_rows + grad * noises[-1])
         return combine(values, batch, 1), combine(noises, batch, 1)
 
 
@@ -63,16 +64,17 @@ def log_predictive(
     noise: Tensor,
     arguments: Arguments,
 ) -> Tensor:
-    """``log E p(y | f)`` for ``f ~ N(mean, variance)``, given the rows' `gaussian_data`. All are ``[n]``."""
+    """Return ``log E p(y | f)`` for ``f ~ N(mean, variance)``.
+
+    ``values`` and ``noise`` are the rows' `gaussian_data`. All tensors are ``[n]``.
+    """
     y = y.to(mean)
-    if is_stock(likelihood) or type(likelihood).log_marginal.__module__.partition(".")[0] not in (
-        "gpytorch",
-        "gpytorch_st",
-    ):
+    package = type(likelihood).log_marginal.__module__.partition(".")[0]
+    if is_stock(likelihood) or package not in ("gpytorch", "gpytorch_st"):
         latent = MultivariateNormal(mean, DiagLinearOperator(variance))
         return call(likelihood.log_marginal, y, latent, arguments=like(mean, arguments))
-    # An inherited log_marginal drops the arguments, or is that of another likelihood. These Gauss-Hermite
-    # nodes lie where the integrand is, which the Gaussian observation tells.
+    # An inherited log_marginal drops the arguments, or belongs to another likelihood. Use Gauss-Hermite
+    # nodes instead, placed by the posterior of f given the row's pseudo-observation.
     gain = variance / (variance + noise)
     nodes, scale = mean.new_tensor(_NODES).unsqueeze(1), (gain * noise).sqrt()
     f = mean + gain * (values - mean) + scale * nodes

@@ -1,19 +1,15 @@
-"""The precision of ``z``, the values at the inducing points in standard form.
+"""The latent prior and posterior under Vecchia, FITC and VIF.
 
-The posterior of a `SparsePrior` without neighbours, which is FITC.
+The prior is ``b = e + U z``. The residual ``e ~ N(0, Q^-1)`` has the Vecchia precision ``Q = B' D^-1 B``, and
+``z ~ N(0, I)`` holds the whitened values at the ``M`` inducing points. Vecchia has no ``z``, and FITC has
+``B = I``. The state is ``(e, z)``.
 
-``H`` is then diagonal. With ``h = 1 / (1 + W D)``, ``X = (1 - h) U``, and ``z`` has the precision
-``I + U' W h U``.
-
-The prior ``b = e + U z`` of Vecchia, FITC and VIF, with ``e ~ N(0, Q^-1)`` and ``z ~ N(0, I)``.
-
-The state is ``(e, z)``. With ``H = Q + W`` and ``X = H^-1 W U``, eliminating ``e`` leaves ``z`` with the
-precision ``I + X' Q X + (U - X)' W (U - X)``, which an error in ``X`` changes only to second order. Vecchia
-has no ``z``.
+With ``H = Q + W`` and the coupling matrix ``X = H^-1 W U``, eliminating ``e`` leaves ``z`` with the posterior
+precision ``I + X' Q X + (U - X)' W (U - X)``. In this form an error in ``X`` matters only to second order.
 """
 
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -24,180 +20,78 @@ from ..operators.backend import chunks
 from ..operators.lowrank import inverse_root
 from ..operators.products import gram, square_product, triangular_product
 from ..operators.vecchia import multiply, outer
+from .solvers import SolverChoice
 from .solvers.base import DiagonalSolver, NotConvergedError, Precision, SelectedInverse
-from .solvers.choice import SolverChoice
-from .solvers.iterative import Map, conjugate_gradients
+from .solvers.iterative import LinearMap, conjugate_gradients
 
-# Steps after which the precision is better computed afresh.
+# If an old preconditioner needs more iterations than this, the precision of z is factored again.
 _STALE = 12
-
-
-def factor_precision(information: Tensor) -> Tensor:
-    """The Cholesky factor ``C`` of ``I + information``, which is overwritten."""
-    information.diagonal().add_(1)
-    factor, failed = torch.linalg.cholesky_ex(information)
-    if failed:
-        raise NotPSDError("The posterior precision at the inducing points is singular in rounding.")
-    return factor
-
-
-def solve_guided(
-    product: Map, guide: Tensor | None, rhs: Tensor, tolerance: float, limit: int = _STALE
-) -> Tensor | None:
-    """Solve with the help of a similar precision's factor, if there is one and it is similar enough."""
-    if guide is None:
-        return None
-
-    def precondition(z: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(guide, z, upper=False)
-        return torch.linalg.solve_triangular(guide.mT, half, upper=True)
-
-    result = conjugate_gradients(product, precondition, rhs, tolerance, limit)
-    return None if result is None else result[0]
-
-
-if TYPE_CHECKING:
-    pass
-
-# Up to this rank, forming the precision takes less time than the passes over U of conjugate gradients.
+# Up to this rank, factoring that precision is faster than the passes over U of conjugate gradients.
 _DIRECT_RANK = 256
-
-
-class FITCPosterior:
-    """The `LatentPosterior`, with the `solver`, `responses` and `root` of a `SparsePosterior`."""
-
-    exact = True
-
-    def __init__(self, prior: "SparsePrior", curvature: Tensor) -> None:
-        self.prior, self.curvature = prior, curvature
-        self.kept = 1 / (1 + curvature * prior.variances)
-        self.weights = curvature * self.kept
-
-    @cached_property
-    def solver(self) -> DiagonalSolver:
-        prior = self.prior
-        return DiagonalSolver(Precision(prior.weights, prior.variances, prior.graph, self.curvature))
-
-    @cached_property
-    def _factor(self) -> Tensor:
-        self.prior.guide = factor_precision(gram(self.prior.features, self.weights.sqrt()))
-        return self.prior.guide
-
-    @cached_property
-    def root(self) -> Tensor:
-        return inverse_root(self._factor)
-
-    @cached_property
-    def responses(self) -> Tensor:
-        return self.prior.features * (1 - self.kept).unsqueeze(1)
-
-    def _solve(self, rhs: Tensor, tolerance: float) -> Tensor:
-        """Apply the covariance of ``z``."""
-        u, rhs, found = self.prior.features, rhs.unsqueeze(1), None
-        if len(rhs) > _DIRECT_RANK and "_factor" not in vars(self):
-            weights = self.weights.unsqueeze(1)
-            found = solve_guided(lambda z: z + u.mT @ (weights * (u @ z)), self.prior.guide, rhs, tolerance)
-        return (torch.cholesky_solve(rhs, self._factor) if found is None else found).squeeze(1)
-
-    def step(self, state: Tensor, slope: Tensor) -> tuple[Tensor, float]:
-        u, variances, (e, z) = self.prior.features, self.prior.variances, self.prior.parts(state)
-        ascent = slope - e / variances
-        alone = variances * self.kept * ascent
-        reduced = (slope - self.curvature * alone) @ u - z
-        by_z = self._solve(reduced, 1e-4)
-        by_e = alone - variances * self.weights * (u @ by_z)
-        return torch.cat([by_e, by_z]), float(alone @ ascent + reduced @ by_z)
-
-    def log_determinant(self) -> Tensor:
-        return 2 * self._factor.diagonal().log().sum() - self.kept.log().sum()
-
-    @cached_property
-    def _spread(self) -> tuple[Tensor, Tensor]:
-        """``U Var[z]``, and the variances of ``U z``."""
-        u = self.prior.features
-        spread = square_product(u, self.root @ self.root.mT)
-        spans = chunks(len(u), u.size(1), u.device)
-        return spread, torch.cat([torch.linalg.vecdot(spread[rows], u[rows]) for rows in spans])
-
-    def variances(self) -> Tensor:
-        return self.kept * (self.prior.variances + self.kept * self._spread[1])
-
-    def gradients(self, state: Tensor, slope: Tensor, pull: Tensor) -> tuple[Tensor, list[Tensor]]:
-        u, variances, (e, z) = self.prior.features, self.prior.variances, self.prior.parts(state)
-        adjoint_z = self._solve((self.kept * pull) @ u, 1e-10)
-        smooth = u @ adjoint_z
-        moved, other = self.kept * (variances * pull + smooth), self.kept * pull - self.weights * smooth
-        # U Var[z] is as large as U, and turns into its gradient.
-        by_features, explained = self._spread
-        del self._spread
-        by_features.mul_(-self.weights.unsqueeze(1))
-        by_features.addmm_(torch.stack([slope + other, slope], 1), torch.stack([z, adjoint_z]))
-        own = e / variances
-        by_variances = 0.5 * (own * (own + 2 * other) + self.weights * (self.weights * explained - 1))
-        return moved, [torch.zeros_like(self.prior.weights), by_variances, by_features]
-
-
+# The columns of X are solved for in multiples of this number.
 _COLUMNS = 64
-# From this value of W D on, a row's data all but fix its value.
+# Where W D exceeds this, the data almost determine a point's value.
 _INFORMED = 1e3
 
 
 class SparsePrior:
-    """A `LatentPrior` from ``[P, m]`` weights, ``[P]`` variances and ``[n, M]`` features.
+    """The `LatentPrior` ``b = e + U z``.
+
+    Args:
+        weights: The ``[P, m]`` kriging weights in ``B``, for the graph's ``P`` distinct patterns.
+        variances: The ``[P]`` conditional variances ``D``.
+        features: The ``[n, M]`` matrix ``U``.
+        graph: The conditioning sets.
+        choose_solver: Makes the solver for each ``H``.
 
     Attributes:
-        guide: The last factor of the precision of ``z``. It preconditions the steps for other ``W``.
+        preconditioner: The last Cholesky factor of the posterior precision of ``z``. It preconditions the
+            Newton steps for other ``W``.
     """
 
     def __init__(
         self, weights: Tensor, variances: Tensor, features: Tensor, graph: Graph, choose_solver: SolverChoice
     ) -> None:
-        self.tensors, self.graph, self.choose_solver = (
-            [weights, variances, features],
-            graph,
-            choose_solver,
-        )
-        self.weights, self.variances, self.features = (
-            weights.detach(),
-            graph.per_row(variances.detach()),
-            features.detach(),
-        )
-        self.guide: Tensor | None = None
+        self.tensors = [weights, variances, features]
+        self.graph, self.choose_solver = graph, choose_solver
+        self.weights, self.features = weights.detach(), features.detach()
+        self.variances = graph.per_row(variances.detach())
+        self.preconditioner: Tensor | None = None
 
-    def origin(self) -> Tensor:
+    def zero_state(self) -> Tensor:
         return self.features.new_zeros(sum(self.features.shape))
 
-    def parts(self, state: Tensor) -> tuple[Tensor, ...]:
-        """``e`` and ``z``."""
+    def split(self, state: Tensor) -> tuple[Tensor, ...]:
+        """Return the state's parts ``e`` and ``z``."""
         return state.split(list(self.features.shape))
 
     def errors(self, e: Tensor) -> Tensor:
-        """``B e``."""
+        """Return the kriging errors ``B e``."""
         return multiply(self.weights, self.graph, e.unsqueeze(1)).squeeze(1)
 
     def values(self, state: Tensor) -> Tensor:
-        e, z = self.parts(state)
+        e, z = self.split(state)
         return e + self.features @ z
 
     def penalty(self, state: Tensor) -> Tensor:
-        e, z = self.parts(state)
+        e, z = self.split(state)
         return 0.5 * ((self.errors(e).square() / self.variances).sum() + z @ z)
 
-    def given(self, curvature: Tensor) -> "SparsePosterior | FITCPosterior":
+    def posterior(self, curvature: Tensor) -> "SparsePosterior | FITCPosterior":
         independent = self.features.size(1) and not self.weights.size(1)
         return (FITCPosterior if independent else SparsePosterior)(self, curvature)
 
 
 class Coupling(NamedTuple):
-    """The posterior's dependence on ``z``, whose precision is ``C C'``."""
+    """The part of the posterior that involves ``z``, whose precision is ``C C'``."""
 
-    responses: Tensor  # [n, M]: X
+    coupling_matrix: Tensor  # [n, M]: X
     factor: Tensor  # [M, M]: C
     root: Tensor  # [M, M]: C^-T
 
 
 class SparsePosterior:
-    """The `LatentPosterior` of a `SparsePrior`."""
+    """The `LatentPosterior` of Vecchia and VIF. Its ``solver`` solves with ``H``."""
 
     def __init__(self, prior: SparsePrior, curvature: Tensor) -> None:
         self.prior, self.curvature = prior, curvature.unsqueeze(1)
@@ -206,128 +100,239 @@ class SparsePosterior:
         self.exact, self.rank = self.solver.exact, prior.features.size(1)
 
     @cached_property
-    def _guess(self) -> Tensor | None:
-        """``1 / W`` at the rows that their data fix, and zero elsewhere. None without such rows."""
+    def _initial_scale(self) -> Tensor | None:
+        """``1 / W`` where the data almost determine a point and zero elsewhere, or None if nowhere."""
         informed = self.curvature * self.prior.variances.unsqueeze(1) > _INFORMED
         return torch.where(informed, 1 / self.curvature, 0.0) if informed.any() else None
 
     def solve_sparse(self, rhs: Tensor, tolerance: float) -> Tensor:
-        """``H^-1 rhs``. ``rhs - W H^-1 rhs`` keeps the tolerance too, however large ``W`` is."""
-        if self._guess is None:
+        """Return ``H^-1 rhs``, such that ``rhs - W H^-1 rhs`` also meets the tolerance for any ``W``."""
+        if self._initial_scale is None:
             return self.solver.solve(rhs, tolerance)
-        start = self._guess * rhs
-        return start + self.solver.solve(rhs * (self._guess == 0) - self.precision.prior(start), tolerance)
+        start = self._initial_scale * rhs
+        return start + self.solver.solve(
+            rhs * (self._initial_scale == 0) - self.precision.prior(start), tolerance
+        )
 
     def _spans(self) -> list[slice]:
         return list(chunks(len(self.curvature), self.rank // 8, self.curvature.device)) if self.rank else []
 
-    def _rows(self, rows: slice) -> tuple[Tensor, Graph]:
-        """Some rows of ``B``, on the points up to the last of them."""
+    def _factor_rows(self, rows: slice) -> tuple[Tensor, Graph]:
+        """Return the weights and graph of some rows of ``B``, on the points up to the last of those rows."""
         graph = self.prior.graph
         return self.prior.weights[graph.pattern[rows]], Graph.unshared(graph.neighbors[rows], rows.stop)
 
-    def _couple(self, tolerance: float) -> Coupling:
+    def _compute_coupling(self, tolerance: float) -> Coupling:
         u, w = self.prior.features, self.curvature
-        responses, inner = torch.empty_like(u), u.new_zeros(self.rank, self.rank)
+        x, inner = torch.empty_like(u), u.new_zeros(self.rank, self.rank)
         width = max(_COLUMNS, 2**23 // len(u) // _COLUMNS * _COLUMNS)
         for start in range(0, self.rank, width):
-            responses[:, start : start + width] = self.solve_sparse(
-                w * u[:, start : start + width], tolerance
-            )
+            x[:, start : start + width] = self.solve_sparse(w * u[:, start : start + width], tolerance)
         for rows in self._spans():
-            errors = multiply(*self._rows(rows), responses[: rows.stop])
+            errors = multiply(*self._factor_rows(rows), x[: rows.stop])
             inner += gram(errors, self.prior.variances[rows].rsqrt())
-            inner += gram(u[rows] - responses[rows], w[rows, 0].sqrt())
-        factor = self.prior.guide = factor_precision(inner)
-        return Coupling(responses, factor, inverse_root(factor))
+            inner += gram(u[rows] - x[rows], w[rows, 0].sqrt())
+        factor = self.prior.preconditioner = _factor_precision(inner)
+        return Coupling(x, factor, inverse_root(factor))
 
     @cached_property
     def coupling(self) -> Coupling:
-        """Computed at the mode only, as it takes a solve for each inducing point."""
-        return self._couple(1e-10 if self.exact else 1e-4)
+        """The `Coupling`. It takes a solve for each inducing point, so it is computed at the mode only."""
+        return self._compute_coupling(1e-10 if self.exact else 1e-4)
 
     @property
-    def responses(self) -> Tensor:
-        """``X``."""
-        return self.coupling.responses
+    def coupling_matrix(self) -> Tensor:
+        """The ``[n, M]`` matrix ``X``."""
+        return self.coupling.coupling_matrix
 
     @property
     def root(self) -> Tensor:
-        """A root of the covariance of ``z``."""
+        """An ``[M, M]`` square root of the posterior covariance of ``z``."""
         return self.coupling.root
 
-    def solve_joint(self, for_e: Tensor, for_z: Tensor, tolerance: float) -> Tensor:
-        """The state that the joint precision of ``(e, z)`` takes to the two right-hand sides."""
-        u, w, for_e = self.prior.features, self.curvature, for_e.unsqueeze(1)
+    def solve_joint(self, rhs_e: Tensor, rhs_z: Tensor, tolerance: float) -> Tensor:
+        """Solve with the joint posterior precision of ``(e, z)``, and return the solution as a state."""
+        u, w, rhs_e = self.prior.features, self.curvature, rhs_e.unsqueeze(1)
         if not self.rank:
-            return self.solve_sparse(for_e, tolerance).squeeze(1)
+            return self.solve_sparse(rhs_e, tolerance).squeeze(1)
         inner = min(1e-3 * tolerance, 1e-6)
-        rhs = for_z.unsqueeze(1) - u.mT @ (w * self.solve_sparse(for_e, inner))
+        rhs = rhs_z.unsqueeze(1) - u.mT @ (w * self.solve_sparse(rhs_e, inner))
 
         def product(z: Tensor) -> Tensor:
-            pushed = w * (u @ z)
-            return z + u.mT @ (pushed - w * self.solve_sparse(pushed, inner))
+            weighted = w * (u @ z)
+            return z + u.mT @ (weighted - w * self.solve_sparse(weighted, inner))
 
-        result = solve_guided(product, self.prior.guide, rhs, tolerance)
+        result = _solve_preconditioned(product, self.prior.preconditioner, rhs, tolerance)
         if result is None:
-            result = solve_guided(product, self._couple(1e-2).factor, rhs, tolerance, 200)
+            result = _solve_preconditioned(product, self._compute_coupling(1e-2).factor, rhs, tolerance, 200)
         if result is None:
             raise NotConvergedError(
                 "Conjugate gradients did not converge at the inducing points. Use fewer of them."
             )
-        return torch.cat([self.solve_sparse(for_e - w * (u @ result), tolerance), result]).squeeze(1)
+        return torch.cat([self.solve_sparse(rhs_e - w * (u @ result), tolerance), result]).squeeze(1)
 
-    def step(self, state: Tensor, slope: Tensor) -> tuple[Tensor, float]:
-        e, z = self.prior.parts(state)
-        ascent = slope - self.precision.prior(e.unsqueeze(1)).squeeze(1), slope @ self.prior.features - z
-        direction = self.solve_joint(*ascent, 1e-4 if self.exact else 1e-2)
-        return direction, float(direction @ torch.cat(ascent))
+    def newton_step(self, state: Tensor, grad: Tensor) -> tuple[Tensor, float]:
+        e, z = self.prior.split(state)
+        grad_joint = grad - self.precision.prior(e.unsqueeze(1)).squeeze(1), grad @ self.prior.features - z
+        direction = self.solve_joint(*grad_joint, 1e-4 if self.exact else 1e-2)
+        return direction, float(direction @ torch.cat(grad_joint))
 
     def log_determinant(self) -> Tensor:
         sparse = self.solver.log_determinant() + self.prior.variances.log().sum()
         return sparse + 2 * self.coupling.factor.diagonal().log().sum()
 
     @cached_property
-    def _selected(self) -> SelectedInverse:
-        return self.solver.selected()
+    def _selected_inverse(self) -> SelectedInverse:
+        return self.solver.selected_inverse()
 
     def variances(self) -> Tensor:
-        responses, _, root = self.coupling
-        result = self._selected.diagonal.clone()
+        x, _, root = self.coupling
+        result = self._selected_inverse.diagonal.clone()
         for rows in self._spans():
             result[rows] += torch.linalg.vector_norm(
-                triangular_product(self.prior.features[rows] - responses[rows], root, upper=True), dim=1
+                triangular_product(self.prior.features[rows] - x[rows], root, upper=True), dim=1
             ).square()
         return result
 
-    def gradients(self, state: Tensor, slope: Tensor, pull: Tensor) -> tuple[Tensor, list[Tensor]]:
-        prior, (responses, _, root), (_, errors, crossed) = self.prior, self.coupling, self._selected
-        adjoint = self.solve_joint(pull, pull @ prior.features, 1e-10 if self.exact else 1e-4)
-        (e, z), (adjoint_e, adjoint_z), moved = (
-            prior.parts(state),
-            prior.parts(adjoint),
-            prior.values(adjoint),
-        )
-        own, other = prior.errors(e), prior.errors(adjoint_e)
-        left = torch.stack([own + other, own], 1) / prior.variances.unsqueeze(1)
-        by_weights = crossed + outer(prior.weights, prior.graph, left, torch.stack([e, adjoint_e], 1))
-        squares, covariance = errors + own * (own + 2 * other), root @ root.mT
-        # X is as large as U, and turns into U's gradient from the last row up, behind the rows that need it.
+    def gradients(self, state: Tensor, grad: Tensor, grad_mode: Tensor) -> tuple[Tensor, list[Tensor]]:
+        prior = self.prior
+        x, _, root = self.coupling
+        _, errors, cross_terms = self._selected_inverse
+        adjoint = self.solve_joint(grad_mode, grad_mode @ prior.features, 1e-10 if self.exact else 1e-4)
+        e, z = prior.split(state)
+        adjoint_e, adjoint_z = prior.split(adjoint)
+        mode_adjoint = prior.values(adjoint)
+        residual, adjoint_residual = prior.errors(e), prior.errors(adjoint_e)
+        left = torch.stack([residual + adjoint_residual, residual], 1) / prior.variances.unsqueeze(1)
+        grad_weights = cross_terms + outer(prior.weights, prior.graph, left, torch.stack([e, adjoint_e], 1))
+        squares, covariance = errors + residual * (residual + 2 * adjoint_residual), root @ root.mT
+        # X is as large as U, so it is overwritten with the gradient in U. That runs from the last row to the
+        # first, because a row reads only earlier rows of X.
         del self.coupling
         factors = (
-            torch.stack([slope + pull - self.curvature.squeeze(1) * moved, slope], 1),
+            torch.stack([grad + grad_mode - self.curvature.squeeze(1) * mode_adjoint, grad], 1),
             torch.stack([z, adjoint_z]),
         )
         for rows in reversed(self._spans()):
-            weights, graph = self._rows(rows)
-            whitened = multiply(weights, graph, responses[: rows.stop])
-            spread = square_product(whitened, covariance)
-            squares[rows] += torch.linalg.vecdot(spread, whitened)
-            by_weights[rows] += outer(
-                weights, graph, spread / prior.variances[rows, None], responses[: rows.stop]
+            weights, graph = self._factor_rows(rows)
+            whitened = multiply(weights, graph, x[: rows.stop])
+            projected = square_product(whitened, covariance)
+            squares[rows] += torch.linalg.vecdot(projected, whitened)
+            grad_weights[rows] += outer(
+                weights, graph, projected / prior.variances[rows, None], x[: rows.stop]
             )
-            direct = (responses[rows] - prior.features[rows]).mul_(self.curvature[rows])
-            responses[rows] = square_product(direct, covariance).addmm_(factors[0][rows], factors[1])
+            direct = (x[rows] - prior.features[rows]).mul_(self.curvature[rows])
+            x[rows] = square_product(direct, covariance).addmm_(factors[0][rows], factors[1])
         per_row = 0.5 * (squares / prior.variances - 1) / prior.variances
-        by_variances = torch.zeros_like(prior.tensors[1]).index_add_(0, prior.graph.pattern, per_row)
-        return moved, [by_weights, by_variances, responses]
+        grad_variances = torch.zeros_like(prior.tensors[1]).index_add_(0, prior.graph.pattern, per_row)
+        return mode_adjoint, [grad_weights, grad_variances, x]
+
+
+class FITCPosterior:
+    """The `LatentPosterior` of FITC. Its public attributes are those of `SparsePosterior`.
+
+    ``H`` is diagonal. With the ``shrinkage`` ``h = 1 / (1 + W D)``, ``X = (1 - h) U``, and ``z`` has the
+    posterior precision ``I + U' W h U``.
+    """
+
+    exact = True
+
+    def __init__(self, prior: SparsePrior, curvature: Tensor) -> None:
+        self.prior, self.curvature = prior, curvature
+        self.shrinkage = 1 / (1 + curvature * prior.variances)
+        self.weights = curvature * self.shrinkage
+
+    @cached_property
+    def solver(self) -> DiagonalSolver:
+        prior = self.prior
+        return DiagonalSolver(Precision(prior.weights, prior.variances, prior.graph, self.curvature))
+
+    @cached_property
+    def _factor(self) -> Tensor:
+        self.prior.preconditioner = _factor_precision(gram(self.prior.features, self.weights.sqrt()))
+        return self.prior.preconditioner
+
+    @cached_property
+    def root(self) -> Tensor:
+        return inverse_root(self._factor)
+
+    @cached_property
+    def coupling_matrix(self) -> Tensor:
+        return self.prior.features * (1 - self.shrinkage).unsqueeze(1)
+
+    def _solve(self, rhs: Tensor, tolerance: float) -> Tensor:
+        """Multiply an ``[M]`` vector by the posterior covariance of ``z``."""
+        u, rhs, found = self.prior.features, rhs.unsqueeze(1), None
+        if len(rhs) > _DIRECT_RANK and "_factor" not in vars(self):
+            weights = self.weights.unsqueeze(1)
+            found = _solve_preconditioned(
+                lambda z: z + u.mT @ (weights * (u @ z)), self.prior.preconditioner, rhs, tolerance
+            )
+        return (torch.cholesky_solve(rhs, self._factor) if found is None else found).squeeze(1)
+
+    def newton_step(self, state: Tensor, grad: Tensor) -> tuple[Tensor, float]:
+        u, variances, (e, z) = self.prior.features, self.prior.variances, self.prior.split(state)
+        grad_e = grad - e / variances
+        step_at_fixed_z = variances * self.shrinkage * grad_e
+        reduced = (grad - self.curvature * step_at_fixed_z) @ u - z
+        step_z = self._solve(reduced, 1e-4)
+        step_e = step_at_fixed_z - variances * self.weights * (u @ step_z)
+        return torch.cat([step_e, step_z]), float(step_at_fixed_z @ grad_e + reduced @ step_z)
+
+    def log_determinant(self) -> Tensor:
+        return 2 * self._factor.diagonal().log().sum() - self.shrinkage.log().sum()
+
+    @cached_property
+    def _low_rank_moments(self) -> tuple[Tensor, Tensor]:
+        """The ``[n, M]`` product ``U Var[z]``, and the ``[n]`` variances of ``U z``."""
+        u = self.prior.features
+        product = square_product(u, self.root @ self.root.mT)
+        spans = chunks(len(u), u.size(1), u.device)
+        return product, torch.cat([torch.linalg.vecdot(product[rows], u[rows]) for rows in spans])
+
+    def variances(self) -> Tensor:
+        return self.shrinkage * (self.prior.variances + self.shrinkage * self._low_rank_moments[1])
+
+    def gradients(self, state: Tensor, grad: Tensor, grad_mode: Tensor) -> tuple[Tensor, list[Tensor]]:
+        u, variances, (e, z) = self.prior.features, self.prior.variances, self.prior.split(state)
+        adjoint_z = self._solve((self.shrinkage * grad_mode) @ u, 1e-10)
+        adjoint_low_rank = u @ adjoint_z
+        mode_adjoint = self.shrinkage * (variances * grad_mode + adjoint_low_rank)
+        adjoint_scaled_e = self.shrinkage * grad_mode - self.weights * adjoint_low_rank
+        # U Var[z] is as large as U, so it is overwritten with the gradient in U.
+        grad_features, explained = self._low_rank_moments
+        del self._low_rank_moments
+        grad_features.mul_(-self.weights.unsqueeze(1))
+        grad_features.addmm_(torch.stack([grad + adjoint_scaled_e, grad], 1), torch.stack([z, adjoint_z]))
+        scaled_e = e / variances
+        grad_variances = 0.5 * (
+            scaled_e * (scaled_e + 2 * adjoint_scaled_e) + self.weights * (self.weights * explained - 1)
+        )
+        return mode_adjoint, [torch.zeros_like(self.prior.weights), grad_variances, grad_features]
+
+
+def _factor_precision(information: Tensor) -> Tensor:
+    """Return the Cholesky factor of ``I + information``. The argument is overwritten."""
+    information.diagonal().add_(1)
+    factor, failed = torch.linalg.cholesky_ex(information)
+    if failed:
+        raise NotPSDError("The posterior precision at the inducing points is singular in rounding.")
+    return factor
+
+
+def _solve_preconditioned(
+    product: LinearMap, factor: Tensor | None, rhs: Tensor, tolerance: float, limit: int = _STALE
+) -> Tensor | None:
+    """Solve by conjugate gradients, preconditioned by the Cholesky ``factor`` of a similar matrix.
+
+    Return None if there is no factor, or if ``limit`` iterations are not enough.
+    """
+    if factor is None:
+        return None
+
+    def precondition(z: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(factor, z, upper=False)
+        return torch.linalg.solve_triangular(factor.mT, half, upper=True)
+
+    result = conjugate_gradients(product, precondition, rhs, tolerance, limit)
+    return None if result is None else result[0]

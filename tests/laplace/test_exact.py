@@ -8,7 +8,6 @@ import torch
 import gpytorch_st as gst
 from gpytorch_st.graph import spans
 from gpytorch_st.laplace import sparse
-from gpytorch_st.laplace import sparse as independent
 from gpytorch_st.operators import backend
 from gpytorch_st.operators import vif as streamed
 from tests import support
@@ -90,9 +89,9 @@ def test_gradients_across_blocks_and_spans(kind, monkeypatch):
 def test_the_posterior_without_neighbours_equals_the_general_one(
     direct_rank, prediction_neighbors, monkeypatch
 ):
-    monkeypatch.setattr(independent, "_DIRECT_RANK", direct_rank)
+    monkeypatch.setattr(sparse, "_DIRECT_RANK", direct_rank)
     results = []
-    for kind in (independent.FITCPosterior, sparse.SparsePosterior):
+    for kind in (sparse.FITCPosterior, sparse.SparsePosterior):
         monkeypatch.setattr(sparse, "FITCPosterior", kind)
         kernel = gst.VIFKernel(gneiting(), INDUCING, 0, prediction_neighbors)
         model = Model(X, FIELD.clamp_min(0), rain(), kernel)

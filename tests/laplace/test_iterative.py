@@ -42,7 +42,7 @@ def test_estimates_approach_dense_algebra(name, path):
     b, inverse = multiply(h.weights, h.graph, torch.eye(150)), dense.inverse()
     crossed = (b @ inverse).gather(1, h.graph.neighbors.long().clamp_min(0)) * (h.graph.neighbors >= 0)
     assert_close(
-        solver.selected(),
+        solver.selected_inverse(),
         (inverse.diagonal(), (b @ inverse @ b.mT).diagonal(), crossed / h.variances[:, None]),
         0.07,
     )

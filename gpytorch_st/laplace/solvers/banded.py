@@ -1,7 +1,7 @@
-"""The exact factorisation of a posterior precision whose rows reach only a short way back, as in time order.
+"""An exact solver for a posterior precision whose rows condition only on recent rows, as in time order.
 
-Rows are cut into blocks that condition only on themselves and on the block before. ``H`` is then block
-tridiagonal, and its Cholesky factor and selected inverse are dense products of blocks.
+The rows are cut into blocks that condition only on themselves and on the block before. ``H`` is then block
+tridiagonal, and its Cholesky factor and selected inverse come from dense products of blocks.
 """
 
 from functools import cached_property
@@ -17,53 +17,60 @@ from ...operators.vecchia import multiply
 from .base import Precision, SelectedInverse
 from .iterative import IterativeSolver
 
-_LEAST_BLOCK = 96
-# The time that the calls for a block take, in operations.
+_MIN_BLOCK = 96
+# The overhead of the torch calls for one block, in floating-point operations.
 _PER_BLOCK = 1e8
 # Below this many operations a factorisation costs less than setting up an iteration.
 _TRIVIAL = 8e8
 
 
 def block_edges(graph: Graph) -> list[int]:
-    """Where the blocks start, and then ``n``."""
+    """Return the first row of each block, followed by ``n``."""
     rows = torch.arange(graph.points, device=graph.neighbors.device)
-    reach = torch.where(graph.neighbors < 0, rows.int().unsqueeze(1), graph.neighbors).amin(1).cpu().numpy()
-    reach = np.minimum.accumulate(reach[::-1])[::-1]
-    edges = [graph.points, max(min(int(reach[-1]), graph.points - _LEAST_BLOCK), 0)]
+    earliest = (
+        torch.where(graph.neighbors < 0, rows.int().unsqueeze(1), graph.neighbors).amin(1).cpu().numpy()
+    )
+    earliest = np.minimum.accumulate(earliest[::-1])[::-1]
+    edges = [graph.points, max(min(int(earliest[-1]), graph.points - _MIN_BLOCK), 0)]
     while edges[-1]:
-        edges.append(max(min(int(reach[edges[-1]]), edges[-1] - _LEAST_BLOCK), 0))
+        edges.append(max(min(int(earliest[edges[-1]]), edges[-1] - _MIN_BLOCK), 0))
     return edges[::-1]
 
 
-def operations(edges: list[int]) -> float:
-    """About what a factorisation and a selected inverse take."""
+def factorization_cost(edges: list[int]) -> float:
+    """Return the approximate number of operations in a factorisation and a selected inverse."""
     return float(10 * (np.diff(edges).astype(float) ** 3).sum() + _PER_BLOCK * len(edges))
 
 
 class BandedSolver:
-    """``H = L L'``. ``helper`` solves for Newton's steps, where a few iterations are cheaper than ``L``."""
+    """The `Solver` that factors ``H = L L'`` by blocks.
+
+    Until ``L`` is needed, ``solve`` tries the ``iterative`` solver first, since a few iterations for a Newton
+    step cost less than a factorisation.
+    """
 
     exact = True
 
-    def __init__(self, precision: Precision, edges: list[int], helper: IterativeSolver) -> None:
-        self.precision, self.edges, self.helper = precision, edges, helper
+    def __init__(self, precision: Precision, edges: list[int], iterative: IterativeSolver) -> None:
+        self.precision, self.edges, self.iterative = precision, edges, iterative
         self._blocks = [slice(*pair) for pair in pairwise(edges)]
 
-    def _rows(self, k: int) -> tuple[Tensor, Graph]:
-        """Block ``k`` of ``B``, on the points of that block and the one before."""
+    def _factor_rows(self, k: int) -> tuple[Tensor, Graph]:
+        """Return the weights and graph of block ``k`` of ``B``, on blocks ``k - 1`` and ``k``."""
         graph, rows, first = self.precision.graph, self._blocks[k], self.edges[max(k - 1, 0)]
         local = Graph.unshared((graph.neighbors[rows] - first).clamp_min(-1), rows.stop - first)
         return self.precision.weights[graph.pattern[rows]], local
 
     def _contribution(self, k: int) -> Tensor:
-        weights, graph = self._rows(k)
-        rows, lists = self._blocks[k], graph.neighbors.long()
-        dense = weights.new_zeros(len(lists), graph.points).scatter_add_(
-            1, lists.clamp_min(0), -weights * (lists >= 0)
+        """Return the dense term that the rows of block ``k`` add to ``H``, on blocks ``k - 1`` and ``k``."""
+        weights, graph = self._factor_rows(k)
+        rows, neighbors = self._blocks[k], graph.neighbors.long()
+        dense = weights.new_zeros(len(neighbors), graph.points).scatter_add_(
+            1, neighbors.clamp_min(0), -weights * (neighbors >= 0)
         )
-        dense[:, -len(lists) :].diagonal().add_(1)
+        dense[:, -len(neighbors) :].diagonal().add_(1)
         window = multiply(weights, graph, dense.div_(self.precision.variances[rows, None]), transposed=True)
-        window.diagonal()[-len(lists) :] += self.precision.curvature[rows]
+        window.diagonal()[-len(neighbors) :] += self.precision.curvature[rows]
         return window
 
     @cached_property
@@ -88,7 +95,7 @@ class BandedSolver:
         return diagonal, below
 
     def half_solve(self, rhs: Tensor, first_row: int = 0) -> list[Tensor]:
-        """The blocks of ``L^-1 rhs`` from the one with ``first_row`` on; ``rhs`` is zero above that row."""
+        """Return the blocks of ``L^-1 rhs`` from ``first_row`` on. ``rhs`` must be zero above that row."""
         diagonal, below = self._factor
         solved: list[Tensor] = []
         for k in range(int(np.searchsorted(self.edges, first_row, "right")) - 1, len(diagonal)):
@@ -97,8 +104,8 @@ class BandedSolver:
         return solved
 
     def solve(self, rhs: Tensor, tolerance: float) -> Tensor:
-        if "_factor" not in vars(self) and operations(self.edges) > _TRIVIAL:
-            result = self.helper.attempt(rhs, tolerance, 60)
+        if "_factor" not in vars(self) and factorization_cost(self.edges) > _TRIVIAL:
+            result = self.iterative.try_solve(rhs, tolerance, 60)
             if result is not None:
                 return result[0]
         (diagonal, below), solved = self._factor, self.half_solve(rhs)
@@ -110,7 +117,8 @@ class BandedSolver:
     def log_determinant(self) -> Tensor:
         return 2 * torch.cat([factor.diagonal() for factor in self._factor[0]]).log().sum()
 
-    def selected(self) -> SelectedInverse:
+    def selected_inverse(self) -> SelectedInverse:
+        """Compute the block-tridiagonal part of ``H^-1`` from the last block back (Takahashi's recursion)."""
         (diagonal, below), precision = self._factor, self.precision
         vectors = torch.empty_like(precision.variances), torch.empty_like(precision.variances)
         result = SelectedInverse(*vectors, torch.zeros_like(precision.weights))
@@ -124,11 +132,11 @@ class BandedSolver:
                 earlier = torch.addmm(torch.cholesky_inverse(diagonal[k - 1]), gain.mT, between, alpha=-1)
                 window = torch.cat([torch.cat([earlier, between.mT], 1), torch.cat([between, later], 1)])
                 later = earlier
-            weights, graph = self._rows(k)
-            product, lists = multiply(weights, graph, window), graph.neighbors.long()
-            crossed = product.gather(1, lists.clamp_min(0)) * (lists >= 0)
-            result.errors[rows] = product[:, -len(lists) :].diagonal() - (weights * crossed).sum(1)
-            result.crossed.index_add_(
-                0, precision.graph.pattern[rows], crossed / precision.variances[rows, None]
+            weights, graph = self._factor_rows(k)
+            product, neighbors = multiply(weights, graph, window), graph.neighbors.long()
+            cross_terms = product.gather(1, neighbors.clamp_min(0)) * (neighbors >= 0)
+            result.errors[rows] = product[:, -len(neighbors) :].diagonal() - (weights * cross_terms).sum(1)
+            result.cross_terms.index_add_(
+                0, precision.graph.pattern[rows], cross_terms / precision.variances[rows, None]
             )
         return result

@@ -10,20 +10,20 @@ from ...operators.vecchia import multiply
 
 
 class NotConvergedError(RuntimeError):
-    """An iterative method stopped before it reached its tolerance."""
+    """Newton's method or conjugate gradients did not reach the tolerance. The message names a remedy."""
 
 
 @dataclass(frozen=True)
 class Precision:
-    """``H``, in the order of conditioning. Nothing here is differentiated."""
+    """The matrix ``H``, with its rows in the Vecchia ordering. Autograd does not pass through the solvers."""
 
-    weights: Tensor  # [P, m]
+    weights: Tensor  # [P, m]: the kriging weights in B
     variances: Tensor  # [n]: D
     graph: Graph
     curvature: Tensor  # [n]: W
 
     def prior(self, x: Tensor) -> Tensor:
-        """``B' D^-1 B x`` for ``[n, k]``."""
+        """Return ``B' D^-1 B x`` for ``[n, k]`` vectors."""
         errors = multiply(self.weights, self.graph, x) / self.variances.unsqueeze(1)
         return multiply(self.weights, self.graph, errors, transposed=True)
 
@@ -33,26 +33,30 @@ class SelectedInverse(NamedTuple):
 
     diagonal: Tensor  # [n]: of S
     errors: Tensor  # [n]: the diagonal of B S B'
-    crossed: Tensor  # [P, m]: D^-1 B S at the neighbours, summed over the rows that share a pattern
+    cross_terms: Tensor  # [P, m]: D^-1 B S at the neighbours, summed over the rows that share a pattern
 
 
 class Solver(Protocol):
-    """A way to work with one `Precision`. Costly parts are computed on first use and kept."""
+    """Solves and determinants for one `Precision`. Costly parts are computed on first use and kept.
+
+    Attributes:
+        exact: False if the determinant and the selected inverse are estimated from random probes.
+    """
 
     exact: bool
 
     def solve(self, rhs: Tensor, tolerance: float) -> Tensor:
-        """``H^-1 rhs`` for ``[n, k]``, to at least the given relative accuracy."""
+        """Return ``H^-1 rhs`` for ``[n, k]`` vectors, to at least the given relative accuracy."""
 
     def log_determinant(self) -> Tensor:
-        """``log det H``."""
+        """Return ``log det H``."""
 
-    def selected(self) -> SelectedInverse:
-        """Exact, or unbiased."""
+    def selected_inverse(self) -> SelectedInverse:
+        """Return the `SelectedInverse`, or an unbiased estimate of it."""
 
 
 class DiagonalSolver:
-    """For a graph without neighbours."""
+    """The `Solver` for a graph without neighbours, where ``H`` is diagonal."""
 
     exact = True
 
@@ -66,5 +70,5 @@ class DiagonalSolver:
     def log_determinant(self) -> Tensor:
         return -self._inverse.log().sum()
 
-    def selected(self) -> SelectedInverse:
+    def selected_inverse(self) -> SelectedInverse:
         return SelectedInverse(self._inverse, self._inverse, self._weights.new_zeros(self._weights.shape))

@@ -1,6 +1,6 @@
-"""Conjugate gradients, and the Lanczos quadrature that their coefficients give.
+"""A solver for a posterior precision of any size, by conjugate gradients and fixed random probes.
 
-Solves, determinants and traces for a posterior precision of any size, from fixed random probes.
+The log determinant comes from stochastic Lanczos quadrature, and its gradient from stochastic traces.
 """
 
 from collections.abc import Callable
@@ -18,76 +18,22 @@ from ...operators.vecchia import multiply, outer, sparse_arrays
 from .base import NotConvergedError, Precision, SelectedInverse
 from .preconditioners import PRECONDITIONERS, Preconditioner, diagonal_update
 
-Map = Callable[[Tensor], Tensor]
-
-
-def conjugate_gradients(
-    product: Map, precondition: Map, rhs: Tensor, tolerance: float, limit: int
-) -> tuple[Tensor, Tensor] | None:
-    """The ``[n, k]`` solution and the ``[steps, 2, k]`` coefficients, or None after ``limit`` steps."""
-    x, residual, direction = torch.zeros_like(rhs), rhs, precondition(rhs)
-    squares, steps = (residual * direction).sum(0), []
-    goal = tolerance**2 * squares
-    for _ in range(limit):
-        image = product(direction)
-        energy = (direction * image).sum(0)
-        alpha = torch.where(energy > 0, squares / energy, 0.0)
-        x, residual = x + alpha * direction, residual - alpha * image
-        smoothed = precondition(residual)
-        left = (residual * smoothed).sum(0)
-        beta = torch.where(squares > 0, left / squares, 0.0)
-        direction, squares = smoothed + beta * direction, left
-        steps.append(torch.stack([alpha, beta]))
-        if bool((squares <= goal).all()):
-            return x, torch.stack(steps)
-    return None
-
-
-def solve_precision(
-    precision: Precision, preconditioner: Preconditioner, rhs: Tensor, tolerance: float, limit: int
-) -> tuple[Tensor, Tensor] | None:
-    """`conjugate_gradients` for ``H``."""
-    if not backend.compiled(rhs):
-        return conjugate_gradients(
-            lambda x: precision.prior(x) + precision.curvature.unsqueeze(1) * x,
-            lambda x: preconditioner.root(preconditioner.root_transposed(x)),
-            rhs,
-            tolerance,
-            limit,
-        )
-    vectors = 1 / precision.variances, precision.curvature, preconditioner.weights, preconditioner.scales
-    system = loops.System(sparse_arrays(precision.weights, precision.graph), *map(array, vectors))
-    result = loops.conjugate_gradients(
-        system, rhs.detach().numpy(), tolerance, limit, torch.get_num_threads()
-    )
-    return None if result is None else (torch.from_numpy(result[0]), torch.from_numpy(result[1]))
-
-
-def log_quadrature(coefficients: Tensor) -> Tensor:
-    """``e' log(M) e`` for each unit right-hand side ``e`` of the preconditioned matrix ``M``."""
-    alpha, beta = coefficients.permute(1, 2, 0)
-    taken = alpha > 0
-    inverse = torch.where(taken, 1 / alpha, 1.0)
-    carried = torch.where(taken[:, 1:], (beta * inverse)[:, :-1], 0.0)
-    coupling = (carried * inverse[:, :-1]).sqrt()
-    diagonal = inverse + torch.nn.functional.pad(carried, (1, 0))
-    matrix = torch.diag_embed(diagonal) + torch.diag_embed(coupling, -1)
-    values, vectors = torch.linalg.eigh(matrix)
-    return (vectors[:, 0].square() * values.log()).sum(1)
-
+LinearMap = Callable[[Tensor], Tensor]
 
 SOLVERS = ("auto", "direct", "iterative")
-# The quadrature's error is about the square of this, so a change in the number of steps does not show.
+# The quadrature's error is about the square of this, so the objective stays smooth when the number of
+# iterations changes.
 _PROBE_TOLERANCE = 1e-4
-# A new preconditioner costs about this many steps.
+# A new preconditioner costs about this many iterations, so an old one is given no more.
 _STALE_STEPS = 8
-# A variance from this many draws of the preconditioner has a standard error of at most 2.2%.
+# Draws for predictive variances: from the preconditioner, which leave a standard error of at most 2.2%, and
+# from solves, which correct their bias.
 _CHEAP_DRAWS, _CORRECTING_DRAWS = 4096, 128
 
 
 @dataclass(frozen=True)
 class SolverOptions:
-    """See `LaplaceGP`."""
+    """The solver settings of a `LaplaceGP`, which describes them."""
 
     solver: str = "auto"
     preconditioner: str = "incomplete_cholesky"
@@ -105,55 +51,50 @@ class SolverOptions:
 
 @dataclass
 class SolverCache:
-    """What the last evaluation leaves for the solvers of the next.
+    """What the solvers keep from one evaluation to the next.
 
     Attributes:
-        preconditioner: For Newton's steps, one for a similar precision is nearly as good.
-        band: The neighbours, and the edges of the blocks that a direct solver would cut them into.
+        preconditioner: The last one built. For Newton's steps it is nearly as good as a new one.
+        band: The last neighbour lists, and their `block_edges`.
     """
 
     preconditioner: Preconditioner | None = None
     band: tuple[Tensor, list[int]] | None = None
 
 
-def _signs(like: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """``[n, count]`` random signs, eight from each random byte. They are the same on any device."""
-    words = torch.randint(
-        256, (len(like), -(-count // 8), 1), dtype=torch.uint8, generator=generator, device="cpu"
-    )
-    bits = torch.arange(256, device=like.device).unsqueeze(1) >> torch.arange(8, device=like.device) & 1
-    signs = (2 * bits - 1).to(like.dtype).index_select(0, words.to(like.device).flatten().int())
-    return signs.view(len(like), -1)[:, :count].contiguous()
-
-
 class IterativeSolver:
-    """For signs ``e``, the draws ``y = S e`` and the solves ``x = H^-1 S^-T e`` have ``E[x y'] = H^-1``."""
+    """The `Solver` that uses preconditioned conjugate gradients.
+
+    Let ``S`` be the `Preconditioner` and ``e`` a probe of random signs. The draw ``y = S e`` and the solution
+    ``x = H^-1 S^-T e`` satisfy ``E[x y'] = H^-1``, which gives the stochastic estimates.
+    """
 
     exact = False
 
     def __init__(
-        self, precision: Precision, options: SolverOptions, recent: SolverCache | None = None
+        self, precision: Precision, options: SolverOptions, cache: SolverCache | None = None
     ) -> None:
-        self.precision, self.options, self._recent = precision, options, recent or SolverCache()
+        self.precision, self.options, self._cache = precision, options, cache or SolverCache()
 
     @cached_property
     def preconditioner(self) -> Preconditioner:
-        """The one that was asked for."""
-        self._recent.preconditioner = None  # Frees its memory first.
-        self._recent.preconditioner = PRECONDITIONERS[self.options.preconditioner](self.precision)
-        return self._recent.preconditioner
+        """The preconditioner that the options name, built for this precision."""
+        self._cache.preconditioner = None  # Frees its memory first.
+        self._cache.preconditioner = PRECONDITIONERS[self.options.preconditioner](self.precision)
+        return self._cache.preconditioner
 
-    def attempt(self, rhs: Tensor, tolerance: float, limit: int) -> tuple[Tensor, Tensor] | None:
-        """One run of conjugate gradients."""
+    def try_solve(self, rhs: Tensor, tolerance: float, limit: int) -> tuple[Tensor, Tensor] | None:
+        """Run `solve_precision` once, and return None if it does not converge."""
         return solve_precision(self.precision, self.preconditioner, rhs, tolerance, limit)
 
-    def _run(self, rhs: Callable[[], Tensor], tolerance: float) -> tuple[Tensor, Tensor]:
+    def _solve_or_raise(self, rhs: Callable[[], Tensor], tolerance: float) -> tuple[Tensor, Tensor]:
+        """Solve, retrying with VADU if needed. ``rhs`` is a function since it may use the preconditioner."""
         limit = self.options.max_cg_iterations
-        result = self.attempt(rhs(), tolerance, limit)
+        result = self.try_solve(rhs(), tolerance, limit)
         if result is None and self.options.preconditioner != "vadu":
             # An incomplete factor can be unstable for very smooth kernels.
             self.preconditioner = diagonal_update(self.precision)
-            result = self.attempt(rhs(), tolerance, limit)
+            result = self.try_solve(rhs(), tolerance, limit)
         if result is None:
             raise NotConvergedError(
                 f"Conjugate gradients did not converge in {limit} steps. "
@@ -162,15 +103,18 @@ class IterativeSolver:
         return result
 
     def solve(self, rhs: Tensor, tolerance: float) -> Tensor:
-        older = self._recent.preconditioner
+        older = self._cache.preconditioner
         if older is not None and "preconditioner" not in vars(self) and rhs.size(1) == 1:
-            fits = older.graph.neighbors is self.precision.graph.neighbors
-            if fits and (result := solve_precision(self.precision, older, rhs, tolerance, _STALE_STEPS)):
+            same_graph = older.graph.neighbors is self.precision.graph.neighbors
+            if same_graph and (
+                result := solve_precision(self.precision, older, rhs, tolerance, _STALE_STEPS)
+            ):
                 return result[0]
-        return self._run(lambda: rhs, tolerance)[0]
+        return self._solve_or_raise(lambda: rhs, tolerance)[0]
 
     def _probe(self, signs: Tensor) -> tuple[Tensor, Tensor, Preconditioner]:
-        x, coefficients = self._run(
+        """Return ``H^-1 S^-T signs``, the iteration's coefficients, and the preconditioner ``S`` used."""
+        x, coefficients = self._solve_or_raise(
             lambda: self.preconditioner.inverse_root_transposed(signs), _PROBE_TOLERANCE
         )
         return x, coefficients, self.preconditioner
@@ -180,39 +124,112 @@ class IterativeSolver:
 
     @cached_property
     def _probed(self) -> tuple[Tensor, Tensor, Tensor, Preconditioner]:
-        signs = _signs(self.precision.variances, self.options.num_probes, self._generator())
+        signs = _random_signs(self.precision.variances, self.options.num_probes, self._generator())
         return signs, *self._probe(signs)
 
     def log_determinant(self) -> Tensor:
         signs, _, coefficients, preconditioner = self._probed
-        return len(signs) * log_quadrature(coefficients).mean() - 2 * preconditioner.scales.log().sum()
+        return len(signs) * _log_quadrature(coefficients).mean() - 2 * preconditioner.scales.log().sum()
 
-    def selected(self) -> SelectedInverse:
+    def selected_inverse(self) -> SelectedInverse:
         signs, x, _, preconditioner = self._probed
         weights, graph, count = self.precision.weights, self.precision.graph, signs.size(1)
         y = preconditioner.root(signs)
         bx, by = multiply(weights, graph, x), multiply(weights, graph, y)
-        errors, scale = (
-            torch.linalg.vecdot(bx, by) / count,
-            0.5 / count / self.precision.variances.unsqueeze(1),
-        )
-        # A row's own sign is independent of its neighbours' y. Taking it out keeps the mean, and leaves no
-        # noise at all where the data say nothing.
+        errors = torch.linalg.vecdot(bx, by) / count
+        scale = 0.5 / count / self.precision.variances.unsqueeze(1)
+        # A row's own sign is independent of its neighbours' y. Subtracting it is a control variate: the
+        # estimate stays unbiased, and has no variance where W is zero.
         bx = torch.addcmul(bx, preconditioner.scales.unsqueeze(1), signs, value=-2).mul_(scale)
-        crossed = outer(weights, graph, bx, y) + outer(weights, graph, by * scale, x)
-        return SelectedInverse(torch.linalg.vecdot(x, y) / count, errors, crossed)
+        cross_terms = outer(weights, graph, bx, y) + outer(weights, graph, by * scale, x)
+        return SelectedInverse(torch.linalg.vecdot(x, y) / count, errors, cross_terms)
 
     def variances(self, apply: Callable[[Tensor], Tensor]) -> Tensor:
-        """The diagonal of ``F H^-1 F'``, where ``apply`` multiplies by ``F``.
+        """Estimate the diagonal of ``F H^-1 F'``, where ``apply`` multiplies by ``F``.
 
-        Many cheap draws give it for the preconditioner, and a few solves the small difference.
+        Many cheap draws estimate it with ``S S'`` in place of ``H^-1``, and a few solves correct the
+        difference.
         """
         generator, like, correction, cheap = self._generator(), self.precision.variances, [], []
         for _ in range(_CORRECTING_DRAWS // 32):
-            signs = _signs(like, 32, generator)
+            signs = _random_signs(like, 32, generator)
             x, _, preconditioner = self._probe(signs)
             drawn = apply(preconditioner.root(signs))
             correction.append(((apply(x) - drawn) * drawn).mean(1))
         for _ in range(_CHEAP_DRAWS // 64):
-            cheap.append(apply(self.preconditioner.root(_signs(like, 64, generator))).square().mean(1))
+            cheap.append(apply(self.preconditioner.root(_random_signs(like, 64, generator))).square().mean(1))
         return (torch.stack(cheap).mean(0) + torch.stack(correction).mean(0)).clamp_min(0)
+
+
+def _random_signs(like: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Return ``[n, count]`` random signs, eight from each random byte. They are the same on any device."""
+    words = torch.randint(
+        256, (len(like), -(-count // 8), 1), dtype=torch.uint8, generator=generator, device="cpu"
+    )
+    bits = torch.arange(256, device=like.device).unsqueeze(1) >> torch.arange(8, device=like.device) & 1
+    signs = (2 * bits - 1).to(like.dtype).index_select(0, words.to(like.device).flatten().int())
+    return signs.view(len(like), -1)[:, :count].contiguous()
+
+
+def solve_precision(
+    precision: Precision, preconditioner: Preconditioner, rhs: Tensor, tolerance: float, limit: int
+) -> tuple[Tensor, Tensor] | None:
+    """Run `conjugate_gradients` on ``H``, in the compiled loop where that is available."""
+    if not backend.compiled(rhs):
+        return conjugate_gradients(
+            lambda x: precision.prior(x) + precision.curvature.unsqueeze(1) * x,
+            lambda x: preconditioner.root(preconditioner.root_transposed(x)),
+            rhs,
+            tolerance,
+            limit,
+        )
+    vectors = 1 / precision.variances, precision.curvature, preconditioner.weights, preconditioner.scales
+    system = loops.System(sparse_arrays(precision.weights, precision.graph), *map(array, vectors))
+    result = loops.conjugate_gradients(
+        system, rhs.detach().numpy(), tolerance, limit, torch.get_num_threads()
+    )
+    return None if result is None else (torch.from_numpy(result[0]), torch.from_numpy(result[1]))
+
+
+def conjugate_gradients(
+    product: LinearMap, precondition: LinearMap, rhs: Tensor, tolerance: float, limit: int
+) -> tuple[Tensor, Tensor] | None:
+    """Solve for ``[n, k]`` right-hand sides, where ``product`` multiplies by the matrix.
+
+    Returns:
+        The ``[n, k]`` solution and the ``[steps, 2, k]`` coefficients alpha and beta, or None if the relative
+            ``tolerance`` is not met in ``limit`` steps.
+    """
+    x, residual, direction = torch.zeros_like(rhs), rhs, precondition(rhs)
+    squares, steps = (residual * direction).sum(0), []
+    goal = tolerance**2 * squares
+    for _ in range(limit):
+        image = product(direction)
+        energy = (direction * image).sum(0)
+        alpha = torch.where(energy > 0, squares / energy, 0.0)
+        x, residual = x + alpha * direction, residual - alpha * image
+        preconditioned = precondition(residual)
+        new_squares = (residual * preconditioned).sum(0)
+        beta = torch.where(squares > 0, new_squares / squares, 0.0)
+        direction, squares = preconditioned + beta * direction, new_squares
+        steps.append(torch.stack([alpha, beta]))
+        if bool((squares <= goal).all()):
+            return x, torch.stack(steps)
+    return None
+
+
+def _log_quadrature(coefficients: Tensor) -> Tensor:
+    """Return ``e' log(M) e`` for each normalised right-hand side ``e`` of the preconditioned matrix ``M``.
+
+    The coefficients of conjugate gradients give the Lanczos tridiagonal matrix, and that gives the
+    quadrature.
+    """
+    alpha, beta = coefficients.permute(1, 2, 0)
+    taken = alpha > 0
+    inverse = torch.where(taken, 1 / alpha, 1.0)
+    ratios = torch.where(taken[:, 1:], (beta * inverse)[:, :-1], 0.0)
+    off_diagonal = (ratios * inverse[:, :-1]).sqrt()
+    diagonal = inverse + torch.nn.functional.pad(ratios, (1, 0))
+    matrix = torch.diag_embed(diagonal) + torch.diag_embed(off_diagonal, -1)
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors[:, 0].square() * values.log()).sum(1)
