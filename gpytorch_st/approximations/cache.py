@@ -283,7 +283,10 @@ class OrderedData(NamedTuple):
     cache: NeighborCache
     moved: bool  # whether the inputs have changed since the cache was made
 
-    plan = property(lambda self: self.cache)  # type: ignore[misc]
+    @property
+    def plan(self) -> NeighborCache:
+        """An alias of ``cache``."""
+        return self.cache
 
     def graph(self) -> Graph:
         """Return the conditioning sets, with repeated blocks shared."""
