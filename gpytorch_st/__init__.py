@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from . import _keops_setup, _moved  # noqa: F401  (before anything imports GPyTorch)
+from . import _keops_setup, _moved  # noqa: F401  (KeOps must be imported before GPyTorch)
 
 # isort: split
 from . import distributed

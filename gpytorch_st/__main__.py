@@ -1,4 +1,4 @@
-"""``python -m gpytorch_st``, which is how ``torchrun`` starts the command."""
+"""Run the command line as ``python -m gpytorch_st``, which is the form that ``torchrun`` needs."""
 
 import sys
 

@@ -1,8 +1,8 @@
-"""Higher derivatives of hand-written backward passes: each is either computed or refused.
+"""Make second derivatives through a hand-written backward pass either correct or an error.
 
-Autograd runs a backward pass with gradients enabled exactly when it was given ``create_graph=True``. A fast
-backward pass then hands over to `twin_gradients`, or its class is marked `first_order_only`. Torch's
-``once_differentiable`` does not serve: under ``autograd.grad`` it drops the missing terms without an error.
+Autograd runs a backward pass with gradients enabled exactly when it was given ``create_graph=True``. In that
+case a fast backward pass must return `twin_gradients`, unless its class is marked `first_order_only`. Torch's
+``once_differentiable`` is not enough: under ``autograd.grad`` it drops the missing terms without an error.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,9 +12,11 @@ from typing import Any, NoReturn, TypeVar
 import torch
 from torch import Tensor
 
+F = TypeVar("F", bound=type[torch.autograd.Function])
+
 
 class Function(torch.autograd.Function):
-    """A function with a hand-written backward pass, and no forward mode."""
+    """An autograd function with a hand-written backward pass, which raises a clear error in forward mode."""
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> NoReturn:
@@ -24,14 +26,20 @@ class Function(torch.autograd.Function):
         )
 
 
-F = TypeVar("F", bound=type[torch.autograd.Function])
-
-
 def twin_gradients(
     twin: Callable[..., Tensor | Sequence[Tensor]], inputs: Sequence[Tensor], *grads: Tensor
 ) -> tuple[Tensor | None, ...]:
-    """The differentiable gradients of ``twin(*inputs)``, which repeats a forward pass in plain torch."""
-    # New nodes, so that one input's dependence on another is not counted twice.
+    """Return gradients that can be differentiated again, by repeating a forward pass in plain torch.
+
+    Args:
+        twin: Computes the same outputs as the fast forward pass, with differentiable torch operations.
+        inputs: The arguments of ``twin``.
+        *grads: The gradients of the outputs.
+
+    Returns:
+        The gradient of each input, or None if it needs none.
+    """
+    # Make new graph nodes, so that one input's dependence on another is not counted twice.
     inputs = [tensor.view_as(tensor) for tensor in inputs]
     outputs, needed = twin(*inputs), [tensor.requires_grad for tensor in inputs]
     wanted = list(compress(inputs, needed))
@@ -39,8 +47,11 @@ def twin_gradients(
     return tuple(next(found) if need else None for need in needed)
 
 
-class _Refusal(torch.autograd.Function):
-    """A gradient, tied to all that it depends on so that no route to a second derivative avoids the error."""
+class _RefuseBackward(torch.autograd.Function):
+    """Pass a gradient through, and raise an error if it is differentiated.
+
+    All that the gradient depends on is given as ``sources``, so that every second derivative meets the error.
+    """
 
     @staticmethod
     def forward(ctx: Any, what: str, gradient: Tensor, *sources: Tensor) -> Tensor:
@@ -56,29 +67,31 @@ class _Refusal(torch.autograd.Function):
 
 
 def first_order_only(what: str) -> Callable[[F], F]:
-    """Make an autograd function's class refuse second derivatives. ``what`` names it in the error.
+    """Return a class decorator that makes an autograd function raise an error on second derivatives.
 
-    First derivatives stay right under ``create_graph=True``. The function's inputs live as long as its graph.
+    ``what`` names the function in the error. First derivatives stay correct under ``create_graph=True``. The
+    function's inputs are kept in memory for as long as its graph is.
     """
 
     def decorate(function: F) -> F:
         forward, backward = function.forward, function.backward
 
-        def remembering(ctx: Any, *inputs: Any) -> Any:
+        def forward_saving_inputs(ctx: Any, *inputs: Any) -> Any:
             ctx.sources = list(compress(inputs, ctx.needs_input_grad))
             return forward(ctx, *inputs)
 
-        def refusing(ctx: Any, *grads: Tensor) -> Any:
+        def guarded_backward(ctx: Any, *grads: Tensor) -> Any:
             with torch.no_grad():
                 results = backward(ctx, *grads)
             if not torch.is_grad_enabled():
                 return results
             return tuple(
-                None if result is None else _Refusal.apply(what, result, *ctx.sources, *grads)
+                None if result is None else _RefuseBackward.apply(what, result, *ctx.sources, *grads)
                 for result in (results if isinstance(results, tuple) else (results,))
             )
 
-        for name, method in (("forward", remembering), ("backward", refusing), ("jvp", Function.jvp)):
+        methods = {"forward": forward_saving_inputs, "backward": guarded_backward, "jvp": Function.jvp}
+        for name, method in methods.items():
             setattr(function, name, staticmethod(method))
         return function
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def check_finite(values: Tensor, name: str) -> None:
-    """Refuse NaN and infinite entries."""
+    """Raise a ValueError if any entry is NaN or infinite."""
     # A sum is finite only if its terms are, and it needs no temporary array.
     if torch.isfinite(values.detach().sum()) or not (bad := ~torch.isfinite(values)).any():
         return
@@ -19,7 +19,7 @@ def check_finite(values: Tensor, name: str) -> None:
 
 
 def check_inputs(x: Tensor, name: str = "x") -> None:
-    """Refuse anything but a finite floating-point ``[n, d]`` tensor."""
+    """Raise an error unless ``x`` is a finite floating-point ``[n, d]`` tensor."""
     if not isinstance(x, Tensor):
         raise TypeError(f"{name} must be a tensor, not {type(x).__name__}. Convert it with torch.as_tensor.")
     if x.dim() != 2 or x.size(1) == 0:
@@ -32,21 +32,24 @@ def check_inputs(x: Tensor, name: str = "x") -> None:
 
 
 def as_floating(x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """An integer or boolean tensor in ``dtype``, by default the device's widest. Anything else is kept."""
+    """Convert an integer or boolean tensor to ``dtype``, and return anything else unchanged.
+
+    The default is float64, unless the device lacks it.
+    """
     if not isinstance(x, Tensor) or x.is_floating_point() or x.is_complex():
         return x
     return x.to(dtype or (torch.float32 if x.device.type == "mps" else torch.float64))
 
 
 def check_count(value: int, name: str, minimum: int = 1) -> int:
-    """Return a whole number of at least ``minimum`` as an ``int``."""
+    """Return ``value`` as an ``int``. Raise a ValueError unless it is whole and at least ``minimum``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
 
 
 def check_choice(value: str, name: str, choices: Collection[str]) -> str:
-    """Return one of ``choices``."""
+    """Return ``value``. Raise a ValueError unless it is one of ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value

@@ -1,4 +1,4 @@
-"""Files that are either whole or as they were."""
+"""Write files atomically, so that a failed write leaves the old file in place."""
 
 import os
 from collections.abc import Iterator
@@ -8,12 +8,12 @@ from pathlib import Path
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a path to write to, which replaces `path` only once it is complete."""
+    """Yield a temporary path to write to, and move it to ``path`` if the block ends without an error."""
     if path.is_symlink() or (path.exists() and not path.is_file()):
-        # A link, pipe or device such as /dev/stdout must stay what it is.
+        # A link, pipe or device such as /dev/stdout must not be replaced, so it is written directly.
         yield path
         return
-    # The name keeps its ending, from which writers choose the format.
+    # Keep the extension, from which writers choose the format.
     partial = path.with_name(f".{os.getpid()}.{path.name}")
     try:
         yield partial

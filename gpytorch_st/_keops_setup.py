@@ -1,7 +1,7 @@
 """Import KeOps, if it is installed, before GPyTorch does.
 
 On import KeOps prints warnings about tools that a CPU never needs, and writes to the home folder. GPyTorch
-expects only an ``ImportError`` from it, so any other failure would take the whole package down.
+catches only an ``ImportError`` from it, so any other failure would stop this package from being imported.
 """
 
 import atexit
@@ -30,12 +30,12 @@ def _writable(folder: str) -> bool:
 
 @contextlib.contextmanager
 def _cache_folder() -> Iterator[None]:
-    """Lend KeOps a folder for the life of the process, if the user named none and its own is read-only."""
+    """Give KeOps a temporary cache folder until exit, if the user named none and its own is read-only."""
     if _VARIABLE in os.environ or _writable(os.path.expanduser(f"~/.cache/keops{version('keopscore')}")):
         yield
         return
     os.environ[_VARIABLE] = tempfile.mkdtemp(prefix="keops-")
-    # Registered before KeOps's own handlers, which write there, so that it runs after them.
+    # Exit handlers run in reverse order, so this one follows those of KeOps, which write to the folder.
     atexit.register(shutil.rmtree, os.environ[_VARIABLE], ignore_errors=True)
     try:
         yield
@@ -44,7 +44,7 @@ def _cache_folder() -> Iterator[None]:
 
 
 def _import_keops() -> str | None:
-    """Return why KeOps is out of use, if it is."""
+    """Import KeOps quietly. Return None on success, and otherwise the reason and the remedy."""
     if sys.modules.get("pykeops") is not None:
         return None
     if find_spec("pykeops") is None:
@@ -55,7 +55,7 @@ def _import_keops() -> str | None:
         with _cache_folder(), contextlib.redirect_stdout(io.StringIO()):
             importlib.import_module("pykeops.torch")
     except Exception as error:
-        # None makes the next import an ImportError, which GPyTorch passes over.
+        # None makes the next import an ImportError, which GPyTorch catches.
         sys.modules["pykeops"] = None  # type: ignore[assignment]
         return f"its import failed with {type(error).__name__}: {error}; set {_VARIABLE} to a new folder"
     return None

@@ -1,7 +1,8 @@
-"""Spans of work on several threads.
+"""Run a function over spans of a range on several threads.
 
-After each of torch's operations its OpenMP threads spin for milliseconds, and would take the cores from any
-other threads. So the work runs on those very threads where torch uses GNU OpenMP, and else on a pool.
+After each torch operation, torch's OpenMP threads spin for milliseconds and would take the cores from any
+other threads. So where torch uses GNU OpenMP the work runs on those same threads. Elsewhere it runs on a
+thread pool.
 """
 
 import ctypes
@@ -22,15 +23,15 @@ _FORKED = 0x40
 
 @functools.cache
 def _openmp() -> ctypes.CDLL | None:
-    """The runtime, if it is loaded already and can give up its threads before a fork."""
+    """Return the GNU OpenMP library, if it is loaded already and can release its threads before a fork."""
     try:
-        # After a fork that came before this import, the runtime may count on threads that are gone.
+        # If the process forked before this import, the runtime may wait for threads that no longer exist.
         if int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6]) & _FORKED:
             return None
         library = ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD)
         library.GOMP_parallel_start.argtypes = _Task, ctypes.c_void_p, ctypes.c_uint
         library.GOMP_parallel_start.restype = library.GOMP_parallel_end.restype = None
-        # A forked child has none of the threads, and would wait for them for ever.
+        # Release the threads before a fork. The child has none of them, and would wait for them for ever.
         os.register_at_fork(before=functools.partial(library.omp_pause_resource_all, _SOFT_PAUSE))
     except (OSError, AttributeError, IndexError):
         return None
@@ -47,8 +48,8 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def _together(task: Callable[[], None], threads: int) -> None:
-    """Run a task, which must not raise, here and on the other threads."""
+def _run_on_threads(task: Callable[[], None], threads: int) -> None:
+    """Run ``task``, which must not raise, on this thread and on up to ``threads - 1`` others."""
     library = _openmp()
     if library is None:
         helpers = [_pool(threads - 1).submit(task) for _ in range(threads - 1)]
@@ -57,7 +58,7 @@ def _together(task: Callable[[], None], threads: int) -> None:
             if not helper.cancel():
                 helper.result()
         return
-    # This thread's share is no callback, in which ctypes would swallow a Ctrl-C.
+    # This thread calls the task directly, because ctypes would swallow a Ctrl-C inside a callback.
     callback, start, end = _Task(lambda _: task()), library.GOMP_parallel_start, library.GOMP_parallel_end
     try:
         start(callback, None, threads)
@@ -69,9 +70,14 @@ def _together(task: Callable[[], None], threads: int) -> None:
 def spread(
     work: Callable[[int, int], T], size: int, grain: int, threads: int, spans: int | None = None
 ) -> list[T]:
-    """Run ``work(start, stop)`` over at most ``spans`` spans of ``range(size)``; return results in order.
+    """Run ``work(start, stop)`` on consecutive spans of ``range(size)``, and return the results in order.
 
-    Spans are multiples of ``grain``. By default there are a few for each thread, which evens out their loads.
+    Args:
+        work: The function to run. It runs in parallel only while it releases the GIL.
+        size: The length of the range.
+        grain: Every span but the last has a multiple of this length.
+        threads: The number of threads.
+        spans: The largest number of spans. The default is four for each thread, which evens out their loads.
     """
     length = grain * max(1, -(-size // (grain * (spans or 4 * threads))))
     starts = range(0, max(size, 1), length)
@@ -81,7 +87,7 @@ def spread(
     queue = iter(range(len(starts)))
     errors: list[BaseException] = []
 
-    def drain() -> None:
+    def take_spans() -> None:
         try:
             for index in queue:
                 if not errors:
@@ -89,7 +95,7 @@ def spread(
         except BaseException as error:
             errors.append(error)
 
-    _together(drain, threads)
+    _run_on_threads(take_spans, threads)
     if errors:
         raise errors[0]
     return results

@@ -1,4 +1,4 @@
-"""Covariance functions, and the view of any kernel that the approximations work with."""
+"""The Gneiting kernel, and `Covariance`, through which the approximations evaluate any GPyTorch kernel."""
 
 from .covariance import Covariance, working_dtype
 from .gneiting import GneitingKernel

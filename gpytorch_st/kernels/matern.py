@@ -1,8 +1,8 @@
 """The Matérn correlation ``M_nu(r) = 2^(1 - nu) / Gamma(nu) r^nu K_nu(r)`` as a function of ``r^2``.
 
-Torch has no Bessel function of general order. Piecewise polynomials in ``log r`` stand in for it: they are
-built from ``K_nu(r) = int_0^inf exp(-r cosh t) cosh(nu t) dt`` whenever ``nu`` changes, and the compiled
-loops read the same tables.
+Torch has no Bessel function of general order, so ``M`` is interpolated by piecewise polynomials in ``log r``.
+Their tables are computed from ``K_nu(r) = int_0^inf exp(-r cosh t) cosh(nu t) dt`` for each new ``nu``. The
+compiled loops read the same tables.
 """
 
 import functools
@@ -19,15 +19,15 @@ from .._compiled import formula
 from .._compiled.formula import TABLE_PIECES, TABLE_START, TABLE_TERMS, TABLE_WIDTH
 
 CLOSED_FORMS = (0.5, 1.5, 2.5)
-# The slope in r^2 at zero is -1 / (4 (nu - 1)). Only second derivatives in the inputs see it. Up to nu = 1
-# it is infinite, and zero is taken, as GPyTorch does.
-_SLOPES_AT_ZERO = {0.5: 0.0, 1.5: -1 / 2, 2.5: -1 / 6}
-_NU_STEP = 1e-5
-_NODES = np.cos(np.pi * (np.arange(TABLE_TERMS) + 0.5) / TABLE_TERMS)
+# dM / d(r^2) at zero is -1 / (4 (nu - 1)). It matters only for second derivatives in the inputs. For nu <= 1
+# it is infinite, and we take zero, as GPyTorch does.
+_DERIVATIVES_AT_ZERO = {0.5: 0.0, 1.5: -1 / 2, 2.5: -1 / 6}
+_NU_STEP = 1e-5  # relative, for central differences
+_NODES = np.cos(np.pi * (np.arange(TABLE_TERMS) + 0.5) / TABLE_TERMS)  # Chebyshev's
 
 
 def closed_form(nu: Tensor) -> float | None:
-    """The half-integer that all of a fixed ``nu`` equals, up to float32 rounding."""
+    """Return the one of `CLOSED_FORMS` that a fixed ``nu`` equals throughout, to float32 accuracy, or None."""
     if nu.requires_grad:
         return None
     values = nu.flatten().tolist()
@@ -36,9 +36,10 @@ def closed_form(nu: Tensor) -> float | None:
 
 @functools.lru_cache(maxsize=4)
 def _quadrature(largest: int) -> tuple[np.ndarray, ...]:
-    """``log r`` at the tables' nodes, and the trapezoid rule for orders up to ``largest``, exact to rounding.
+    """Return the trapezoid rule for ``K`` at the tables' nodes, exact to rounding for orders to ``largest``.
 
-    The rule is its step, its points ``t`` and the values ``r (cosh t - 1)``, for each ``r``.
+    The results are ``log r`` at each node and, for each ``r``, the step, the points ``t`` and ``r (cosh t -
+    1)``.
     """
     log_r = (TABLE_START + TABLE_WIDTH * (np.arange(TABLE_PIECES)[:, None] + (_NODES + 1) / 2)).ravel()
     count, r = int(100 * math.sqrt(largest)), np.exp(log_r)
@@ -48,40 +49,41 @@ def _quadrature(largest: int) -> tuple[np.ndarray, ...]:
 
 
 def _log_scaled_bessel(order: float, step: Tensor, t: Tensor, decay: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """``log K(r) + r`` and its derivative in the order."""
+    """Return ``log K(r) + r`` and its derivative in the order, by the rule from `_quadrature`."""
     exponent = torch.add(-decay, t, alpha=order)
     peak = exponent.amax(1, keepdim=True)
     rising = exponent.sub_(peak).clamp_min_(-100).exp_()
     falling = (t * (-2 * order)).clamp_min_(-100).exp_().mul_(rising)
     area = rising.sum(1) + falling.sum(1) - rising[:, 0]
-    return (peak[:, 0] + (area * step / 2).log()).numpy(), (
-        rising.sub_(falling).mul_(t).sum(1) / area
-    ).numpy()
+    log_k = peak[:, 0] + (area * step / 2).log()
+    derivative = rising.sub_(falling).mul_(t).sum(1) / area
+    return log_k.numpy(), derivative.numpy()
 
 
 @functools.lru_cache(maxsize=64)
 def matern_table(nu: float) -> np.ndarray:
-    """The ``[3, TABLE_PIECES, TABLE_TERMS]`` coefficients that `_compiled.formula` describes."""
+    """Return the ``[3, TABLE_PIECES, TABLE_TERMS]`` coefficients that `_compiled.formula` describes."""
     log_r, *arrays = _quadrature(4 * math.ceil(nu / 4))
     rule = [torch.from_numpy(array) for array in arrays]
-    log_k, k_slope = _log_scaled_bessel(nu, *rule)
-    front = nu * (log_r - math.log(2)) - math.lgamma(nu)
+    log_k, k_derivative = _log_scaled_bessel(nu, *rule)
+    log_constant = nu * (log_r - math.log(2)) - math.lgamma(nu)
     parts = (
-        front + math.log(2) + log_k,
-        front - log_r + _log_scaled_bessel(abs(nu - 1), *rule)[0],
-        log_r - math.log(2) - scipy.special.digamma(nu) + k_slope,
+        log_constant + math.log(2) + log_k,
+        log_constant - log_r + _log_scaled_bessel(abs(nu - 1), *rule)[0],
+        log_r - math.log(2) - scipy.special.digamma(nu) + k_derivative,
     )
     to_coefficients = np.linalg.inv(np.vander(_NODES, increasing=True)).T
     return np.stack(parts).reshape(3, TABLE_PIECES, TABLE_TERMS) @ to_coefficients
 
 
 def tables_for(nu: Tensor, like: Tensor) -> Tensor:
-    """The ``[3, TABLE_TERMS, pieces]`` coefficients for all values of ``nu``, on the device of ``like``."""
+    """Return ``[3, TABLE_TERMS, pieces]`` tables for all entries of ``nu``, typed and placed as ``like``."""
     tables = np.concatenate([matern_table(value) for value in nu.flatten().tolist()], axis=1)
     return torch.as_tensor(tables.swapaxes(1, 2).copy(), dtype=like.dtype, device=like.device)
 
 
 def _interpolate(r2: Tensor, nu: Tensor, tables: Tensor, part: int) -> Tensor:
+    """Evaluate one of the tables' three parts at ``r2``."""
     coefficients = tables[part]
     position = ((0.5 * r2.log() - TABLE_START) / TABLE_WIDTH).clamp(0, TABLE_PIECES)
     piece = position.nan_to_num().long().clamp_max(TABLE_PIECES - 1)
@@ -94,8 +96,8 @@ def _interpolate(r2: Tensor, nu: Tensor, tables: Tensor, part: int) -> Tensor:
 
 
 @first_order_only("the Matérn correlation's slope in nu")
-class _Tables(Function):
-    """The tables as a function of ``nu``, with a derivative from central differences."""
+class _TablesOfNu(Function):
+    """The tables as a function of ``nu``, differentiated by central differences."""
 
     @staticmethod
     def forward(ctx: Any, nu: Tensor, tables: Tensor) -> Tensor:
@@ -112,6 +114,8 @@ class _Tables(Function):
 
 
 class _TabulatedLog(Function):
+    """``log M_nu`` from the tables, with gradients in ``r2`` and ``nu``."""
+
     @staticmethod
     def forward(ctx: Any, r2: Tensor, nu: Tensor, tables: Tensor) -> Tensor:
         scaled = _interpolate(r2, nu, tables, formula.LOG_VALUE)
@@ -121,42 +125,49 @@ class _TabulatedLog(Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         r2, nu, tables, scaled = ctx.saved_tensors
-        zero, at_zero, by_r2, by_nu = r2 == 0, r2.new_zeros(()), None, None
+        zero, at_zero, grad_r2, grad_nu = r2 == 0, r2.new_zeros(()), None, None
         if torch.is_grad_enabled():
-            r2, tables = r2.masked_fill(zero, 1.0), _Tables.apply(nu, tables)
+            # For second derivatives, the gradient must itself be differentiable in r2 and nu.
+            r2, tables = r2.masked_fill(zero, 1.0), _TablesOfNu.apply(nu, tables)
             scaled = _interpolate(r2, nu, tables, formula.LOG_VALUE)
             at_zero = 0.25 / (nu - 1).masked_fill(nu <= 1, torch.inf)
         if ctx.needs_input_grad[0]:
-            slope = (_interpolate(r2, nu, tables, formula.LOG_SLOPE) - scaled).exp()
-            by_r2 = -(grad * torch.where(zero, at_zero, slope)).sum_to_size(r2.shape)
+            derivative = (_interpolate(r2, nu, tables, formula.LOG_SLOPE) - scaled).exp()
+            grad_r2 = -(grad * torch.where(zero, at_zero, derivative)).sum_to_size(r2.shape)
         if ctx.needs_input_grad[1]:
-            slope = _interpolate(r2, nu, tables, formula.NU_SLOPE).masked_fill(zero, 0.0)
-            by_nu = (grad * slope).sum_to_size(nu.shape)
-        return by_r2, by_nu, None
+            derivative = _interpolate(r2, nu, tables, formula.NU_SLOPE).masked_fill(zero, 0.0)
+            grad_nu = (grad * derivative).sum_to_size(nu.shape)
+        return grad_r2, grad_nu, None
 
 
-def _root(r2: Tensor) -> tuple[Tensor, Tensor]:
-    """Where ``r2`` is zero, and its square root elsewhere, which keeps the root's infinite slope out."""
+def _safe_sqrt(r2: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mask ``r2 == 0``, and the square root with 1 there, so that its gradient is finite."""
     zero = r2 == 0
     return zero, r2.masked_fill(zero, 1.0).sqrt()
 
 
 def log_matern(r2: Tensor, nu: Tensor | float, tables: Tensor | None = None) -> Tensor:
-    """``log M_nu``. A float ``nu`` is one of `CLOSED_FORMS`; a tensor broadcasts against ``r2``."""
+    """Return ``log M_nu`` at the squared distances ``r2``.
+
+    Args:
+        r2: Squared distances of any shape.
+        nu: A float from `CLOSED_FORMS`, or a tensor that broadcasts against ``r2``.
+        tables: The result of `tables_for`, if it is at hand.
+    """
     if isinstance(nu, Tensor):
         return _TabulatedLog.apply(r2, nu, tables_for(nu, r2) if tables is None else tables)
-    zero, r = _root(r2)
+    zero, r = _safe_sqrt(r2)
     value = -r if nu == 0.5 else torch.log1p(r if nu == 1.5 else r + r2 / 3) - r
-    return torch.where(zero, _SLOPES_AT_ZERO[nu] * r2, value)
+    return torch.where(zero, _DERIVATIVES_AT_ZERO[nu] * r2, value)
 
 
 def matern(r2: Tensor, nu: Tensor | float, tables: Tensor | None = None) -> Tensor:
-    """``M_nu``, with arguments as for `log_matern`."""
+    """Return ``M_nu``, with arguments as for `log_matern`."""
     if isinstance(nu, Tensor):
         return log_matern(r2, nu, tables).exp()
-    zero, r = _root(r2)
+    zero, r = _safe_sqrt(r2)
     tail = torch.exp(-r)
     if nu == 0.5:
         return tail.masked_fill(zero, 1.0)
     value = torch.addcmul(tail, tail, r if nu == 1.5 else r + r2 / 3)
-    return torch.where(zero, torch.rsub(r2, 1.0, alpha=-_SLOPES_AT_ZERO[nu]), value)
+    return torch.where(zero, torch.rsub(r2, 1.0, alpha=-_DERIVATIVES_AT_ZERO[nu]), value)

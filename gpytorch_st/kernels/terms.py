@@ -63,7 +63,7 @@ class Term(Generic[Scalar, Vector]):
     @property
     def decay(self) -> Scalar:
         """``delta + gamma d / 2``, for ``d`` spatial dimensions."""
-        return self.delta + self.gamma * self.space_dims / 2  # type: ignore[operator, no-any-return]
+        return self.delta + self.gamma * self.space_dims / 2  # type: ignore[operator]
 
     @property
     def gaussian(self) -> bool:
@@ -210,14 +210,14 @@ class Terms:
         return highest.masked_fill(lags.isinf(), -math.inf)
 
 
-def kind(kernel: Kernel) -> type:
-    """A kernel's exact class, looking through the subclass that GPyTorch makes for Pyro's draws."""
+def kernel_class(kernel: Kernel) -> type:
+    """Return a kernel's exact class, ignoring the subclass that GPyTorch creates for Pyro's samples."""
     first, *others = type(kernel).__bases__
     return others[0] if first is RandomModuleMixin else type(kernel)
 
 
 def select_columns(kernel: Kernel, columns: list[int]) -> list[int]:
-    """The input columns that remain after a kernel's ``active_dims``."""
+    """Return those of the input ``columns`` that a kernel's ``active_dims`` select."""
     active = [] if kernel.active_dims is None else kernel.active_dims.flatten().tolist()
     if any(not -len(columns) <= k < len(columns) for k in active):
         raise ValueError(
@@ -227,11 +227,11 @@ def select_columns(kernel: Kernel, columns: list[int]) -> list[int]:
 
 
 def leaves(kernel: Kernel, columns: list[int], scales: tuple[ScaleKernel, ...] = ()) -> Iterator[Leaf]:
-    """Take sums and scales apart. ``columns`` are those that reach the kernel's ``forward``."""
-    if kind(kernel) is ScaleKernel:
-        # A ScaleKernel copies the active_dims of its base, and then bypasses them.
+    """Yield the leaves of nested sums and scales. ``columns`` are those that reach the kernel's ``forward``."""
+    if kernel_class(kernel) is ScaleKernel:
+        # A ScaleKernel copies the active_dims of its base, and then calls the base without applying them.
         yield from leaves(kernel.base_kernel, columns, (*scales, kernel))
-    elif kind(kernel) is AdditiveKernel:
+    elif kernel_class(kernel) is AdditiveKernel:
         for part in kernel.kernels:
             yield from leaves(part, select_columns(part, columns), scales)
     else:
@@ -239,40 +239,42 @@ def leaves(kernel: Kernel, columns: list[int], scales: tuple[ScaleKernel, ...] =
 
 
 def find_terms(parts: list[Leaf], columns: list[int], like: Tensor) -> Terms | None:
-    """Describe unbatched leaves on packed ``columns``, if all are known. A subclass is not known."""
+    """Return the table for unbatched leaves on the input ``columns``, with the dtype and device of ``like``.
+
+    The result is None unless the loops support every leaf. They support no subclass, as it may override
+    ``forward``.
+    """
     rows, forms = [], []
     for kernel, own, scales in parts:
         if len(set(own)) < len(own) or not set(own) <= set(columns):
             return None
-        one, (weights, velocity) = like.new_ones(()), (like.new_zeros(len(columns)) for _ in range(2))
-        variance, slots = (
-            math.prod((s.outputscale for s in scales), start=one),
-            [columns.index(k) for k in own],
-        )
-        time_values = [one] * 5
-        if kind(kernel) is GneitingKernel:
+        one, weights, velocity = like.new_ones(()), like.new_zeros(len(columns)), like.new_zeros(len(columns))
+        variance = math.prod((scale.outputscale for scale in scales), start=one)
+        slots = [columns.index(k) for k in own]
+        gneiting_values = [one] * 5
+        if kernel_class(kernel) is GneitingKernel:
             space, time = kernel.split_columns(len(own))
             if own[time] != columns[-1]:
                 return None
-            time_values = [kernel.nu, kernel.a, kernel.alpha, kernel.gamma, kernel.delta]
+            gneiting_values = [kernel.nu, kernel.a, kernel.alpha, kernel.gamma, kernel.delta]
             weights[[slots[k] for k in space]] = kernel.c
             if kernel.velocity is not None:
                 velocity[[slots[k] for k in space]] = kernel.velocity
             form = kernel.closed_form()
             forms.append((CLOSED_FORMS.index(form) if form else TABULATED, len(space), 1))
-        elif kind(kernel) in (MaternKernel, RBFKernel):
+        elif kernel_class(kernel) in (MaternKernel, RBFKernel):
             if kernel.lengthscale.numel() not in (1, len(own)):
                 raise ValueError(
                     f"{type(kernel).__name__} has ard_num_dims={kernel.ard_num_dims}, but its inputs have "
                     f"{len(own)} columns. Make them agree, or select columns with active_dims."
                 )
-            smooth = kind(kernel) is RBFKernel
-            weights[slots] = (1.0 if smooth else math.sqrt(2 * kernel.nu)) / kernel.lengthscale.flatten()
-            forms.append((GAUSSIAN if smooth else CLOSED_FORMS.index(kernel.nu), 0, 0))
-        elif kind(kernel) is ConstantKernel:
+            is_rbf = kernel_class(kernel) is RBFKernel
+            weights[slots] = (1.0 if is_rbf else math.sqrt(2 * kernel.nu)) / kernel.lengthscale.flatten()
+            forms.append((GAUSSIAN if is_rbf else CLOSED_FORMS.index(kernel.nu), 0, 0))
+        elif kernel_class(kernel) is ConstantKernel:
             variance = variance * kernel.constant.reshape(())
             forms.append((GAUSSIAN, 0, 0))
         else:
             return None
-        rows.append(torch.cat([torch.stack([variance, *time_values]), weights, velocity]))
+        rows.append(torch.cat([torch.stack([variance, *gneiting_values]), weights, velocity]))
     return Terms(columns, torch.stack(rows), np.array(forms, dtype=np.int64))

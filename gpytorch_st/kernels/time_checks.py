@@ -1,19 +1,17 @@
-"""Warnings about two common mistakes with the column of time: too few digits, and the wrong position."""
+"""Warn about two common mistakes with the time column: too few digits, and the wrong position."""
 
 import warnings
 
 import numpy as np
 from torch import Tensor
 
-from .covariance import Covariance, _factors
-from .gneiting import GneitingKernel
-from .terms import select_columns
+from .covariance import Covariance
 
-# From here on float32 skips whole numbers.
+# Above this, float32 cannot hold every whole number.
 _LARGEST_WHOLE = 2.0**24
 # Smaller times are suspect only if they are this many times larger than their range, as Julian days are.
 _FAR_ORIGIN = 64
-# Shares of equal gaps between a column's distinct values. Between the two, a column counts as neither.
+# A column is evenly spaced if at least the first share of its gaps are equal, and uneven below the second.
 _REGULAR, _IRREGULAR = 0.75, 0.4
 _LEAST_TIMES, _MONTHS = 4, 12
 
@@ -21,7 +19,7 @@ _LEAST_TIMES, _MONTHS = 4, 12
 def warn_about_time(x: Tensor, covariance: Covariance) -> None:
     """Warn if float32 has merged the times of ``[n, D]`` training inputs, or if time seems to come first."""
     warn_about_merged_times(x, covariance, training=True)
-    columns = _gneiting_columns(x, covariance)
+    columns = covariance.gneiting_columns
     if len(columns) > 2 and columns[-1] == covariance.time_column and _time_comes_first(x, columns):
         warnings.warn(
             f"Time seems to be in the first column, as in GPBoost: column {columns[0]} has evenly spaced "
@@ -32,17 +30,18 @@ def warn_about_time(x: Tensor, covariance: Covariance) -> None:
 
 
 def warn_about_merged_times(x: Tensor, covariance: Covariance, training: bool = False) -> None:
-    """Warn if the times of ``[n, D]`` inputs are as close together as float32 allows.
+    """Warn if rounding to float32 seems to have merged distinct times of ``[n, D]`` inputs.
 
-    The values decide and not the dtype, since a later conversion to float64 does not part merged times.
-    A single time is suspect only in ``training`` inputs.
+    The check reads the values and ignores the dtype, since a later conversion to float64 does not separate
+    merged times. Inputs that all have the same time are suspect only if they are ``training`` inputs.
     """
     if len(x) < 2:
         return
     times = _column(x, covariance.time_column)
     size = max(-times.min(), times.max())
     # Without a Gneiting kernel the column may be a coordinate, which is seldom as large as a time stamp.
-    timed, huge = bool(_gneiting_columns(x, covariance)), _LARGEST_WHOLE <= size <= np.finfo(np.float32).max
+    timed = bool(covariance.gneiting_columns)
+    huge = _LARGEST_WHOLE <= size <= np.finfo(np.float32).max
     if not (huge or (timed and _FAR_ORIGIN * np.ptp(times) < size < _LARGEST_WHOLE)):
         return
     if not np.array_equal(times, times.astype(np.float32)):
@@ -62,19 +61,12 @@ def warn_about_merged_times(x: Tensor, covariance: Covariance, training: bool = 
         )
 
 
-def _gneiting_columns(x: Tensor, covariance: Covariance) -> list[int]:
-    """The input columns that the first Gneiting kernel reads, or none."""
-    kernel = covariance.kernel
-    factors = _factors(kernel, select_columns(kernel, list(range(x.size(-1)))))
-    return next((own for factor, own in factors if isinstance(factor, GneitingKernel)), [])
-
-
 def _column(x: Tensor, column: int) -> np.ndarray:
     return x.detach()[:, column].cpu().double().numpy()
 
 
 def _time_comes_first(x: Tensor, columns: list[int]) -> bool:
-    """Whether the first column alone is evenly spaced, with values that repeat or are whole numbers."""
+    """Return whether only the first column is evenly spaced, and its values repeat or are whole numbers."""
     if _share_of_equal_gaps(np.unique(_column(x, columns[-1]))) >= _IRREGULAR:
         return False
     first = np.unique(_column(x, columns[0]))
@@ -87,7 +79,7 @@ def _time_comes_first(x: Tensor, columns: list[int]) -> bool:
 
 
 def _share_of_equal_gaps(distinct: np.ndarray) -> float:
-    """The share of the gaps between sorted values that equal the median gap. One if there is no gap."""
+    """Return the share of the gaps between sorted values that equal the median gap, or 1 without gaps."""
     if len(distinct) < 2:
         return 1.0
     gaps = np.diff(distinct)
