@@ -1,1 +1,38 @@
-"""Numba loops on plain arrays. Each has a torch twin in the layer that calls it."""
+"""The hot loops for the CPU, compiled by Numba, and the NumPy functions that prepare and run them.
+
+Nothing here imports torch. Callers pass NumPy arrays and a number of threads, and wrap the results for
+autograd themselves. The algebra also exists in plain torch, in the calling layer, for GPUs and other kernels.
+The bookkeeping (`hashing`, `block_families`, `maxmin`) has no torch version, and always runs on the CPU.
+
+Tools:
+    runtime         The decorators that compile a function, and aligned buffers.
+    simd            A vector of eight float64 lanes. Most loops put one small problem in each lane.
+
+The kernel:
+    formula         The supported covariance functions, and the layout of their table of parameters.
+    kernel_rows     The covariances of one point with a row of points, and their gradients.
+    cross           A dense covariance matrix between two sets of points.
+
+Vecchia's factors (start with `factors`):
+    factors         The weights and the conditional variance of each block, by a Cholesky factorisation.
+    hashing         Finds blocks that are repeated, so that each is factored once.
+    block_families  Finds blocks that differ by only a few neighbours.
+    families        Factors such a family of blocks from one inverse.
+    grams           The low-rank term that VIF subtracts from each block.
+
+Linear algebra:
+    sparse          Products and solves with the sparse factor ``B = I - A``.
+    conjugate       Preconditioned conjugate gradients for the Laplace approximation.
+    products        Products of tall dense matrices with triangular ones, for FITC and VIF.
+
+Neighbours:
+    tree            A tree of bounding boxes.
+    bounds          An upper bound of the covariance over a box.
+    tree_search     The exact search for the points of highest covariance.
+    rankings        Neighbours in a station network, from ranked lists of candidates.
+    greedy          The choice of neighbours that lower the conditional variance most.
+    maxmin          The max-min ordering.
+
+An "adjoint" is a backward pass: from the gradient of a function's results to that of its arguments. Numba's
+cache is renewed when a file or anything that it imports from this folder changes, even in a comment.
+"""

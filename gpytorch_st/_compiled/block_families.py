@@ -1,6 +1,7 @@
-"""Find the families among a network's blocks: those of one place that draw on the same few candidates.
+"""Group a station network's Vecchia blocks into families: those of one place that share most neighbours.
 
-Missing rows give a station's blocks many shapes, but each is the station's usual candidates less some.
+With missing rows, a station has many distinct blocks. But the neighbours of each are a subset of a few
+(station, lag) pairs, the family's candidates. `families` factors all such blocks from one inverse.
 """
 
 from typing import NamedTuple
@@ -18,25 +19,27 @@ _LEAST_BLOCKS, _LEAST_NEIGHBORS = 6, 8
 class Families(NamedTuple):
     """``G`` families with ``U`` candidates each, and the ``F`` blocks that belong to them."""
 
-    points: Array  # [G, U + 1]: a point of the right kind for each candidate, or -1; and then for the row
-    lags: Array  # [G, U + 1]: their ticks after the row's
+    points: Array  # [G, U + 1]: a point at each candidate's place, or -1; then one at the row's own place
+    lags: Array  # [G, U + 1]: their times, in time steps after the row's
     edges: Array  # [G + 1]: where each family's blocks begin
-    blocks: Array  # [F]
+    blocks: Array  # [F]: the blocks, grouped by family
     slots: Array  # [F, U]: the candidates that are a block's neighbours, in its order, and then the others
 
 
-class _Tally(NamedTuple):
-    """A hash table of one family's candidates."""
+class _CandidateCounts(NamedTuple):
+    """A hash table that counts how often each (station, lag) key is a neighbour in one family."""
 
-    entries: Array  # [4 T]: a number below T, or -1
+    entries: Array  # [4 T]: the hash table, of indices into the next three arrays, or -1
     keys: Array  # [T]
     counts: Array  # [T]
-    chosen: Array  # [T]: the slot of each, or -1
+    chosen: Array  # [T]: each key's slot among the candidates, or -1
     taken: Array  # [U]: the last block that had each slot
 
 
 @loop
-def _choose(shapes: Array, edges: Array, members: Array, tally: _Tally, out: tuple) -> None:
+def _choose_candidates(
+    shapes: Array, edges: Array, members: Array, tally: _CandidateCounts, out: tuple
+) -> None:
     """Take each family's most frequent neighbours as its candidates, and mark the blocks that they cover."""
     entries, keys, counts, chosen, taken = tally
     m, (candidates, slots, covered) = shapes.shape[1] - 1, out
@@ -75,32 +78,35 @@ def _choose(shapes: Array, edges: Array, members: Array, tally: _Tally, out: tup
 
 
 def find_families(shapes: Array, kinds: Array) -> Families | None:
-    """Those worth having, from the ``[P, m + 1]`` shapes of `distinct_blocks` and the points' kinds."""
-    m, own = shapes.shape[1] - 1, unpack(shapes[:, -1])[0]
-    sizes = np.bincount(own)
-    blocks = np.flatnonzero(sizes[own] >= _LEAST_BLOCKS)
+    """Return the families, or None if they would save no time.
+
+    Args:
+        shapes: The ``[P, m + 1]`` shapes from `hashing.distinct_blocks`.
+        kinds: The ``[n]`` labels of the points, as given to that function.
+    """
+    m, row_kinds = shapes.shape[1] - 1, unpack(shapes[:, -1])[0]
+    sizes = np.bincount(row_kinds)
+    blocks = np.flatnonzero(sizes[row_kinds] >= _LEAST_BLOCKS)
     if m < _LEAST_NEIGHBORS or 2 * len(blocks) <= len(shapes):
         return None
-    # A quarter more than the neighbours covers nearly all blocks when a tenth of the rows are missing.
+    # A quarter more candidates than neighbours covers nearly all blocks when a tenth of the rows are missing.
     width = -(-(m + m // 4 + 1) // LANES) * LANES - 1
-    heads, room = np.flatnonzero(sizes >= _LEAST_BLOCKS), 8 << width.bit_length()
-    edges, blocks = (
-        np.append(0, sizes[heads].cumsum()),
-        blocks[own[blocks].astype(np.min_scalar_type(len(sizes))).argsort(kind="stable")],
+    family_kinds, capacity = np.flatnonzero(sizes >= _LEAST_BLOCKS), 8 << width.bit_length()
+    edges = np.append(0, sizes[family_kinds].cumsum())
+    blocks = blocks[row_kinds[blocks].astype(np.min_scalar_type(len(sizes))).argsort(kind="stable")]
+    slots = np.empty((len(blocks), width), dtype=np.int16 if capacity < 2**15 else np.int32)
+    candidates = np.full((len(family_kinds), width + 1), ABSENT, np.int64)
+    covered = np.ones(len(blocks), dtype=np.bool_)
+    tally = _CandidateCounts(
+        *(np.full(size, -1, np.int64) for size in (4 * capacity, capacity, capacity, capacity, width))
     )
-    slots = np.empty((len(blocks), width), dtype=np.int16 if room < 2**15 else np.int32)
-    candidates, covered = (
-        np.full((len(heads), width + 1), ABSENT, np.int64),
-        np.ones(len(blocks), dtype=np.bool_),
-    )
-    tally = _Tally(*(np.full(size, -1, np.int64) for size in (4 * room, room, room, room, width)))
-    _choose(shapes, edges, blocks, tally, (candidates, slots, covered))
+    _choose_candidates(shapes, edges, blocks, tally, (candidates, slots, covered))
     counts = np.add.reduceat(covered, edges[:-1], dtype=np.int64)
     kept = counts >= _LEAST_BLOCKS
-    # The other blocks are copied at each evaluation, which a few families would not repay.
+    # The other blocks are copied at each evaluation, which costs more than a few families save.
     if 2 * counts[kept].sum() < len(shapes):
         return None
-    covered &= kept.repeat(sizes[heads])
+    covered &= kept.repeat(sizes[family_kinds])
     candidates[:, -1] = shapes[blocks[edges[:-1]], -1]
     examples, absent = np.empty(kinds.max() + 1, dtype=np.int32), candidates[kept] == ABSENT
     examples[kinds] = np.arange(len(kinds))

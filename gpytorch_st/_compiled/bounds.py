@@ -1,9 +1,7 @@
-"""The highest log covariance between a point and any point of a box.
+"""An upper bound of the log covariance between a query point and any point in a box.
 
-One formula scores the eight points of a leaf and bounds the eight boxes of a node, so that equal
-separations give equal numbers.
-
-The log covariances of points with those on their lists.
+For a box that is a single point, the bound is the log covariance itself. One function thus scores the eight
+points of a leaf and bounds the eight boxes of a node, and equal separations give exactly equal numbers.
 """
 
 from typing import NamedTuple
@@ -11,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._threads import spread
-from .formula import ALPHA, GAMMA, TIMED, TINY, A, Formula, decay, log_matern
+from .formula import LOG_T, TINY, Formula, decay, is_timed, log_matern, read_time
 from .runtime import Array, inline, loop, scratch
 from .simd import LANES, Vec, absolute, exp, gather, if_less, load, log, maximum, minimum, splat, store
 
 
 class Score(NamedTuple):
-    """A formula, and what the search needs of each term. A table of lags must count time in steps.
+    """A `Formula`, with what the search needs of each term. With a table of lags, time must be in steps.
 
-    At a fixed distance a Gneiting term rises with the lag for as long as its ``r`` is above a turning
-    value, and falls from there on.
+    At a fixed distance, a Gneiting term rises with the lag while its ``r`` is above a turning value, and then
+    falls. So its maximum over a box may lie between the box's shortest and longest lags.
     """
 
     formula: Formula
@@ -33,26 +31,31 @@ class Score(NamedTuple):
 
 @inline
 def _log_time(formula: Formula, term: int, lag: Vec) -> Vec:
-    """``log T`` at a lag that is not negative."""
+    """Return ``log T`` at a lag that is not negative."""
     count = formula.lags.shape[1]
     if count:
-        return gather(formula.lags, lag * 8.0, term * count * 8 + 2)
-    growth = formula.values[term, A] * exp(2.0 * formula.values[term, ALPHA] * log(lag + TINY))
+        return gather(formula.lags, lag * 8.0, term * count * 8 + LOG_T)
+    a, alpha, _ = read_time(formula, term)
+    growth = a * exp(2.0 * alpha * log(lag + TINY))
     return if_less(lag, TINY, 0.0, log(1.0 + growth))
 
 
 @inline
 def bounds(score: Score, query: Array, corners: Array, low: int, high: int) -> Vec:
-    """Bound the boxes whose corners start at the vectors ``low`` and ``high``, which are equal for points."""
+    """Return the bounds for eight boxes, or the log covariances of eight points.
+
+    The lower and upper corners start at the vectors ``low`` and ``high`` of ``corners``. For points, ``low``
+    equals ``high``.
+    """
     formula, columns, zero = score.formula, len(query), splat(0.0)
-    least = query[columns - 1] - load(corners, high + columns - 1)
-    most = query[columns - 1] - load(corners, low + columns - 1)
+    min_lag = query[columns - 1] - load(corners, high + columns - 1)
+    max_lag = query[columns - 1] - load(corners, low + columns - 1)
     result = zero
     for term in range(len(formula.values)):
         square, weights, velocities = zero, score.weights[term], score.velocities[term]
         if score.moving:
             for k in range(columns):
-                ahead, behind = velocities[k] * least, velocities[k] * most
+                ahead, behind = velocities[k] * min_lag, velocities[k] * max_lag
                 below = query[k] - load(corners, high + k) - maximum(ahead, behind)
                 above = query[k] - load(corners, low + k) - minimum(ahead, behind)
                 gap = weights[k] * maximum(maximum(below, 0.0 - above), zero)
@@ -67,12 +70,12 @@ def bounds(score: Score, query: Array, corners: Array, low: int, high: int) -> V
                 gap = weights[k] * (query[k] - nearest)
                 square += gap * gap
         square, value = minimum(square, splat(1e290)), splat(score.levels[term])
-        if formula.forms[term, TIMED]:
-            gamma = formula.values[term, GAMMA]
-            log_t = _log_time(formula, term, maximum(maximum(least, 0.0 - most), zero))
+        if is_timed(formula, term):
+            _, _, gamma = read_time(formula, term)
+            log_t = _log_time(formula, term, maximum(maximum(min_lag, 0.0 - max_lag), zero))
             if low != high:
                 turning = (log(square + TINY) - score.turns[term]) * (1.0 / (gamma + TINY))
-                farthest = _log_time(formula, term, maximum(most, 0.0 - least))
+                farthest = _log_time(formula, term, maximum(max_lag, 0.0 - min_lag))
                 log_t = maximum(log_t, minimum(turning, farthest))
             value -= decay(formula, term) * log_t
             square *= exp(maximum(-gamma * log_t, splat(-200.0)))
@@ -100,13 +103,15 @@ def _listed(
 
 
 def log_covariances(score: Score, queries: Array, points: Array, lists: Array, threads: int) -> Array:
-    """``[q, k]`` for ``[q, C]`` queries and ``[q, k]`` rows of ``points``. Padding counts as row 0."""
+    """Return the ``[q, k]`` log covariances of ``[q, C]`` queries with their ``[q, k]`` listed points.
+
+    Padding in the lists is read as row 0.
+    """
     out, columns = np.empty((-(-lists.size // LANES), LANES)), queries.shape[1]
 
     def work(start: int, stop: int) -> None:
-        _listed(
-            score, (queries, points), lists, start, stop, (scratch(columns), scratch(columns, LANES)), out
-        )
+        buffers = scratch(columns), scratch(columns, LANES)
+        _listed(score, (queries, points), lists, start, stop, buffers, out)
 
     if lists.size:
         spread(work, len(out), 1024, threads)

@@ -1,6 +1,7 @@
-"""Vecchia's weights ``A`` and variances ``D`` for eight rows at a time, and their adjoint.
+"""Vecchia's weights ``A`` and conditional variances ``D`` for eight rows at a time, and their adjoint.
 
-A row's block holds its neighbours and then itself. A missing neighbour (-1) gets a row of the identity.
+A row's block is the covariance matrix of its ``m`` neighbours and then itself. Each lane holds one block as a
+packed lower triangle. A missing neighbour (-1) gets a row of the identity matrix.
 """
 
 from typing import NamedTuple
@@ -8,66 +9,128 @@ from typing import NamedTuple
 import numpy as np
 
 from .._threads import spread
-from .formula import VARIANCE, Formula
+from .formula import Formula, add_variance_grad, summed_variance
 from .kernel_rows import (
     KernelRows,
+    backpropagate,
     covariances,
+    fill_time_derivatives,
     fill_time_factors,
-    fill_time_slopes,
-    make_strips,
-    pull_back,
+    make_kernel_rows,
     values_gradient,
 )
-from .runtime import Array, inline, loop, scratch, step
-from .simd import LANES, Vec, add_to, load, splat, store
-from .triangles import SPARE_ROWS, cholesky, row_start, solve_lower, solve_upper
+from .runtime import Array, inline, loop, scratch, subroutine
+from .simd import LANES, Vec, add_to, load, splat, sqrt, store
 
 _GRAIN = 16 * LANES
+# `cholesky` works on four rows at once, so a buffer needs this many rows of zeros after the matrix.
+_SPARE_ROWS = 3
 
 
 class Blocks(NamedTuple):
-    """The blocks to factor."""
+    """``P`` blocks to factor, each of one row of ``x`` and its neighbours."""
 
     x: Array  # [n, D]
     noise: Array  # [n], or [1] for all rows
     rows: Array  # [P]
     neighbors: Array  # [P, m]
-    grams: Array  # what `grams.grams` returns, to be subtracted from the blocks; or empty
+    grams: Array  # the result of `grams.grams`, which is subtracted from the blocks; or empty
 
 
 class Buffers(NamedTuple):
-    """One thread's room for a block in each lane."""
+    """One thread's buffers, with room for a block in each lane."""
 
     block: Array  # the packed triangle
     members: Array  # [m + 1, LANES]: the row of x in each slot
     present: Array  # [m + 1, LANES]: 0 for a missing neighbour
-    left: Array  # [m + 1, LANES]
-    right: Array  # [m + 1, LANES]
+    left: Array  # [m + 1, LANES]: a work vector
+    right: Array  # [m + 1, LANES]: another
 
 
 def make_buffers(size: int) -> Buffers:
-    """Allocate them for blocks of ``size`` points."""
-    rows = size + SPARE_ROWS
+    """Allocate the buffers for blocks of ``size`` points."""
+    rows = size + _SPARE_ROWS
     members = np.zeros((size, LANES), dtype=np.int64)
     return Buffers(scratch(rows * (rows + 1) // 2, LANES), members, *scratch(3, size, LANES))
 
 
 @inline
-def _take_origin(strips: KernelRows, slot: int) -> None:
-    columns = len(strips.origin)
+def row_start(row: int) -> int:
+    """Return the position of a row's first entry in a packed lower triangle."""
+    return (row * (row + 1)) >> 1
+
+
+@subroutine
+def cholesky(block: Array, size: int) -> None:
+    """Factor a packed triangle in place.
+
+    The diagonal receives the reciprocals of the factor's diagonal. The last entry is the exception: it
+    receives its pivot, which is the conditional variance of the last point.
+    """
+    for j in range(size):
+        top = row_start(j)
+        scale = load(block, top)
+        for i in range(j, size, 4):
+            r0, r1, r2, r3 = row_start(i), row_start(i + 1), row_start(i + 2), row_start(i + 3)
+            s0, s1 = load(block, r0 + j), load(block, r1 + j)
+            s2, s3 = load(block, r2 + j), load(block, r3 + j)
+            for k in range(j):
+                entry = load(block, top + k)
+                s0 -= entry * load(block, r0 + k)
+                s1 -= entry * load(block, r1 + k)
+                s2 -= entry * load(block, r2 + k)
+                s3 -= entry * load(block, r3 + k)
+            if i > j:
+                store(block, r0 + j, s0 * scale)
+            elif j == size - 1:
+                store(block, r0 + j, s0)
+                return
+            else:
+                scale = 1.0 / sqrt(s0)
+                store(block, r0 + j, scale)
+            if i + 1 < size:
+                store(block, r1 + j, s1 * scale)
+            if i + 2 < size:
+                store(block, r2 + j, s2 * scale)
+            if i + 3 < size:
+                store(block, r3 + j, s3 * scale)
+
+
+@subroutine
+def solve_lower(block: Array, first: int, size: int, vector: Array) -> None:
+    """Replace ``vector`` by ``L^-1 vector``, using the factor's rows and columns ``first:size``."""
+    for j in range(first, size):
+        value = load(vector, j) * load(block, row_start(j) + j)
+        store(vector, j, value)
+        for i in range(j + 1, size):
+            store(vector, i, load(vector, i) - value * load(block, row_start(i) + j))
+
+
+@subroutine
+def solve_upper(block: Array, first: int, size: int, vector: Array) -> None:
+    """Replace ``vector`` by ``L^-T vector``, using the factor's rows and columns ``first:size``."""
+    for i in range(size - 1, first - 1, -1):
+        row = row_start(i)
+        value = load(vector, i) * load(block, row + i)
+        store(vector, i, value)
+        for j in range(first, i):
+            store(vector, j, load(vector, j) - value * load(block, row + j))
+
+
+@inline
+def _set_origin(kernel_rows: KernelRows, slot: int) -> None:
+    columns = len(kernel_rows.origin)
     for k in range(columns):
-        store(strips.origin, k, load(strips.points, slot * columns + k))
+        store(kernel_rows.origin, k, load(kernel_rows.points, slot * columns + k))
 
 
-@step
+@subroutine
 def factor_blocks(
-    formula: Formula, problem: Blocks, first: int, stop: int, strips: KernelRows, buffers: Buffers
+    formula: Formula, problem: Blocks, first: int, stop: int, kernel_rows: KernelRows, buffers: Buffers
 ) -> None:
-    """Factor the blocks from ``first`` on. Lanes past ``stop`` repeat the last block."""
+    """Build and factor the eight blocks from ``first`` on. Lanes past ``stop`` repeat the last block."""
     size, block = len(buffers.members), buffers.block
-    variance = 0.0
-    for term in range(len(formula.values)):
-        variance += formula.values[term, VARIANCE]
+    variance = summed_variance(formula)
     padded = False
     for lane in range(LANES):
         p = min(first + lane, stop - 1)
@@ -81,11 +144,11 @@ def factor_blocks(
             noise = problem.noise[member if len(problem.noise) > 1 else 0]
             block[row_start(slot) + slot, lane] = variance + noise
             for k in range(problem.x.shape[1]):
-                strips.points[slot, k, lane] = problem.x[member, k]
+                kernel_rows.points[slot, k, lane] = problem.x[member, k]
     for i in range(1, size):
-        _take_origin(strips, i)
-        fill_time_factors(formula, strips, i)
-        covariances(formula, strips, i, block, row_start(i))
+        _set_origin(kernel_rows, i)
+        fill_time_factors(formula, kernel_rows, i)
+        covariances(formula, kernel_rows, i, block, row_start(i))
     if len(problem.grams):
         entries = problem.grams.shape[1]
         for j in range(entries):
@@ -105,14 +168,14 @@ def _forward(
     problem: Blocks,
     start: int,
     stop: int,
-    strips: KernelRows,
+    kernel_rows: KernelRows,
     buffers: Buffers,
     weights: Array,
     variances: Array,
 ) -> None:
     m = problem.neighbors.shape[1]
     for first in range(start, stop, LANES):
-        factor_blocks(formula, problem, first, stop, strips, buffers)
+        factor_blocks(formula, problem, first, stop, kernel_rows, buffers)
         for j in range(m):
             store(buffers.left, j, load(buffers.block, row_start(m) + j))
         solve_upper(buffers.block, 0, m, buffers.left)
@@ -123,20 +186,20 @@ def _forward(
 
 
 @inline
-def pull_back_row(formula: Formula, strips: KernelRows, i: int, to_points: bool) -> None:
-    """Pull ``strips.adjoint`` back, as the gradient of the entries left of the diagonal in row ``i``."""
-    _take_origin(strips, i)
+def backpropagate_row(formula: Formula, kernel_rows: KernelRows, i: int, need_grad_x: bool) -> None:
+    """Backpropagate ``kernel_rows.grad``, the gradient of the entries left of the diagonal in row ``i``."""
+    _set_origin(kernel_rows, i)
     if formula.tables.size:
-        fill_time_factors(formula, strips, i)
-    fill_time_slopes(formula, strips, i)
-    pull_back(formula, strips, i, row_start(i), to_points)
+        fill_time_factors(formula, kernel_rows, i)
+    fill_time_derivatives(formula, kernel_rows, i)
+    backpropagate(formula, kernel_rows, i, row_start(i), need_grad_x)
 
 
 @inline
-def pull_back_diagonal(formula: Formula, strips: KernelRows, grad: Vec) -> None:
-    """Pull back the gradient of entries on the diagonal."""
+def backpropagate_diagonal(formula: Formula, kernel_rows: KernelRows, grad: Vec) -> None:
+    """Backpropagate the gradient of entries on the diagonal, which depend only on the variances."""
     for term in range(len(formula.values)):
-        add_to(strips.values_grad, term * formula.values.shape[1] + VARIANCE, grad)
+        add_variance_grad(kernel_rows.grad_values, term, grad)
 
 
 @loop
@@ -145,25 +208,28 @@ def _backward(
     problem: Blocks,
     start: int,
     stop: int,
-    strips: KernelRows,
+    kernel_rows: KernelRows,
     buffers: Buffers,
-    given: tuple[Array, Array, Array],
-    x_grad: Array,
-    noise_grad: Array,
+    upstream: tuple[Array, Array, Array],
+    grad_x: Array,
+    grad_noise: Array,
     vectors: Array,
 ) -> None:
-    """With ``b = (-A, 1)`` and ``p = Dbar b + (K_NN^-1 Abar, 0)``, a block's gradient is ``sym(p b')``."""
-    weights, weights_grad, variances_grad = given
+    """Factor each block again, and backpropagate its gradient ``(p b' + b p') / 2``.
+
+    Here ``b = (-A, 1)`` and ``p = grad_D b + (K_NN^-1 grad_A, 0)``, for the neighbours' covariance ``K_NN``.
+    """
+    weights, grad_weights, grad_variances = upstream
     m, columns = problem.neighbors.shape[1], problem.x.shape[1]
-    p, b, to_points = buffers.left, buffers.right, len(x_grad) > 0
+    p, b, need_grad_x = buffers.left, buffers.right, len(grad_x) > 0
     for first in range(start, stop, LANES):
-        factor_blocks(formula, problem, first, stop, strips, buffers)
+        factor_blocks(formula, problem, first, stop, kernel_rows, buffers)
         for lane in range(LANES):
             row, used = min(first + lane, stop - 1), 1.0 if first + lane < stop else 0.0
             for j in range(m):
-                p[j, lane] = used * weights_grad[row, j] * buffers.present[j, lane]
+                p[j, lane] = used * grad_weights[row, j] * buffers.present[j, lane]
                 b[j, lane] = -weights[row, j]
-            p[m, lane] = used * variances_grad[row]
+            p[m, lane] = used * grad_variances[row]
             b[m, lane] = 1.0
         solve_lower(buffers.block, 0, m, p)
         solve_upper(buffers.block, 0, m, p)
@@ -173,20 +239,20 @@ def _backward(
         for i in range(m + 1):
             diagonal += load(p, i) * load(b, i)
             for j in range(i):
-                store(strips.adjoint, j, load(p, i) * load(b, j) + load(p, j) * load(b, i))
-            pull_back_row(formula, strips, i, to_points)
-            for k in range(columns if to_points else 0):
-                store(strips.points_grad, i * columns + k, load(strips.origin_grad, k))
-                store(strips.origin_grad, k, splat(0.0))
-        pull_back_diagonal(formula, strips, diagonal)
+                store(kernel_rows.grad, j, load(p, i) * load(b, j) + load(p, j) * load(b, i))
+            backpropagate_row(formula, kernel_rows, i, need_grad_x)
+            for k in range(columns if need_grad_x else 0):
+                store(kernel_rows.grad_points, i * columns + k, load(kernel_rows.grad_origin, k))
+                store(kernel_rows.grad_origin, k, splat(0.0))
+        backpropagate_diagonal(formula, kernel_rows, diagonal)
         for lane in range(LANES):
             for slot in range(m + 1):
                 member = buffers.members[slot, lane]
                 if first + lane < len(vectors):
                     vectors[first + lane, slot] = p[slot, lane]
-                noise_grad[member if len(noise_grad) > 1 else 0] += p[slot, lane] * b[slot, lane]
-                for k in range(columns if to_points else 0):
-                    x_grad[member, k] += strips.points_grad[slot, k, lane]
+                grad_noise[member if len(grad_noise) > 1 else 0] += p[slot, lane] * b[slot, lane]
+                for k in range(columns if need_grad_x else 0):
+                    grad_x[member, k] += kernel_rows.grad_points[slot, k, lane]
 
 
 def factor(formula: Formula, problem: Blocks, threads: int) -> tuple[Array, Array]:
@@ -195,33 +261,34 @@ def factor(formula: Formula, problem: Blocks, threads: int) -> tuple[Array, Arra
     weights, variances = np.empty((count, m)), np.empty(count)
 
     def work(start: int, stop: int) -> None:
-        strips = make_strips(formula, m + 1, 0)
-        _forward(formula, problem, start, stop, strips, make_buffers(m + 1), weights, variances)
+        kernel_rows = make_kernel_rows(formula, m + 1, 0)
+        _forward(formula, problem, start, stop, kernel_rows, make_buffers(m + 1), weights, variances)
 
     spread(work, count, _GRAIN, threads)
     return weights, variances
 
 
 def factor_adjoint(
-    formula: Formula, problem: Blocks, given: tuple[Array, Array, Array], to_points: bool, threads: int
+    formula: Formula, problem: Blocks, upstream: tuple[Array, Array, Array], need_grad_x: bool, threads: int
 ) -> list[Array]:
-    """The gradients of the formula's values, the noise and (if asked) ``x``, and (with grams) ``p``.
+    """Return the gradients of the formula's values, of the noise and of ``x``, and the vectors ``p``.
 
-    ``given`` holds the weights, their gradient and the gradient of the variances.
+    ``upstream`` holds the weights, their gradient and the gradient of the variances. The gradient of ``x`` is
+    empty unless ``need_grad_x``. The ``[P, m + 1]`` vectors ``p`` of `_backward`, which `grams.grams_adjoint`
+    takes, are empty unless the blocks have grams.
     """
     count, m = problem.neighbors.shape
     vectors = np.empty((count if len(problem.grams) else 0, m + 1))
 
     def work(start: int, stop: int) -> tuple[Array, Array, Array]:
-        strips = make_strips(formula, m + 1, (m + 1) * (m + 2) // 2)
-        x_grad = np.zeros((len(problem.x) if to_points else 0, problem.x.shape[1]))
-        noise_grad = np.zeros_like(problem.noise)
-        _backward(
-            formula, problem, start, stop, strips, make_buffers(m + 1), given, x_grad, noise_grad, vectors
-        )
-        return values_gradient(strips), noise_grad, x_grad
+        kernel_rows = make_kernel_rows(formula, m + 1, (m + 1) * (m + 2) // 2)
+        grad_x = np.zeros((len(problem.x) if need_grad_x else 0, problem.x.shape[1]))
+        grad_noise = np.zeros_like(problem.noise)
+        buffers = make_buffers(m + 1)
+        _backward(formula, problem, start, stop, kernel_rows, buffers, upstream, grad_x, grad_noise, vectors)
+        return values_gradient(kernel_rows), grad_noise, grad_x
 
-    # Each span has gradients of its own, so there are few spans when those are as long as the data.
-    spans = threads if to_points or len(problem.noise) > 1 else None
+    # Each span allocates its own gradients, so use few spans when those are as long as the data.
+    spans = threads if need_grad_x or len(problem.noise) > 1 else None
     results = spread(work, count, _GRAIN, threads, spans)
     return [*(np.sum(parts, axis=0) for parts in zip(*results, strict=True)), vectors]

@@ -1,8 +1,10 @@
-"""Vecchia's factors for a family of blocks from one inverse, and their adjoint.
+"""Vecchia's factors for a whole family of blocks from one inverse, and their adjoint.
 
-Let ``P`` be the precision of all of a family's candidates, and ``a`` and ``d`` the factors given them all.
-A block that leaves out the few candidates ``S`` has, with ``t = P_SS^-1 a_S``, the weights ``a - P_S' t``
-and the variance ``d + a_S' t``. It needs no kernel, and a factorisation of only the size of ``S``.
+The blocks of a family choose their neighbours from the same ``U`` candidates (see `block_families`). Let
+``P`` be the precision matrix of the candidates, and ``a`` and ``d`` the weights and the variance given all of
+them. A block that leaves out the few candidates ``S`` has, with ``t = P_SS^-1 a_S``, the weights ``a - P_S'
+t`` and the variance ``d + a_S' t``. That takes no kernel evaluation, and a factorisation of only the size of
+``S``.
 """
 
 from typing import NamedTuple
@@ -12,21 +14,32 @@ import numpy as np
 from .._threads import spread
 from . import factors
 from .block_families import Families
-from .factors import Blocks, Buffers, factor_blocks, make_buffers, pull_back_diagonal, pull_back_row
-from .formula import VARIANCE, Formula
-from .kernel_rows import KernelRows, make_strips, values_gradient
-from .runtime import Array, inline, loop, scratch, step
+from .factors import (
+    Blocks,
+    Buffers,
+    backpropagate_diagonal,
+    backpropagate_row,
+    cholesky,
+    factor_blocks,
+    make_buffers,
+    row_start,
+    solve_lower,
+    solve_upper,
+)
+from .formula import Formula, total_variance
+from .kernel_rows import KernelRows, make_kernel_rows, values_gradient
+from .runtime import Array, inline, loop, scratch, subroutine
 from .simd import LANES, add_to, load, prefetch_row, splat, store, total
-from .triangles import cholesky, row_start, solve_lower, solve_upper
 
-# An inverse loses digits where the others predict a candidate to less than this share of its variance.
+# The inverse is inaccurate if a candidate's variance given the others is below this share of its variance.
+# The blocks of such a family are factored one by one.
 _LEAST_SHARE = 1e-5
-# The vectors that `_add_rows` takes at once.
+# The number of vectors that `_add_rows` takes at once.
 _RUN = 5
 
 
-class _Work(NamedTuple):
-    """One thread's buffers. ``W`` is ``U + 1``, rounded up to whole runs of vectors."""
+class _FamilyBuffers(NamedTuple):
+    """One thread's buffers. ``W`` is ``U + 1``, rounded up to a multiple of `_RUN` vectors."""
 
     whole: Buffers  # a family in each lane
     dropped: Buffers  # a block's P_SS in each lane, with a_S below it
@@ -37,9 +50,11 @@ class _Work(NamedTuple):
     lanes: Array  # 0, 1, ..., LANES - 1
 
 
-@step
-def _invert(problem: Blocks, first: int, stop: int, variance: float, work: _Work, usable: Array) -> None:
-    """From the factors of the families from ``first`` on to their inverses."""
+@subroutine
+def _invert(
+    problem: Blocks, first: int, stop: int, variance: float, work: _FamilyBuffers, usable: Array
+) -> None:
+    """Compute ``P`` and ``a`` from the Cholesky factors of eight families, and mark those not ``usable``."""
     block, vector, last = work.whole.block, work.whole.left, problem.neighbors.shape[1]
     for j in range(last + 1):
         # The weights come last. A column of P is needed from the diagonal down only.
@@ -59,7 +74,7 @@ def _invert(problem: Blocks, first: int, stop: int, variance: float, work: _Work
             usable[first + lane] &= left > _LEAST_SHARE * variance or not work.whole.present[j, lane]
 
 
-@step
+@subroutine
 def _factor_dropped(inverse: Array, slots: Array, m: int, block: Array) -> None:
     """Factor ``P_SS`` for up to eight blocks. The row below gets ``L^-1 a_S``, and the pivot ``-a_S' t``."""
     last = slots.shape[1]
@@ -75,7 +90,7 @@ def _factor_dropped(inverse: Array, slots: Array, m: int, block: Array) -> None:
 
 @inline
 def _add_rows(matrix: Array, rows: Array, scales: Array, sign: float, out: Array) -> None:
-    """Add or subtract a sum of scaled rows."""
+    """Add ``sign * sum_j scales[j] * matrix[rows[j]]`` to ``out``."""
     width = len(out) // LANES
     for c in range(0, width, _RUN):
         s0, s1, s2 = load(out, c), load(out, c + 1), load(out, c + 2)
@@ -89,8 +104,10 @@ def _add_rows(matrix: Array, rows: Array, scales: Array, sign: float, out: Array
             store(out, c + k, value)
 
 
-@step
-def _derive(inverse: Array, variance: float, blocks: Array, slots: Array, work: _Work, out: tuple) -> None:
+@subroutine
+def _derive_factors(
+    inverse: Array, variance: float, blocks: Array, slots: Array, work: _FamilyBuffers, out: tuple
+) -> None:
     """Write the weights and variances of up to eight blocks of one family."""
     (weights, variances), small, t, row = out, work.dropped.block, work.dropped.left, work.p[0]
     m, count = weights.shape[1], len(t) - 1
@@ -110,20 +127,22 @@ def _derive(inverse: Array, variance: float, blocks: Array, slots: Array, work: 
         variances[blocks[lane]] = variance - small[row_start(count) + count, lane]
 
 
-@step
-def _collect(inverse: Array, sums: Array, blocks: Array, slots: Array, work: _Work, given: tuple) -> None:
+@subroutine
+def _accumulate_grads(
+    inverse: Array, sums: Array, blocks: Array, slots: Array, work: _FamilyBuffers, upstream: tuple
+) -> None:
     """Add ``b p'`` of up to eight blocks to their family's sums, with ``b`` and ``p`` as in `factors`."""
-    (weights, weights_grad, variances_grad), small, t = given, work.dropped.block, work.dropped.left
+    (weights, grad_weights, grad_variances), small, t = upstream, work.dropped.block, work.dropped.left
     m, count, width = weights.shape[1], len(t) - 1, inverse.shape[1] // LANES
     for block in blocks:
         prefetch_row(weights, block)
-        prefetch_row(weights_grad, block)
+        prefetch_row(grad_weights, block)
     _factor_dropped(inverse, slots, m, small)
     for lane in range(len(blocks)):
         p, b, own = work.p[lane], work.b[lane], slots[lane]
         for c in range(width):
             store(p, c, splat(0.0))
-        _add_rows(inverse, own[:m], weights_grad[blocks[lane]], 1.0, p)
+        _add_rows(inverse, own[:m], grad_weights[blocks[lane]], 1.0, p)
         for j in range(m):
             b[np.uint64(own[j])] = -weights[blocks[lane], j]
         for j in range(count):
@@ -132,7 +151,7 @@ def _collect(inverse: Array, sums: Array, blocks: Array, slots: Array, work: _Wo
     solve_lower(small, 0, count, t)
     solve_upper(small, 0, count, t)
     for lane in range(len(blocks)):
-        p, scale = work.p[lane], variances_grad[blocks[lane]]
+        p, scale = work.p[lane], grad_variances[blocks[lane]]
         _add_rows(inverse, slots[lane, m:], t[:, lane], -1.0, p)
         for c in range(width):
             add_to(p, c, scale * load(work.b[lane], c))
@@ -141,24 +160,25 @@ def _collect(inverse: Array, sums: Array, blocks: Array, slots: Array, work: _Wo
 
 
 @loop
-def _visit(
+def _process_families(
     formula: Formula,
     problem: Blocks,
     families: Families,
     task: tuple[int, int, float, bool],
-    strips: KernelRows,
-    work: _Work,
+    kernel_rows: KernelRows,
+    work: _FamilyBuffers,
     arrays: tuple[Array, Array, Array],
     usable: Array,
 ) -> float:
-    """Fill in the weights and variances, or pull their gradients back and return that of a common noise.
+    """Write the weights and variances or, going backward, backpropagate their gradients.
 
     ``arrays`` holds the weights, their gradient (unused going forward), and the variances or their gradient.
+    The result is the gradient of a noise that all rows share.
     """
     (start, stop, variance, backward), size = task, work.sums.shape[1]
-    by_noise = 0.0
+    grad_noise = 0.0
     for first in range(start, stop, LANES):
-        factor_blocks(formula, problem, first, stop, strips, work.whole)
+        factor_blocks(formula, problem, first, stop, kernel_rows, work.whole)
         _invert(problem, first, stop, variance, work, usable)
         for at in range(work.sums.size // LANES if backward else 0):
             store(work.sums, at, splat(0.0))
@@ -168,18 +188,18 @@ def _visit(
                 rows = slice(i, min(i + LANES, end))
                 inverse, blocks, slots = work.inverses[lane], families.blocks[rows], families.slots[rows]
                 if backward:
-                    _collect(inverse, work.sums[lane], blocks, slots, work, arrays)
+                    _accumulate_grads(inverse, work.sums[lane], blocks, slots, work, arrays)
                 else:
                     given_all = work.whole.block[row_start(size) - 1, lane]
-                    _derive(inverse, given_all, blocks, slots, work, (arrays[0], arrays[2]))
+                    _derive_factors(inverse, given_all, blocks, slots, work, (arrays[0], arrays[2]))
         for i in range(size if backward else 0):
             for lane in range(LANES):
                 for j in range(i + 1):
-                    strips.adjoint[j, lane] = work.sums[lane, i, j] + work.sums[lane, j, i]
-            pull_back_row(formula, strips, i, False)
-            pull_back_diagonal(formula, strips, 0.5 * load(strips.adjoint, i))
-            by_noise += 0.5 * total(load(strips.adjoint, i))
-    return by_noise
+                    kernel_rows.grad[j, lane] = work.sums[lane, i, j] + work.sums[lane, j, i]
+            backpropagate_row(formula, kernel_rows, i, False)
+            backpropagate_diagonal(formula, kernel_rows, 0.5 * load(kernel_rows.grad, i))
+            grad_noise += 0.5 * total(load(kernel_rows.grad, i))
+    return grad_noise
 
 
 def _run(
@@ -192,42 +212,44 @@ def _run(
     *,
     backward: bool,
 ) -> tuple[Blocks, Array | slice, Array, float]:
-    """Visit the families. Returns the blocks that are left over, where they are, and the two gradients."""
+    """Process all families on threads.
+
+    Returns:
+        The blocks that no usable family covers, their positions among all blocks, and the gradients of the
+        formula's values and of the noise.
+    """
     (count, size), m = families.points.shape, problem.neighbors.shape[1]
     points = families.points.ravel()
     x, noise = problem.x[points], problem.noise[points] if len(problem.noise) > 1 else problem.noise
     x[:, -1] = time_step * families.lags.ravel()
     members = np.where(points < 0, -1, np.arange(len(points), dtype=np.int32)).reshape(count, size)
     whole = Blocks(x, noise, members[:, -1].copy(), members[:, :-1].copy(), problem.grams)
-    usable, variance = np.ones(count, dtype=np.bool_), formula.values[:, VARIANCE].sum()
+    usable, variance = np.ones(count, dtype=np.bool_), total_variance(formula)
     width = -(-size // (_RUN * LANES)) * _RUN * LANES
 
     def work(start: int, stop: int) -> tuple[Array, float]:
-        strips = make_strips(formula, size, size * (size + 1) // 2 if backward else 0)
+        kernel_rows = make_kernel_rows(formula, size, size * (size + 1) // 2 if backward else 0)
         (inverses, sums), (p, b) = scratch(2, LANES, size, width), scratch(2, LANES, width)
-        buffers = _Work(make_buffers(size), make_buffers(size - m), inverses, sums, p, b, np.arange(LANES))
+        buffers = _FamilyBuffers(
+            make_buffers(size), make_buffers(size - m), inverses, sums, p, b, np.arange(LANES)
+        )
         task = start, stop, variance, backward
-        by_noise = _visit(formula, whole, families, task, strips, buffers, arrays, usable)
-        return values_gradient(strips), by_noise
+        grad_noise = _process_families(formula, whole, families, task, kernel_rows, buffers, arrays, usable)
+        return values_gradient(kernel_rows), grad_noise
 
-    by_values, by_noise = (
-        np.sum(parts, 0) for parts in zip(*spread(work, count, LANES, threads), strict=True)
-    )
+    results = spread(work, count, LANES, threads)
+    grad_values, grad_noise = (np.sum(parts, 0) for parts in zip(*results, strict=True))
     left = np.ones(len(problem.rows), dtype=np.bool_)
     left[families.blocks] = ~usable.repeat(np.diff(families.edges))
     rest = slice(None) if left.all() else np.flatnonzero(left)
-    return (
-        problem._replace(rows=problem.rows[rest], neighbors=problem.neighbors[rest]),
-        rest,
-        by_values,
-        by_noise,
-    )
+    others = problem._replace(rows=problem.rows[rest], neighbors=problem.neighbors[rest])
+    return others, rest, grad_values, grad_noise
 
 
 def factor(
     formula: Formula, problem: Blocks, families: Families, time_step: float, threads: int
 ) -> tuple[Array, Array]:
-    """As `factors.factor`, for blocks without grams."""
+    """Return the same as `factors.factor`, for blocks without grams."""
     weights, variances = np.empty(problem.neighbors.shape), np.empty(len(problem.rows))
     arrays = weights, weights[:0], variances
     others, rest, *_ = _run(formula, problem, families, time_step, arrays, threads, backward=False)
@@ -236,13 +258,13 @@ def factor(
 
 
 def factor_adjoint(
-    formula: Formula, problem: Blocks, families: Families, time_step: float, given: tuple, threads: int
+    formula: Formula, problem: Blocks, families: Families, time_step: float, upstream: tuple, threads: int
 ) -> list[Array]:
-    """As `factors.factor_adjoint`, without the gradients that shared blocks cannot give."""
-    others, rest, by_values, by_noise = _run(
-        formula, problem, families, time_step, given, threads, backward=True
+    """Return the same as `factors.factor_adjoint`, without gradients of ``x`` or of each row's own noise."""
+    others, rest, grad_values, grad_noise = _run(
+        formula, problem, families, time_step, upstream, threads, backward=True
     )
-    grads = factors.factor_adjoint(formula, others, tuple(part[rest] for part in given), False, threads)
-    grads[0] += by_values
-    grads[1][0] += by_noise
+    grads = factors.factor_adjoint(formula, others, tuple(part[rest] for part in upstream), False, threads)
+    grads[0] += grad_values
+    grads[1][0] += grad_noise
     return grads

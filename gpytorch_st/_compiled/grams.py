@@ -1,4 +1,4 @@
-"""The low-rank part ``U_N U_N'`` of each Vecchia block, and its adjoint, for features ``U`` of ``[N, M]``."""
+"""The low-rank term ``U_N U_N'`` of a Vecchia block ``N``, for features ``U [n, M]``, and its adjoint."""
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from .simd import LANES, Vec, load, load_at, prefetch, splat, store, store_at, t
 
 @inline
 def _member(rows: Array, neighbors: Array, p: int, slot: int) -> int:
+    """Return the point in a block's slot. The last slot, and padding, hold the block's own row."""
     member = neighbors[p, slot] if slot < neighbors.shape[1] else -1
     return rows[p] if member < 0 else member
 
 
 @inline
-def _plus(sums: tuple, row: Vec, others: tuple) -> tuple:
+def _add_products(sums: tuple, row: Vec, others: tuple) -> tuple:
     return (
         sums[0] + row * others[0],
         sums[1] + row * others[1],
@@ -33,10 +34,10 @@ def _four_by_four(panel: Array, i: int, j: int) -> tuple:
         near, far = (load(panel, at), load(panel, at + width)), at + 2 * width
         others = near + (load(panel, far), load(panel, far + width))
         at = i * width + c
-        s0 = _plus(s0, load(panel, at), others)
-        s1 = _plus(s1, load(panel, at + width), others)
-        s2 = _plus(s2, load(panel, at + 2 * width), others)
-        s3 = _plus(s3, load(panel, at + 3 * width), others)
+        s0 = _add_products(s0, load(panel, at), others)
+        s1 = _add_products(s1, load(panel, at + width), others)
+        s2 = _add_products(s2, load(panel, at + 2 * width), others)
+        s3 = _add_products(s3, load(panel, at + 3 * width), others)
     return s0 + s1, s2 + s3
 
 
@@ -53,7 +54,7 @@ def _two_by_two(panel: Array, i: int, j: int) -> tuple:
 
 @inline
 def _two_by_four(panel: Array, i: int, j: int) -> tuple:
-    """In two passes, as AVX2 has too few registers for one. The second is left out above the diagonal."""
+    """Compute a tile in two halves, as AVX2 has too few registers. Skip a half above the diagonal."""
     left = _two_by_two(panel, i, j)
     right = _two_by_two(panel, i, j + 2) if j < i else left
     return left[:2] + right[:2] + left[2:] + right[2:]
@@ -65,11 +66,11 @@ def _grams(
     rows: Array,
     neighbors: Array,
     span: tuple[int, int],
-    roomy: bool,
+    avx512: bool,
     buffers: tuple,
     out: Array,
 ) -> None:
-    """Dot products in tiles of four rows by four, so that most operands come from registers."""
+    """Compute the dot products in tiles of four rows by four, so that most operands come from registers."""
     panel, tiles, positions = buffers
     size, rank, width = neighbors.shape[1] + 1, features.shape[1], panel.shape[1] // LANES
     for p in range(*span):
@@ -84,7 +85,7 @@ def _grams(
         done = 0
         for i in range(0, size, 4):
             for j in range(0, i + 1, 4):
-                if roomy:
+                if avx512:
                     upper, lower = _four_by_four(panel, i, j)
                 else:
                     upper, lower = _two_by_four(panel, i, j), _two_by_four(panel, i + 2, j)
@@ -114,9 +115,9 @@ def _adjoint(
                 v0, v1 = v0 + p[i, slot] * first, v1 + p[i, slot] * second
                 w0, w1 = w0 + b[i, slot] * first, w1 + b[i, slot] * second
             for slot in range(size):
-                at, by_w, by_v = _member(rows, neighbors, i, slot) * rank + c, p[i, slot], b[i, slot]
-                store_at(out, at, load_at(out, at) - by_w * w0 - by_v * v0)
-                store_at(out, at + LANES, load_at(out, at + LANES) - by_w * w1 - by_v * v1)
+                at, p_slot, b_slot = _member(rows, neighbors, i, slot) * rank + c, p[i, slot], b[i, slot]
+                store_at(out, at, load_at(out, at) - p_slot * w0 - b_slot * v0)
+                store_at(out, at + LANES, load_at(out, at + LANES) - p_slot * w1 - b_slot * v1)
             c += 2 * LANES
         for column in range(c, right):
             v = w = 0.0
@@ -128,7 +129,7 @@ def _adjoint(
 
 
 def grams(features: Array, rows: Array, neighbors: Array, threads: int) -> Array:
-    """``[ceil(P / 8), entries, 8]`` packed triangles, laid out as `factors` holds its blocks."""
+    """Return ``[ceil(P / 8), entries, 8]`` packed triangles, in the layout of the blocks in `factors`."""
     size = neighbors.shape[1] + 1
     out = np.zeros((-(-len(rows) // LANES), size * (size + 1) // 2, LANES))
     (down, row), (across, column) = (np.divmod(index, 4) for index in np.tril_indices(size))
@@ -144,7 +145,7 @@ def grams(features: Array, rows: Array, neighbors: Array, threads: int) -> Array
 
 
 def grams_adjoint(features: Array, rows: Array, neighbors: Array, p: Array, b: Array, threads: int) -> Array:
-    """The gradient of ``U`` when ``U_N U_N'`` is subtracted from blocks whose gradient is ``sym(p b')``."""
+    """Return the gradient of ``U``, if ``U_N U_N'`` is subtracted from blocks with gradient ``sym(p b')``."""
     out = np.zeros(features.shape)
 
     def work(left: int, right: int) -> None:

@@ -8,27 +8,28 @@ from typing import NamedTuple
 import numpy as np
 
 from .._threads import spread
-from .formula import VARIANCE, Formula
-from .kernel_rows import KernelRows, covariances, fill_time_factors, make_strips
-from .runtime import Array, inline, loop, scratch, step
+from .formula import Formula, summed_variance
+from .kernel_rows import KernelRows, covariances, fill_time_factors, make_kernel_rows
+from .runtime import Array, inline, loop, scratch, subroutine
 from .simd import LANES, if_less, load, load_at, splat, store, total
 
-# A candidate with less than this share of its variance left is known already, and lowers nothing.
+# A candidate whose conditional variance is below this share of its variance adds no information.
 EXHAUSTED = 1e-9
 
 
 class Choice(NamedTuple):
-    """The rows to choose for."""
+    """The ``P`` rows to choose neighbours for, among ``N`` points."""
 
     x: Array  # [N, D]
     noise: Array  # [N]
     features: Array  # [N, M]: the covariance is K - U U'
     rows: Array  # [P]
-    pools: Array  # [P, p], with -1 and repeats anywhere
+    pools: Array  # [P, p]: each row's candidates, which may include -1 and repeats anywhere
 
 
 @inline
-def _explained(features: Array, i: int, j: int) -> float:
+def _low_rank_entry(features: Array, i: int, j: int) -> float:
+    """Return ``(U U')[i, j]``."""
     rank = features.shape[1]
     vector, rest = splat(0.0), 0.0
     for c in range(0, rank - LANES + 1, LANES):
@@ -38,19 +39,26 @@ def _explained(features: Array, i: int, j: int) -> float:
     return total(vector) + rest
 
 
-@step
-def _column(
-    formula: Formula, choice: Choice, strips: KernelRows, members: Array, size: int, point: int, out: Array
+@subroutine
+def _covariance_column(
+    formula: Formula,
+    choice: Choice,
+    kernel_rows: KernelRows,
+    members: Array,
+    size: int,
+    point: int,
+    out: Array,
 ) -> None:
-    new_time = strips.origin[-1, 0] != choice.x[point, -1]
+    """Write the entries of ``K - U U'`` between ``point`` and the first ``size`` members to ``out``."""
+    new_time = kernel_rows.origin[-1, 0] != choice.x[point, -1]
     for k in range(choice.x.shape[1]):
-        store(strips.origin, k, splat(choice.x[point, k]))
+        store(kernel_rows.origin, k, splat(choice.x[point, k]))
     count = (size + LANES - 1) // LANES
     if new_time:
-        fill_time_factors(formula, strips, count)
-    covariances(formula, strips, count, out, 0)
+        fill_time_factors(formula, kernel_rows, count)
+    covariances(formula, kernel_rows, count, out, 0)
     for j in range(size if choice.features.shape[1] else 0):
-        out[j] -= _explained(choice.features, point, members[j])
+        out[j] -= _low_rank_entry(choice.features, point, members[j])
 
 
 @loop
@@ -59,16 +67,16 @@ def _choose(
     choice: Choice,
     start: int,
     stop: int,
-    strips: KernelRows,
+    kernel_rows: KernelRows,
     marks: Array,
     members: Array,
     work: Array,
     out: Array,
 ) -> None:
+    # Given the neighbours so far, `cross` is each candidate's covariance with the row, and `left` its
+    # variance. A score of -1 marks padding and the candidates that have been chosen.
     cross, left, scores, factor = work[0], work[1], work[2], work[3:]
-    variance, stride = 0.0, work.shape[1] // LANES
-    for term in range(len(formula.values)):
-        variance += formula.values[term, VARIANCE]
+    variance, stride = summed_variance(formula), work.shape[1] // LANES
     for p in range(start, stop):
         size = 0
         for member in choice.pools[p]:
@@ -78,12 +86,12 @@ def _choose(
         count = (size + LANES - 1) // LANES
         for j in range(count * LANES):
             member = members[min(j, size - 1)]
-            left[j] = variance + choice.noise[member] - _explained(choice.features, member, member)
+            left[j] = variance + choice.noise[member] - _low_rank_entry(choice.features, member, member)
             scores[j] = 0.0 if j < size else -1.0
             for k in range(choice.x.shape[1]):
-                strips.points[j // LANES, k, j % LANES] = choice.x[member, k]
-        strips.origin[-1, 0] = np.nan  # The time factors of the last pool no longer hold.
-        _column(formula, choice, strips, members, size, choice.rows[p], cross)
+                kernel_rows.points[j // LANES, k, j % LANES] = choice.x[member, k]
+        kernel_rows.origin[-1, 0] = np.nan  # The time factors of the last pool no longer hold.
+        _covariance_column(formula, choice, kernel_rows, members, size, choice.rows[p], cross)
         for turn in range(min(size, out.shape[1])):
             for v in range(count):
                 gain = if_less(
@@ -97,7 +105,7 @@ def _choose(
             out[p, turn], scores[best], column = members[best], -1.0, factor[turn]
             scale = left[best] ** -0.5 if left[best] > EXHAUSTED * variance else 0.0
             own = cross[best] * scale
-            _column(formula, choice, strips, members, size, members[best], column)
+            _covariance_column(formula, choice, kernel_rows, members, size, members[best], column)
             for v in range(count):
                 even, odd = load(column, v), splat(0.0)
                 for earlier in range(turn):
@@ -109,22 +117,13 @@ def _choose(
 
 
 def choose(formula: Formula, choice: Choice, k: int, threads: int) -> Array:
-    """The ``[P, k]`` neighbours in the order of choice, padded with -1."""
+    """Return the ``[P, k]`` neighbours in the order in which they were chosen, padded with -1."""
     out, count = np.full((len(choice.rows), k), -1, dtype=np.int32), -(-choice.pools.shape[1] // LANES)
 
     def work(start: int, stop: int) -> None:
         marks, members = np.full(len(choice.x), -1, dtype=np.int32), np.zeros(count * LANES, dtype=np.int32)
-        _choose(
-            formula,
-            choice,
-            start,
-            stop,
-            make_strips(formula, count, 0),
-            marks,
-            members,
-            scratch(k + 3, count * LANES),
-            out,
-        )
+        kernel_rows, buffer = make_kernel_rows(formula, count, 0), scratch(k + 3, count * LANES)
+        _choose(formula, choice, start, stop, kernel_rows, marks, members, buffer, out)
 
     spread(work, len(out), 16, threads)
     return out

@@ -1,21 +1,21 @@
-"""Number the distinct rows of a table, and the distinct blocks of a Vecchia graph, in one pass."""
+"""Label the distinct rows of a table, or the distinct blocks of a Vecchia graph, in one pass of hashing."""
 
 import numpy as np
 
 from .runtime import Array, inline, loop
 
-_ODD = -7046029254386353131  # 2^64 over the golden ratio, which spreads consecutive keys
-ABSENT = -(1 << 62)
+_MULTIPLIER = -7046029254386353131  # 2^64 over the golden ratio, which spreads consecutive keys
+ABSENT = -(1 << 62)  # the key of a missing neighbour
 
 
 @inline
 def mix(state: int, word: int) -> int:
-    """Stir a word into a hash."""
-    state = (state ^ word) * _ODD
+    """Return the hash ``state`` updated with one 64-bit word."""
+    state = (state ^ word) * _MULTIPLIER
     return state ^ ((state >> 32) & 0xFFFFFFFF)
 
 
-def _slots(count: int) -> Array:
+def _empty_table(count: int) -> Array:
     return np.full(1 << (2 * count).bit_length(), -1, dtype=np.int32)
 
 
@@ -42,12 +42,12 @@ def _number_rows(words: Array, slots: Array, labels: Array, firsts: Array) -> in
 
 
 def distinct_rows(table: Array) -> tuple[Array, Array]:
-    """Label each row of a float ``[n, C]`` table, and return the first row that has each label."""
-    # Adding zero gives both zeros the same bits.
+    """Return a label for each row of a float ``[n, C]`` table, and the first row that has each label."""
+    # Adding zero turns -0.0 into 0.0, so that equal values have equal bits.
     words = np.array(table, dtype=np.float64, order="C")
     words += 0.0
     labels, firsts = np.empty((2, len(table)), dtype=np.int32)
-    return labels, firsts[: _number_rows(words.view(np.int64), _slots(len(table)), labels, firsts)]
+    return labels, firsts[: _number_rows(words.view(np.int64), _empty_table(len(table)), labels, firsts)]
 
 
 @loop
@@ -59,7 +59,7 @@ def _number_blocks(keys: Array, rows: Array, neighbors: Array, slots: Array, out
         for j in range(m):
             member = neighbors[i, j]
             shape[j] = key = keys[np.uint32(member)] - origin if member >= 0 else ABSENT
-            state = state * _ODD + key
+            state = state * _MULTIPLIER + key
         state = mix(mix(state, 0), 0)
         while True:
             state &= len(slots) - 1
@@ -78,20 +78,27 @@ def _number_blocks(keys: Array, rows: Array, neighbors: Array, slots: Array, out
 
 
 def distinct_blocks(kinds: Array, ticks: Array, rows: Array, neighbors: Array) -> tuple[Array, Array, Array]:
-    """Label blocks that are shifts in time of each other alike; return each label's first block and shape.
+    """Give the same label to blocks that are equal up to a shift in time.
 
-    Points have a ``kind`` and a ``tick``, both below 2^30. Block ``i`` is ``rows[i]``, ``neighbors[i]``.
-    A shape has a key for each neighbour, `ABSENT` for padding, and then one for the row; see `unpack`.
+    Args:
+        kinds: ``[n]`` labels below 2^30, equal for points that differ only in time.
+        ticks: ``[n]`` times in whole steps, below 2^30.
+        rows: The ``[P]`` points that the blocks belong to.
+        neighbors: Their ``[P, m]`` neighbours, padded with -1.
+
+    Returns:
+        The label of each block, and the first block and the shape of each label. A shape has a key for each
+        neighbour (`ABSENT` for padding) and then one for the row. `unpack` decodes the keys.
     """
     keys = (kinds.astype(np.int64) << 32) + ticks
     labels, firsts = np.empty((2, len(rows)), dtype=np.int32)
-    # Only the part that is written takes memory.
+    # Only the pages that are written take up memory.
     shapes = np.empty((len(rows), neighbors.shape[1] + 1), dtype=np.int64)
-    count = _number_blocks(keys, rows, neighbors, _slots(len(rows)), (labels, firsts, shapes))
+    count = _number_blocks(keys, rows, neighbors, _empty_table(len(rows)), (labels, firsts, shapes))
     return labels, firsts[:count], shapes[:count]
 
 
 def unpack(keys: Array) -> tuple[Array, Array]:
-    """The kinds of the points in a shape, and their ticks after the row's."""
+    """Return the kinds of the points in a shape, and their times in steps after the row's."""
     kinds = (keys + (1 << 31)) >> 32
     return kinds, keys - (kinds << 32)

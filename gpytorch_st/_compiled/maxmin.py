@@ -1,4 +1,4 @@
-"""The max-min order: each point is the farthest from all the points before it."""
+"""The max-min ordering, in which each point is the one farthest from all the points before it."""
 
 import numpy as np
 
@@ -9,7 +9,10 @@ from .tree import FRACTIONS, Tree, build_tree
 
 @loop
 def _traverse(tree: Tree, buffers: tuple[Array, Array, Array, Array, Array], order: Array) -> None:
-    """``gaps`` holds each point's squared distance to the chosen ones, and for a box the largest inside."""
+    """Take the farthest point again and again, and update the distances of the points near it.
+
+    ``gaps`` holds each point's squared distance to the nearest chosen point, and each box's largest such gap.
+    """
     gaps, parents, queue, point, lanes = buffers
     leaves, columns, root = len(tree.leaves), len(point), len(gaps) - 1
     for position in range(len(order)):
@@ -50,7 +53,7 @@ def _traverse(tree: Tree, buffers: tuple[Array, Array, Array, Array, Array], ord
 
 
 def farthest_first(points: Array, first: int, threads: int) -> Array:
-    """The exact max-min order ``[n]`` of ``points [n, C]`` that starts at the row ``first``."""
+    """Return the exact ``[n]`` max-min ordering of ``points [n, C]`` that starts at the row ``first``."""
     tree = build_tree(points, np.ptp(points, axis=0)[:, None] * FRACTIONS, threads)
     leaves, nodes = len(tree.leaves), len(tree.leaves) + len(tree.boxes) - 1
     gaps = scratch(nodes, LANES)

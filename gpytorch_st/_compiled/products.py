@@ -1,9 +1,8 @@
-"""What the processor that the loops are compiled for is good at.
+"""Products of tall matrices that skip the zeros of a triangle, for which torch has no routine.
 
-Products of tall matrices that leave out the zeros of a triangle, for which torch has no routine.
-
-The work is done in tiles three vectors wide. With AVX-512 a tile has eight rows, whose sums take 24 of the 32
-registers. With AVX2 it has six, and takes one vector at a time, in 12 of the 16 registers.
+The right operand is cut into panels three vectors wide, and the result is computed in tiles of that width.
+With AVX-512 a tile has eight rows, whose sums take 24 of the 32 registers. With AVX2 it has six rows and is
+computed one vector at a time, in 12 of the 16 registers.
 """
 
 import functools
@@ -14,29 +13,29 @@ from numba import config
 from numba.core.codegen import get_host_cpu_features
 
 from .._threads import spread
-from .runtime import Array, inline, loop, scratch, step
+from .runtime import Array, inline, loop, scratch, subroutine
 from .simd import LANES, Vec, add_to, load, load_at, prefetch, splat, store, store_at
+
+_WIDTH = 3 * LANES
+# This many rows stay in the second-level cache while all panels pass over them.
+_CHUNK = 96
+
+_Three = tuple[Vec, Vec, Vec]
+# A flat array, the position of a tile's first entry, and the strides across rows and along the sum.
+_Left = tuple[Array, int, int, int]
 
 
 @functools.cache
 def tile_height() -> int:
-    """The rows of a tile in `products` that fill its registers; zero without AVX-512 or AVX2."""
+    """Return the number of rows in a tile that suits the processor, or zero without AVX-512 or AVX2."""
     features = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
     return 8 if "+avx512f" in features else 6 if {"+avx2", "+fma"} <= set(features) else 0
 
 
 @functools.cache
 def is_amd() -> bool:
-    """Whether it is one of AMD's Zen family, on which MKL multiplies at about half the possible speed."""
+    """Return whether the processor is an AMD Zen, on which MKL multiplies at about half of full speed."""
     return get_host_cpu_name().startswith("znver")
-
-
-_WIDTH = 3 * LANES
-# Rows that stay in the second-level cache while all panels pass over them.
-_CHUNK = 96
-
-_Three = tuple[Vec, Vec, Vec]
-_Left = tuple[Array, int, int, int]
 
 
 @inline
@@ -46,7 +45,7 @@ def _plus(sums: _Three, a: Array, at: int, b: _Three) -> _Three:
 
 
 @inline
-def _eight_rows(left: _Left, panel: Array, count: int, tile: Array, soon: tuple) -> None:
+def _eight_rows(left: _Left, panel: Array, count: int, tile: Array, upcoming: tuple) -> None:
     a, at, across, along = left
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0.0), splat(0.0), splat(0.0)
     for k in range(count):
@@ -56,14 +55,14 @@ def _eight_rows(left: _Left, panel: Array, count: int, tile: Array, soon: tuple)
         s4, s5 = _plus(s4, a, at + 4 * across, b), _plus(s5, a, at + 5 * across, b)
         s6, s7 = _plus(s6, a, at + 6 * across, b), _plus(s7, a, at + 7 * across, b)
         at += along
-        prefetch(soon[0], soon[1] + 2 * k)
+        prefetch(upcoming[0], upcoming[1] + 2 * k)
     for i, sums in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
         for c in range(3):
             store(tile, 3 * i + c, sums[c])
 
 
 @inline
-def _six_rows(left: _Left, panel: Array, count: int, tile: Array, soon: tuple) -> None:
+def _six_rows(left: _Left, panel: Array, count: int, tile: Array, upcoming: tuple) -> None:
     a, first, across, along = left
     for c in range(3):
         s0 = s1 = s2 = s3 = s4 = s5 = splat(0.0)
@@ -74,26 +73,26 @@ def _six_rows(left: _Left, panel: Array, count: int, tile: Array, soon: tuple) -
             s2, s3 = s2 + a[np.uint64(at + 2 * across)] * b, s3 + a[np.uint64(at + 3 * across)] * b
             s4, s5 = s4 + a[np.uint64(at + 4 * across)] * b, s5 + a[np.uint64(at + 5 * across)] * b
             at += along
-            prefetch(soon[0], soon[1] + c * count + k)
+            prefetch(upcoming[0], upcoming[1] + c * count + k)
         for i, sums in enumerate((s0, s1, s2, s3, s4, s5)):
             store(tile, 3 * i + c, sums)
 
 
-@step
-def _tile(left: _Left, panel: Array, count: int, tile: Array, soon: tuple) -> None:
-    """``tile[i] = sum_k a[at + i across + k along] panel[k]``, for ``k < count``.
+@subroutine
+def _tile(left: _Left, panel: Array, count: int, tile: Array, upcoming: tuple) -> None:
+    """Set ``tile[i] = sum_k a[at + i across + k along] panel[k]``, over ``k < count``.
 
-    Meanwhile at least ``2 count`` numbers are fetched for later, from the array and position in ``soon``.
+    Meanwhile at least ``2 count`` numbers are prefetched, from the array and position in ``upcoming``.
     """
     if len(tile) == 8:
-        _eight_rows(left, panel, count, tile, soon)
+        _eight_rows(left, panel, count, tile, upcoming)
     else:
-        _six_rows(left, panel, count, tile, soon)
+        _six_rows(left, panel, count, tile, upcoming)
 
 
 @inline
 def _pack(matrix: Array, row: int, scale: float, panels: Array, k: int) -> None:
-    """Deal a scaled row out to row ``k`` of the ``[p, rows, _WIDTH]`` panels."""
+    """Copy a scaled row of a matrix into row ``k`` of the ``[p, rows, _WIDTH]`` panels."""
     size, depth = matrix.shape[1], panels.shape[1]
     for v in range(size // LANES):
         prefetch(matrix, (row + 1) * size + v * LANES)
@@ -103,7 +102,9 @@ def _pack(matrix: Array, row: int, scale: float, panels: Array, k: int) -> None:
 
 
 @loop
-def _right(x: Array, panels: Array, depths: Array, start: int, stop: int, tile: Array, out: Array) -> None:
+def _multiply_rows(
+    x: Array, panels: Array, depths: Array, start: int, stop: int, tile: Array, out: Array
+) -> None:
     size, height = out.shape[1], len(tile)
     for chunk in range(start, stop, _CHUNK):
         for p in range(len(panels)):
@@ -116,8 +117,8 @@ def _right(x: Array, panels: Array, depths: Array, start: int, stop: int, tile: 
                 for r in range(height):
                     for c in range(4):
                         prefetch(out, (top + r) * size + left + c * LANES)
-                soon = panels, following + (i - chunk) // height * 2 * (high - low + _WIDTH)
-                _tile((x, top * size + low, size, 1), panels[p, low:], high - low, tile, soon)
+                upcoming = panels, following + (i - chunk) // height * 2 * (high - low + _WIDTH)
+                _tile((x, top * size + low, size, 1), panels[p, low:], high - low, tile, upcoming)
                 for r in range(i - top, height):
                     for c in range(width // LANES):
                         store_at(out, (top + r) * size + left + c * LANES, load(tile, 3 * r + c))
@@ -126,7 +127,7 @@ def _right(x: Array, panels: Array, depths: Array, start: int, stop: int, tile: 
 
 
 @loop
-def _lower(
+def _lower_rows(
     sides: tuple[Array, Array],
     scales: Array,
     same: bool,
@@ -152,7 +153,10 @@ def _lower(
 
 
 def product(x: Array, matrix: Array, upper: bool | None, height: int, threads: int) -> Array:
-    """``x matrix`` for ``height`` rows or more. The matrix is square; triangular if ``upper`` is given."""
+    """Return ``x @ matrix`` for an ``x`` of at least ``height`` rows and a square matrix.
+
+    ``upper`` says whether the matrix is upper or lower triangular, or is None if it is full.
+    """
     size = len(matrix)
     lefts = np.arange(0, size, _WIDTH)
     panels, out = scratch(len(lefts), size, _WIDTH), np.empty(x.shape)
@@ -163,14 +167,17 @@ def product(x: Array, matrix: Array, upper: bool | None, height: int, threads: i
         depths[:, int(upper)] = np.minimum(lefts + upper * _WIDTH, size)
 
     def work(start: int, stop: int) -> None:
-        _right(x.reshape(-1), panels, depths, start, stop, scratch(height, _WIDTH), out)
+        _multiply_rows(x.reshape(-1), panels, depths, start, stop, scratch(height, _WIDTH), out)
 
     spread(work, len(x), _CHUNK, threads)
     return out
 
 
 def lower_product(left: Array, right: Array | None, scales: Array, height: int, threads: int) -> Array:
-    """``left' S^2 right`` up to the diagonal only, for ``[n]`` scales and two ``[n, M]`` sides or one."""
+    """Return the lower triangle of ``left' diag(scales)^2 right``. The entries above it are not meaningful.
+
+    ``left`` and ``right`` are ``[n, M]``, and ``scales`` is ``[n]``. A ``right`` of None stands for ``left``.
+    """
     size, count = left.shape[1], -(-left.shape[1] // _WIDTH)
     sides = left, left if right is None else right
 
@@ -178,7 +185,7 @@ def lower_product(left: Array, right: Array | None, scales: Array, height: int, 
         panels = scratch(1 if right is None else 2, count, 128, _WIDTH)
         out = scratch(count, count * _WIDTH, _WIDTH)
         buffers = panels.reshape(-1), panels, scratch(height, _WIDTH)
-        _lower(sides, scales, right is None, start, stop, buffers, out)
+        _lower_rows(sides, scales, right is None, start, stop, buffers, out)
         return out
 
     total, *others = spread(work, len(left), 128, threads, threads)

@@ -1,4 +1,8 @@
-"""Neighbours in a station network, read off ranked lists of (station, lag) candidates."""
+"""Read neighbours in a station network from ranked lists of (station, lag) candidates.
+
+A table has a cell for each time step and station, which holds the row observed there. A query shifts its list
+to its own time, and takes the first ``k`` cells that hold a row below its limit.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +13,7 @@ from .runtime import Array, inline, loop
 
 
 class Rankings(NamedTuple):
-    """Lists of candidates, and where each query finds its own."""
+    """``G`` ranked lists of ``L`` candidates, and the list that each of ``q`` queries uses."""
 
     cells: Array  # [G, L]: best first, padded with -1
     scores: Array  # [G, L]
@@ -20,7 +24,10 @@ class Rankings(NamedTuple):
 
 @inline
 def _walk_strict(cells: Array, table: Array, shift: int, limit: int, found: Array) -> bool:
-    """Walk a full list without ties. Which cells count cannot be predicted, so no branch asks."""
+    """Fill ``found`` from a list without ties or padding, and return whether the list was long enough.
+
+    Whether a cell has a row cannot be predicted, so the loop does not branch on it.
+    """
     count = 0
     for slot in range(len(cells) - 1):
         cell = np.uint64(cells[slot] + shift)
@@ -41,7 +48,7 @@ def _walk(rankings: Rankings, table: Array, limits: Array, which: Array, found: 
         if not rankings.ties[ranking]:
             done[position] = _walk_strict(rankings.cells[ranking], table, shift, limit, found[i])
             continue
-        # `tied` is where the neighbours with the present score begin: among them later rows come first.
+        # The neighbours with the current score start at `tied`. Among them, later rows come first.
         count, tied, score, complete = 0, 0, np.inf, limit == 0
         for slot in range(length):
             cell = rankings.cells[ranking, slot]
@@ -67,9 +74,9 @@ def _walk(rankings: Rankings, table: Array, limits: Array, which: Array, found: 
 
 
 def walk(rankings: Rankings, table: Array, limits: Array, which: Array, found: Array, threads: int) -> Array:
-    """Fill the rows ``which`` of ``found [q, k]``, and return those whose list ran out too soon.
+    """Fill the rows ``which`` of ``found [q, k]``, and return the queries whose lists were too short.
 
-    ``table [ticks * S]`` holds the row in each cell, or a number above every limit.
+    ``table [ticks * S]`` holds the row in each cell, or a number above every limit if the cell is empty.
     """
     done = np.empty(len(which), dtype=np.bool_)
 

@@ -1,8 +1,8 @@
-"""Compilation options and buffers for the loops.
+"""The decorators that compile the loops, and their buffers.
 
-The loops release the GIL and allocate nothing. Python hands them their buffers and spreads spans of rows
-over threads, which compiles several times faster than Numba's parallel loops, survives a fork, and takes
-its thread count from the caller.
+The loops release the GIL and allocate nothing. Python allocates their buffers and spreads spans of rows over
+threads. Compared with Numba's parallel loops this compiles several times faster, works after a fork, and lets
+the caller set the number of threads.
 """
 
 import functools
@@ -23,14 +23,14 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 
 @functools.cache
 def _fingerprint(path: Path) -> str:
-    """Hash a file and the siblings that it imports: Numba watches only the file of a cached function."""
+    """Hash a file and the siblings that it imports, as Numba's cache notices changes in the file only."""
     source = path.read_text(encoding="utf-8")
     imported = [_fingerprint(path.with_stem(name)) for name in re.findall(r"^from \.(\w+) ", source, re.M)]
     return hashlib.sha256("".join([source, *imported]).encode()).hexdigest()[:10]
 
 
 def loop(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that Python calls, cached on disk wherever a folder is writable."""
+    """Compile a function that Python calls, and cache it on disk if some folder is writable."""
     function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename))
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
@@ -38,7 +38,7 @@ def loop(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**_OPTIONS)(function)
 
 
-def step(function: Callable[..., Any]) -> Callable[..., Any]:
+def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only other compiled functions call."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
@@ -49,7 +49,7 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def scratch(*shape: int) -> Array:
-    """Return zeros that start on a cache line."""
+    """Return an array of float64 zeros that is aligned to a cache line."""
     size = math.prod(shape)
     memory = np.zeros(size + 8)
     start = -memory.__array_interface__["data"][0] % 64 // 8

@@ -1,9 +1,10 @@
-"""A vector of eight float64 lanes as a Numba type.
+"""A vector of eight float64 lanes as a Numba type, with its arithmetic, loads and stores.
 
-The loops put one small problem in each lane. Writing the vectors out keeps them in registers, which the
-automatic vectoriser does not manage for triangular loops. LLVM splits them to fit the processor.
+The loops put one small problem in each lane. Explicit vectors stay in registers, which the automatic
+vectoriser does not achieve for triangular loops. LLVM splits them if the processor's vectors are narrower.
 
-Work across the lanes of a vector, without a branch.
+``+``, ``-``, ``*`` and ``/`` work lane by lane, and broadcast a scalar. `if_less` takes the place of a
+branch. No load or store checks its bounds.
 """
 
 import math
@@ -21,10 +22,19 @@ from .runtime import inline
 LANES = 8
 Vec = Any
 
+_INDEX, _WORD = ir.IntType(32), ir.IntType(64)
 _FLOATS = ir.VectorType(ir.DoubleType(), LANES)
-_WORDS = ir.VectorType(ir.IntType(64), LANES)
-_INDICES = ir.VectorType(ir.IntType(32), LANES)
-_FUSE = ("contract",)
+_WORDS = ir.VectorType(_WORD, LANES)
+_INDICES = ir.VectorType(_INDEX, LANES)
+_FUSE = ("contract",)  # LLVM may fuse a multiplication and an addition
+
+_LN2 = math.log(2.0)
+_LN2_HIGH = math.ldexp(round(math.ldexp(_LN2, 32)), -32)
+_LN2_LOW = -4.2009150726810846e-11
+# Adding 1.5 * 2^52 rounds to an integer and leaves it, plus the exponent's bias, in the low bits.
+_ROUND = 1.5 * 2.0**52 + 1023.0
+# The Taylor coefficients of exp.
+_E = tuple(1.0 / math.factorial(power) for power in range(13))
 
 
 class _VectorType(types.Type):
@@ -41,19 +51,19 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _FLOATS)
 
 
-def _lanes(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+def _broadcast(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
     if numba_type == _vector:
         return value
     scalar = context.cast(builder, value, numba_type, types.float64)
-    first = builder.insert_element(_FLOATS(ir.Undefined), scalar, ir.IntType(32)(0))
+    first = builder.insert_element(_FLOATS(ir.Undefined), scalar, _INDEX(0))
     return builder.shuffle_vector(first, first, _INDICES([0] * LANES))
 
 
 def _operands(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    return [_lanes(context, builder, *pair) for pair in zip(args, signature.args, strict=True)]
+    return [_broadcast(context, builder, *pair) for pair in zip(args, signature.args, strict=True)]
 
 
-def _arithmetic(function: Callable[..., Any], instruction: str) -> None:
+def _register_operator(function: Callable[..., Any], instruction: str) -> None:
     @type_callable(function)
     def infer(context: Any) -> Any:
         return lambda left, right: _vector if _vector in (left, right) else None
@@ -66,8 +76,8 @@ def _arithmetic(function: Callable[..., Any], instruction: str) -> None:
 
 
 for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
-    _arithmetic(getattr(operator, _name), _instruction)
-    _arithmetic(getattr(operator, "i" + _name), _instruction)
+    _register_operator(getattr(operator, _name), _instruction)
+    _register_operator(getattr(operator, "i" + _name), _instruction)
 
 
 def _llvm(builder: Any, name: str, value: Any) -> Any:
@@ -84,7 +94,7 @@ def _unary(body: Callable[[Any, Any], Any]) -> Any:
     return function
 
 
-def _shifted(builder: Any, value: Any) -> Any:
+def _as_exponent(builder: Any, value: Any) -> Any:
     return builder.bitcast(builder.shl(builder.bitcast(value, _WORDS), _WORDS([52] * LANES)), _FLOATS)
 
 
@@ -93,17 +103,18 @@ def _exponent(builder: Any, value: Any) -> Any:
     return builder.sitofp(builder.trunc(biased, _INDICES), _FLOATS)
 
 
+# `splat` copies a scalar to all lanes.
 splat = _unary(lambda builder, value: value)
 sqrt = _unary(lambda builder, value: _llvm(builder, "sqrt", value))
 absolute = _unary(lambda builder, value: _llvm(builder, "fabs", value))
 floor = _unary(lambda builder, value: _llvm(builder, "floor", value))
-_low_bits_as_exponent = _unary(_shifted)
+_low_bits_as_exponent = _unary(_as_exponent)
 _biased_exponent = _unary(_exponent)
 
 
 @intrinsic
 def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-    """``then`` in the lanes where ``left < right``, and ``otherwise`` in the rest."""
+    """Return ``then`` in the lanes where ``left < right``, and ``otherwise`` in the rest."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         a, b, yes, no = _operands(context, builder, signature, args)
@@ -119,7 +130,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """Vector number ``index`` of a contiguous array."""
+    """Return vector number ``index`` of a contiguous array, which starts at ``array.flat[8 * index]``."""
     return _vector(array, types.intp), lambda *call: call[1].load(_address(*call), align=8)
 
 
@@ -141,13 +152,13 @@ def _flat_address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @intrinsic
 def load_at(typing: Any, array: Any, start: Any) -> Any:
-    """The vector that begins at ``array.flat[start]``."""
+    """Return the vector that starts at ``array.flat[start]``."""
     return _vector(array, types.intp), lambda *call: call[1].load(_flat_address(*call), align=8)
 
 
 @intrinsic
 def store_at(typing: Any, array: Any, start: Any, value: Any) -> Any:
-    """Write the vector that begins at ``array.flat[start]``."""
+    """Write the vector that starts at ``array.flat[start]``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _flat_address(context, builder, signature, args), align=8)
@@ -158,7 +169,7 @@ def store_at(typing: Any, array: Any, start: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, array: Any, start: Any) -> Any:
-    """Ask for ``array.flat[start]`` to be brought to the second-level cache. It need not exist."""
+    """Start loading ``array.flat[start]`` into the second-level cache. It may be out of bounds."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = builder.bitcast(_flat_address(context, builder, signature, args), cgutils.voidptr_t)
@@ -172,14 +183,14 @@ def prefetch(typing: Any, array: Any, start: Any) -> Any:
 
 @intrinsic
 def gather(typing: Any, array: Any, position: Any, offset: Any) -> Any:
-    """``array.flat[int(position) + offset]`` in each lane."""
+    """Return ``array.flat[int(position) + offset]`` in each lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, args[0]).data
         base = builder.gep(data, [args[2]])
         indices = builder.fptosi(args[1], _INDICES)
         result = _FLOATS(ir.Undefined)
-        for lane in map(ir.IntType(32), range(LANES)):
+        for lane in map(_INDEX, range(LANES)):
             value = builder.load(builder.gep(base, [builder.extract_element(indices, lane)]))
             result = builder.insert_element(result, value, lane)
         return result
@@ -189,7 +200,7 @@ def gather(typing: Any, array: Any, position: Any, offset: Any) -> Any:
 
 @intrinsic
 def total(typing: Any, value: Any) -> Any:
-    """The sum of the lanes."""
+    """Return the sum of the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector, width = args[0], LANES // 2
@@ -197,7 +208,7 @@ def total(typing: Any, value: Any) -> Any:
             rotation = _INDICES([(lane + width) % LANES for lane in range(LANES)])
             vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, rotation))
             width //= 2
-        return builder.extract_element(vector, ir.IntType(32)(0))
+        return builder.extract_element(vector, _INDEX(0))
 
     return types.float64(value), emit
 
@@ -217,27 +228,19 @@ def prefetch_row(matrix: Any, row: int) -> None:
 
 @inline
 def maximum(left: Vec, right: Vec) -> Vec:
-    """The larger value in each lane."""
+    """Return the larger value in each lane."""
     return if_less(right, left, left, right)
 
 
 @inline
 def minimum(left: Vec, right: Vec) -> Vec:
-    """The smaller value in each lane."""
+    """Return the smaller value in each lane."""
     return if_less(left, right, left, right)
-
-
-_LN2 = math.log(2.0)
-_LN2_HIGH = math.ldexp(round(math.ldexp(_LN2, 32)), -32)
-_LN2_LOW = -4.2009150726810846e-11
-# Adding 1.5 * 2^52 rounds to an integer and leaves it, plus the exponent's bias, in the low bits.
-_ROUND = 1.5 * 2.0**52 + 1023.0
-_E = tuple(1.0 / math.factorial(power) for power in range(13))
 
 
 @inline
 def exp(x: Vec) -> Vec:
-    """``exp(x)`` for ``x < 700``; zero below -230, which keeps slow subnormal numbers out of products."""
+    """Return ``exp(x)`` for ``x < 700``. Below -230 it is zero, which avoids slow subnormal products."""
     rounded = x * (1.0 / _LN2) + _ROUND
     k = rounded - _ROUND
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW
@@ -249,7 +252,7 @@ def exp(x: Vec) -> Vec:
 
 @inline
 def log(x: Vec) -> Vec:
-    """``log(x)`` for ``1e-300 <= x <= 1e300``."""
+    """Return ``log(x)`` for ``1e-300 <= x <= 1e300``."""
     k = _biased_exponent(x * math.sqrt(2.0)) - 1023.0
     mantissa = x * _low_bits_as_exponent(_ROUND - k)
     z = (mantissa - 1.0) / (mantissa + 1.0)
@@ -260,9 +263,6 @@ def log(x: Vec) -> Vec:
     return k * _LN2 + z * (2.0 + s * (even + s * odd))
 
 
-_INDEX, _WORD = ir.IntType(32), ir.IntType(64)
-
-
 def _bits(builder: Any, comparison: str, left: Any, right: Any) -> Any:
     return builder.zext(
         builder.bitcast(builder.fcmp_ordered(comparison, left, right), ir.IntType(LANES)), _WORD
@@ -271,7 +271,7 @@ def _bits(builder: Any, comparison: str, left: Any, right: Any) -> Any:
 
 @intrinsic
 def lanes_below(typing: Any, left: Any, right: Any) -> Any:
-    """A bit for each lane in which the vector ``left`` is less than the vector ``right``."""
+    """Return a bit mask of the lanes in which the vector ``left`` is less than the vector ``right``."""
     return types.int64(left, right), lambda context, builder, signature, args: _bits(builder, "<", *args)
 
 
@@ -281,18 +281,18 @@ def _top_bit(builder: Any, bits: Any) -> Any:
 
 @intrinsic
 def last_lane(typing: Any, bits: Any) -> Any:
-    """The highest lane whose bit is set."""
+    """Return the highest lane that is set in a bit mask."""
     return types.int64(bits), lambda context, builder, signature, args: _top_bit(builder, args[0])
 
 
 @intrinsic
 def best_lane(typing: Any, value: Any) -> Any:
-    """The lane with the largest value; of equals, the last."""
+    """Return the lane with the largest value. The last lane wins a tie."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         best, width = args[0], LANES // 2
         while width:
-            swap = ir.VectorType(_INDEX, LANES)([lane ^ width for lane in range(LANES)])
+            swap = _INDICES([lane ^ width for lane in range(LANES)])
             other = builder.shuffle_vector(best, best, swap)
             best = builder.select(builder.fcmp_ordered("<", best, other), other, best)
             width //= 2
@@ -303,22 +303,20 @@ def best_lane(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def shifted(typing: Any, before: Any, value: Any) -> Any:
-    """``value`` moved up one lane, with the last lane of ``before`` in its first."""
-    lanes = ir.VectorType(_INDEX, LANES)(list(range(LANES - 1, 2 * LANES - 1)))
-    return value(before, value), lambda context, builder, signature, args: builder.shuffle_vector(
-        *args, lanes
-    )
+    """Return ``value`` moved up by one lane, with the last lane of ``before`` in its first."""
+    lanes = _INDICES(list(range(LANES - 1, 2 * LANES - 1)))
+    return value(before, value), lambda context, builder, _, args: builder.shuffle_vector(*args, lanes)
 
 
 @intrinsic
 def totals(typing: Any, vectors: Any) -> Any:
-    """From a tuple of eight vectors to the vector of their sums."""
+    """Return the vector whose lanes are the sums of a tuple of eight vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         parts, width = cgutils.unpack_tuple(builder, args[0]), 1
         while len(parts) > 1:
             low = [lane - width + LANES if lane & width else lane for lane in range(LANES)]
-            masks = [ir.VectorType(_INDEX, LANES)([at + shift for at in low]) for shift in (0, width)]
+            masks = [_INDICES([at + shift for at in low]) for shift in (0, width)]
             parts = [
                 builder.fadd(*(builder.shuffle_vector(*pair, mask) for mask in masks))
                 for pair in zip(parts[::2], parts[1::2], strict=True)

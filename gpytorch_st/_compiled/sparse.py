@@ -12,7 +12,7 @@ from .._threads import spread
 from .runtime import Array, inline, loop
 from .simd import LANES, load_at, prefetch_row, splat, store_at, total
 
-# Rows times columns that are worth a thread.
+# A thread is given at least about this many entries (rows times columns).
 _GRAIN = 4096
 _WIDE = 4 * LANES
 
@@ -26,8 +26,8 @@ class Sparse(NamedTuple):
 
 
 @inline
-def present(neighbors: Array, i: int) -> int:
-    """The number of a row's neighbours."""
+def neighbor_count(neighbors: Array, i: int) -> int:
+    """Return the number of row ``i``'s neighbours, without the padding."""
     count = neighbors.shape[1]
     while count and neighbors[i, count - 1] < 0:
         count -= 1
@@ -35,29 +35,29 @@ def present(neighbors: Array, i: int) -> int:
 
 
 @inline
-def _look_ahead(a: Sparse, i: int) -> None:
-    """Fetch the weights of a row soon to come: shared ones lie anywhere."""
+def _prefetch_weights(a: Sparse, i: int) -> None:
+    """Prefetch the weights of a row a little further on, as shared weights are scattered in memory."""
     prefetch_row(a.weights, a.pattern[min(i + 6, len(a.pattern) - 1)])
 
 
 @inline
-def four(neighbors: Array, i: int, j: int) -> tuple[int, int, int, int]:
-    """Four of a row's neighbours. Reading them ahead of any store lets the updates to them overlap.
+def four_neighbors(neighbors: Array, i: int, j: int) -> tuple[int, int, int, int]:
+    """Return four of a row's neighbours. Reading them before any store lets their updates overlap.
 
-    Processors that do not speculate past stores, as on many cloud hosts, would otherwise wait at each.
+    Processors that do not speculate past stores, as on many cloud hosts, would otherwise wait at each update.
     """
     return neighbors[i, j], neighbors[i, j + 1], neighbors[i, j + 2], neighbors[i, j + 3]
 
 
 @loop
 def _gather(a: Sparse, sign: float, source: Array, out: Array, span: tuple[int, int, int, int]) -> None:
-    """``out[i] = source[own point] + sign * A[i] source``, which is a solve when the two arrays are one."""
+    """Set ``out[i] = source[i's point] + sign * A[i] source``. This is a solve if ``out`` is ``source``."""
     weights, pattern, neighbors = a
     start, stop, left, right = span
     k, offset = source.shape[1], len(source) - len(neighbors)
     for i in range(start, stop):
-        _look_ahead(a, i)
-        p, count, c = pattern[i], present(neighbors, i), left
+        _prefetch_weights(a, i)
+        p, count, c = pattern[i], neighbor_count(neighbors, i), left
         while c + _WIDE <= right:
             s0 = s1 = s2 = s3 = splat(0.0)
             for j in range(count):
@@ -85,15 +85,15 @@ def _gather(a: Sparse, sign: float, source: Array, out: Array, span: tuple[int, 
 
 @loop
 def _scatter(a: Sparse, sign: float, source: Array, out: Array, left: int, right: int) -> None:
-    """``out += sign * A' source`` from the last row up, which is a solve when the two arrays are one."""
+    """Add ``sign * A' source`` to ``out``, from the last row up. This is a solve if ``out`` is ``source``."""
     weights, pattern, neighbors = a
     k = source.shape[1]
     for i in range(len(neighbors) - 1, -1, -1):
-        p, count, c = pattern[i], present(neighbors, i), left
+        p, count, c = pattern[i], neighbor_count(neighbors, i), left
         while c + LANES <= right:
             vector = sign * load_at(source, i * k + c)
             for j in range(0, count - 3, 4):
-                members = four(neighbors, i, j)
+                members = four_neighbors(neighbors, i, j)
                 for step in range(4):
                     at = members[step] * k + c
                     store_at(out, at, load_at(out, at) + weights[p, j + step] * vector)
@@ -104,7 +104,7 @@ def _scatter(a: Sparse, sign: float, source: Array, out: Array, left: int, right
         while c < right:
             value = sign * source[i, c]
             for j in range(0, count - 3, 4):
-                members = four(neighbors, i, j)
+                members = four_neighbors(neighbors, i, j)
                 for step in range(4):
                     out[np.uint32(members[step]), c] += weights[p, j + step] * value
             for j in range(count - count % 4, count):
@@ -114,13 +114,13 @@ def _scatter(a: Sparse, sign: float, source: Array, out: Array, left: int, right
 
 @loop
 def _outer(a: Sparse, left: Array, right: Array, start: int, stop: int) -> None:
-    """``A[i, j] += left[i] . right[neighbors[i, j]]``."""
+    """Add the dot product of ``left[i]`` and ``right[neighbors[i, j]]`` to ``A[i, j]``."""
     weights, pattern, neighbors = a
     k = left.shape[1]
     whole = k - k % LANES
     for i in range(start, stop):
-        _look_ahead(a, i)
-        p, count = pattern[i], present(neighbors, i)
+        _prefetch_weights(a, i)
+        p, count = pattern[i], neighbor_count(neighbors, i)
         for j in range(0, count if whole else 0, 4):
             last, own = count - 1, neighbors[i]
             at = own[j] * k, own[min(j + 1, last)] * k, own[min(j + 2, last)] * k, own[min(j + 3, last)] * k
@@ -135,7 +135,7 @@ def _outer(a: Sparse, left: Array, right: Array, start: int, stop: int) -> None:
         for c in range(whole, k):
             value = left[i, c]
             for j in range(0, count - 3, 4):
-                members = four(neighbors, i, j)
+                members = four_neighbors(neighbors, i, j)
                 for step in range(4):
                     weights[p, j + step] += value * right[np.uint32(members[step]), c]
             for j in range(count - count % 4, count):
@@ -147,7 +147,7 @@ def _grain(columns: int) -> int:
 
 
 def multiply(a: Sparse, x: Array, points: int, inverse: bool, transposed: bool, threads: int) -> Array:
-    """``B x``, ``B' x``, ``B^-1 x`` or ``B^-T x``, for a ``B`` with ``points`` columns; square to solve."""
+    """Return ``B x``, ``B' x``, ``B^-1 x`` or ``B^-T x``. ``B`` is ``[n, points]``; square for a solve."""
     n, k = len(a.neighbors), x.shape[1]
     if not (inverse or transposed):
         out = np.empty((n, k))
@@ -164,7 +164,7 @@ def multiply(a: Sparse, x: Array, points: int, inverse: bool, transposed: bool, 
 
 
 def outer(a: Sparse, left: Array, right: Array, threads: int) -> Array:
-    """``left right'`` on the entries of ``A``, summed over the rows that share a pattern."""
+    """Return the ``[P, m]`` entries of ``left right'`` where ``A`` has entries, summed by pattern."""
     (n, k), shared = left.shape, len(a.weights) < len(a.neighbors)
     out = np.zeros(a.weights.shape)
 

@@ -1,6 +1,6 @@
-"""A tree of boxes with eight children to a node and eight points to a leaf: one for each lane.
+"""A tree of bounding boxes, with eight children in a node and eight points in a leaf: one for each lane.
 
-A point's row number is kept as one more coordinate, so a box also knows its first and last row.
+A point's row number is stored as one more coordinate, so each box also records its first and last row.
 """
 
 import math
@@ -9,22 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from .._threads import spread
-from .runtime import Array, loop, scratch, step
+from .runtime import Array, loop, scratch, subroutine
 from .simd import LANES
 
-# The loss table has a bin for each of these separations, as fractions of a column's whole extent.
+# The separations at which `build_tree` is given the losses, as fractions of a column's whole extent.
 FRACTIONS = 2.0 ** (-np.arange(256) / 4)
 
-_SAMPLE = 32
-_SPAN = 1 << 13
-_EVERYWHERE = 1e100
+_SAMPLE = 32  # about this many points decide along which column a run is split
+_SPAN = 1 << 13  # a run of this many points is sorted to the end by one thread
+_UNBOUNDED = 1e100
 
 
 class Tree(NamedTuple):
-    """Nodes are numbered leaves first, and then level by level up to the root.
+    """The ``L`` leaves and ``N`` inner nodes, numbered leaves first and then level by level up to the root.
 
-    Above the root stands a cover, whose only box is the root's made endless in space. An unused lane
-    has an infinite row number.
+    One more node, the cover, lies above the root. Its only box is the root's, made unbounded in space. An
+    unused lane has an infinite row number.
     """
 
     leaves: Array  # [L, 1, C + 1, LANES]
@@ -32,9 +32,9 @@ class Tree(NamedTuple):
     children: Array  # [N]: the first child of node L + i
 
 
-@step
-def _widest(points: Array, start: int, stop: int, extents: Array, losses: Array) -> int:
-    """The column along which the points differ most in the kernel's eyes, or else the row number."""
+@subroutine
+def _split_column(points: Array, start: int, stop: int, extents: Array, losses: Array) -> int:
+    """Return the column along which the run loses most correlation, or that of the row number if none."""
     best, most = len(extents), 0.0
     stride = ((stop - start) // _SAMPLE) | 1
     for column in range(len(extents)):
@@ -56,7 +56,7 @@ def _halve(points: Array, first: int, last: int, width: int, extents: Array, los
     row, state = len(extents), 1
     for start in range(first, last - width // 2, width):
         middle, stop = start + width // 2, (start + width if start + width < last else last)
-        column = _widest(points, start, stop, extents, losses)
+        column = _split_column(points, start, stop, extents, losses)
         while start < middle < stop:
             state = (state * 1103515245 + 12345) & 0x7FFFFFFF
             pivot = start + ((state * (stop - start)) >> 31)
@@ -65,7 +65,7 @@ def _halve(points: Array, first: int, last: int, width: int, extents: Array, los
             for i in range(start, stop):
                 key = points[i, column]
                 below = (key < value) | ((key == value) & (points[i, row] < number))
-                # Swapping regardless is quicker than a branch that cannot be predicted.
+                # Always swapping is faster than a branch that cannot be predicted.
                 for k in range(row + 1):
                     points[i, k], points[edge, k] = points[edge, k], points[i, k]
                 edge += below
@@ -76,6 +76,7 @@ def _halve(points: Array, first: int, last: int, width: int, extents: Array, los
 
 
 def _sort(points: Array, losses: Array, threads: int) -> None:
+    """Reorder the points in place by halving again and again, so that each run of eight forms a leaf."""
     extents = np.array([np.ptp(column) for column in points.T[:-1]])
     widths = [1 << bits for bits in range((len(points) - 1).bit_length(), 3, -1)]
 
@@ -93,7 +94,7 @@ def _sort(points: Array, losses: Array, threads: int) -> None:
 
 
 def with_rows(points: Array) -> Array:
-    """``points [n, C]`` with their row numbers as a last column."""
+    """Return ``points [n, C]`` with their row numbers as a last column."""
     numbered = np.empty((len(points), points.shape[1] + 1))
     numbered[:, :-1], numbered[:, -1] = points, np.arange(len(points))
     return numbered
@@ -109,8 +110,8 @@ def in_lanes(items: Array) -> Array:
     return result
 
 
-def _enclose(nodes: Array) -> Array:
-    """The corners ``[m, 2, C + 1]`` of the nodes ``[m, 1 or 2, C + 1, LANES]``."""
+def _bounding_boxes(nodes: Array) -> Array:
+    """Return the corners ``[m, 2, C + 1]`` of the boxes around the nodes ``[m, 1 or 2, C + 1, LANES]``."""
     low, high = nodes[:, 0, :, 0], nodes[:, -1, :, 0]
     for lane in range(1, LANES):
         low, high = np.minimum(low, nodes[:, 0, :, lane]), np.maximum(high, nodes[:, -1, :, lane])
@@ -120,16 +121,16 @@ def _enclose(nodes: Array) -> Array:
 def build_tree(points: Array, losses: Array, threads: int) -> Tree:
     """Build the tree of ``points [n, C]``, for ``n >= 1``.
 
-    ``losses[c, j]`` says how much a separation of ``FRACTIONS[j]`` of column ``c``'s extent matters. It
+    ``losses[c, j]`` is roughly the log correlation lost over ``FRACTIONS[j]`` of column ``c``'s extent. It
     decides the shape of the boxes, and so the speed of a search, but never its result.
     """
     numbered = with_rows(points)
     _sort(numbered, np.ascontiguousarray(losses), threads)
     levels = [in_lanes(numbered[:, None])]
     while len(levels[-1]) > 1:
-        levels.append(in_lanes(_enclose(levels[-1])))
-    cover = _enclose(levels[-1])
-    cover[0, 0, :-2], cover[0, 1, :-2] = -_EVERYWHERE, _EVERYWHERE
+        levels.append(in_lanes(_bounding_boxes(levels[-1])))
+    cover = _bounding_boxes(levels[-1])
+    cover[0, 0, :-2], cover[0, 1, :-2] = -_UNBOUNDED, _UNBOUNDED
     levels.append(in_lanes(cover))
     starts = np.cumsum([0, *map(len, levels)])
     children = [starts[i] + LANES * np.arange(len(level)) for i, level in enumerate(levels[1:])]
@@ -139,6 +140,6 @@ def build_tree(points: Array, losses: Array, threads: int) -> Tree:
 
 
 def leaf_order(tree: Tree) -> Array:
-    """The rows in the order of the leaves, in which close points tend to follow each other."""
+    """Return the rows in the order of the leaves, in which consecutive points tend to be close."""
     rows = tree.leaves[:, 0, -1].ravel()
     return rows[np.isfinite(rows)].astype(np.int64)

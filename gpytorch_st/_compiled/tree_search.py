@@ -1,10 +1,10 @@
-"""The best candidates so far, kept in order in vectors. Of two equal scores the higher id wins.
+"""The exact search for each query's ``k`` points of highest covariance.
 
-A shortlist is an array of scores and one of ids. Each starts with a vector that nothing beats.
+`search_tree` visits the boxes of a `Tree`, best bound first, and skips those that cannot improve the result.
+`search_pairs` scans all pairs, which is faster in so many dimensions that the boxes rule out almost nothing.
 
-The exact search of a tree of boxes, best box first.
-
-Nearest points by a scan of all pairs, for so many dimensions that boxes rule out almost nothing.
+Both keep the best candidates so far in a shortlist: an array of scores and one of ids, sorted best first. Its
+first vector is a sentinel that no candidate beats. Of two equal scores, the higher id wins.
 """
 
 from typing import NamedTuple
@@ -17,32 +17,41 @@ from .runtime import Array, inline, loop, scratch
 from .simd import LANES, Vec, best_lane, if_less, lanes_below, last_lane, load, shifted, splat, store
 from .tree import Tree, in_lanes, with_rows
 
-# The score of an empty entry, whose id is -1.
-EMPTY = -1e308
+# The score of an empty entry of a shortlist, whose id is -1.
+_EMPTY = -1e308
+# The bound of a box that needs no more visits. It is below even an empty entry.
+_CLOSED = -np.inf
+# Only this many nodes at the top of the stack are kept sorted. Sorting more costs more than it saves.
+_SORTED_DEPTH = 8
+# With more columns than this, so many leaves are read that sorting sibling leaves does not pay.
+_NARROW = 4
+# A scan compares this many queries with each vector of points while it is in the cache. A multiple of four.
+_GROUP = 32
+_GRAIN, _ALL = 32, (1 << LANES) - 1
 
 
-def shortlist_size(k: int) -> int:
-    """The length of the arrays for ``k`` entries."""
+def _shortlist_size(k: int) -> int:
+    """Return the length of a shortlist's arrays for ``k`` entries."""
     return LANES * (1 + -(-k // LANES))
 
 
 @inline
-def clear(scores: Array, ids: Array) -> None:
+def _clear(scores: Array, ids: Array) -> None:
     """Empty a shortlist."""
     for block in range(len(ids) // LANES):
-        store(scores, block, splat(EMPTY if block else -EMPTY))
+        store(scores, block, splat(_EMPTY if block else -_EMPTY))
         store(ids, block, splat(-1.0))
 
 
 @inline
 def _beaten(scores: Vec, ids: Vec, score: float, number: float) -> Vec:
-    """Positive in the lanes that a candidate goes before."""
+    """Return a vector that is positive in the lanes whose entries rank below the candidate."""
     return if_less(scores, score, 1.0, if_less(score, scores, 0.0, number - ids))
 
 
 @inline
-def insert(scores: Array, ids: Array, block: int, score: float, number: float) -> None:
-    """Put a candidate in its place, moving up the entries from there to the end of vector ``block``."""
+def _insert(scores: Array, ids: Array, block: int, score: float, number: float) -> None:
+    """Insert a candidate into a shortlist, shifting the worse entries up to the end of vector ``block``."""
     values, numbers = load(scores, block), load(ids, block)
     beaten = _beaten(values, numbers, score, number)
     while lanes_below(splat(0.0), beaten):
@@ -58,40 +67,31 @@ def insert(scores: Array, ids: Array, block: int, score: float, number: float) -
         values, numbers, beaten, block = next_values, next_numbers, next_beaten, block - 1
 
 
-# How far a node sinks into the stack: keeping a long one in order costs more than it saves.
-_SORTED_DEPTH = 8
-# With more columns than this, so many leaves are read that putting siblings in order does not pay.
-_NARROW = 4
-_GRAIN, _ALL = 32, (1 << LANES) - 1
-# The bound of a box that is done with, which is below even an empty shortlist.
-_CLOSED = -np.inf
-
-
 class Queries(NamedTuple):
-    """What to search for. A point's id is its row, unless lags are swept.
+    """The query points, and their candidates. A candidate's id is its row, except in a sweep.
 
-    A sweep searches a tree of ``S`` places at time zero once for each whole lag, as if every place had a
-    row at every time. The id of a place at a lag is ``(last - lag) * S + place``.
+    A sweep searches a tree of ``S`` places at time zero once for each whole lag, as if every place had a row
+    at every time. The id of a place at a lag is ``(last - lag) * S + place``.
     """
 
     points: Array  # [q, C]
-    limits: Array  # [q]: only rows below it count; in a sweep, at the first lag only
+    limits: Array  # [q]: only rows below the limit are candidates; in a sweep it applies to the first lag
     lags: Array  # [q, 3]: the first and last lag of a sweep and S, or empty
 
 
-class _Buffers(NamedTuple):
+class _SearchBuffers(NamedTuple):
     query: Array  # [C]
     lanes: Array  # [LANES]: the scores of a leaf
     scores: Array  # the shortlist
     ids: Array  # like scores
-    pending: Array  # [N, LANES]: the bounds of the children that an open node has left
+    pending: Array  # [N, LANES]: the bounds of each open node's unvisited children
     keys: Array  # [N]: the stack of open nodes, by their best bound
     stack: Array  # [N]: the positions of those bounds in `pending`
 
 
 @inline
-def _push(buffers: _Buffers, top: int, parent: int, worst: float) -> int:
-    """Stack a node if it has a child left that may matter, and return the stack's height."""
+def _push(buffers: _SearchBuffers, top: int, parent: int, worst: float) -> int:
+    """Push a node if an unvisited child has a bound of ``worst`` or more. Return the stack's height."""
     position = parent * LANES + best_lane(load(buffers.pending, parent))
     key, at = buffers.pending[position], top
     if key < worst:
@@ -105,7 +105,13 @@ def _push(buffers: _Buffers, top: int, parent: int, worst: float) -> int:
 
 @loop
 def _search(
-    score: Score, tree: Tree, queries: Queries, which: Array, buffers: _Buffers, found: Array, kept: Array
+    score: Score,
+    tree: Tree,
+    queries: Queries,
+    which: Array,
+    buffers: _SearchBuffers,
+    found: Array,
+    kept: Array,
 ) -> int:
     query, lanes, scores, ids, pending, keys, stack = buffers
     k, leaves, row = found.shape[1], len(tree.leaves), len(query)
@@ -113,8 +119,8 @@ def _search(
     cover, sweep = leaves + len(tree.boxes) - 1, len(queries.lags) > 0
     for position in range(len(which)):
         i = which[position]
-        count, worst, worst_id = 0, EMPTY, -1.0
-        clear(scores, ids)
+        count, worst, worst_id = 0, _EMPTY, -1.0
+        _clear(scores, ids)
         for column in range(row):
             query[column] = queries.points[i, column]
         first = last = places = 0
@@ -143,9 +149,9 @@ def _search(
                         number = tree.leaves[node, 0, row, lane] + offset
                         if lanes[lane] > worst or (lanes[lane] == worst and number > worst_id):
                             count += count < k
-                            insert(scores, ids, (count + LANES - 1) // LANES, lanes[lane], number)
+                            _insert(scores, ids, (count + LANES - 1) // LANES, lanes[lane], number)
                             worst, worst_id = scores[LANES + k - 1], ids[LANES + k - 1]
-                elif row > _NARROW and worst > EMPTY and tree.children[node - leaves] < leaves:
+                elif row > _NARROW and worst > _EMPTY and tree.children[node - leaves] < leaves:
                     siblings = ~lanes_below(bound, splat(worst)) & _ALL
                     eldest = tree.children[node - leaves]
                 else:
@@ -167,9 +173,10 @@ def _search(
                     ):
                         node = tree.children[parent] + lane
             read += visits
-            # The cover's bound falls with the size of the lag. Once it fails, no later lag can matter.
+            # The cover's bound falls as |lag| grows. Once it is too low, no further lag can matter.
             if visits == 1 or not sweep:
                 break
+            # Go on to the next lag in the order 0, 1, -1, 2, -2, ..., within the sweep's range.
             size = -lag if lag < 0 else lag
             lag = -size if 0 < lag <= -first else size + 1 if size < last else -size - 1
         for slot in range(k):
@@ -190,26 +197,23 @@ def search_tree(
     nodes, k = len(tree.boxes), found.shape[1]
 
     def work(start: int, stop: int) -> int:
-        scores, ids = scratch(2, shortlist_size(k))
+        scores, ids = scratch(2, _shortlist_size(k))
         stack = scratch(nodes * LANES), np.empty(nodes), np.empty(nodes, dtype=np.int64)
-        buffers = _Buffers(scratch(queries.points.shape[1]), scratch(LANES), scores, ids, *stack)
+        buffers = _SearchBuffers(scratch(queries.points.shape[1]), scratch(LANES), scores, ids, *stack)
         return _search(score, tree, queries, which[start:stop], buffers, found, kept)
 
     return kept, sum(spread(work, len(which), _GRAIN, threads, spans=8 * threads))
-
-
-# Queries that read each vector of points while it is in the cache. A multiple of four.
-_GROUP = 32
 
 
 @loop
 def _scan(
     weights: Array, points: Array, group: Array, limits: Array, k: int, buffers: tuple[Array, Array, Array]
 ) -> None:
+    """Fill the shortlists of one ``[C, _GROUP]`` group of queries, whose limits are in ascending order."""
     lanes, scores, ids = buffers
     columns = len(weights)
     for i in range(_GROUP):
-        clear(scores[i], ids[i])
+        _clear(scores[i], ids[i])
     # Later rows come first, so a tie never displaces anything.
     for block in range((limits[_GROUP - 1] - 1) // LANES, -1, -1):
         start = block * (columns + 1)
@@ -230,7 +234,7 @@ def _scan(
             while bits:
                 lane = last_lane(bits)
                 bits ^= 1 << lane
-                insert(
+                _insert(
                     scores[i], ids[i], (k + LANES - 1) // LANES, lanes[i, lane], float(block * LANES + lane)
                 )
 
@@ -243,7 +247,7 @@ def search_pairs(
     which = which[np.argsort(queries.limits[which], kind="stable")]
 
     def work(start: int, stop: int) -> None:
-        scores, ids = scratch(2, _GROUP, shortlist_size(k))
+        scores, ids = scratch(2, _GROUP, _shortlist_size(k))
         buffers = scratch(_GROUP, LANES), scores, ids
         for first in range(start, stop, _GROUP):
             rows = which[np.minimum(np.arange(first, first + _GROUP), stop - 1)]

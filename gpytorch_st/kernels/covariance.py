@@ -33,7 +33,7 @@ def batch_shape(kernel: Kernel) -> torch.Size:
 
 
 def _base_kernels(kernel: Kernel, columns: list[int]) -> Iterator[tuple[Kernel, list[int]]]:
-    """Yield the kernels inside nested sums, scales and products, each with the input columns that it reads."""
+    """Yield the kernels inside nested sums, scales and products, each with its input columns."""
     for leaf, own, _ in leaves(kernel, columns):
         if kernel_class(leaf) is ProductKernel:
             for part in leaf.kernels:

@@ -19,15 +19,15 @@ from .._compiled import formula
 from .._compiled.formula import TABLE_PIECES, TABLE_START, TABLE_TERMS, TABLE_WIDTH
 
 CLOSED_FORMS = (0.5, 1.5, 2.5)
-# dM / d(r^2) at zero is -1 / (4 (nu - 1)). It matters only for second derivatives in the inputs. For nu <= 1
-# it is infinite, and we take zero, as GPyTorch does.
+# dM / d(r^2) at zero is -1 / (4 (nu - 1)). It matters only for second derivatives in the inputs. For
+# nu <= 1 it is infinite, and we take zero, as GPyTorch does.
 _DERIVATIVES_AT_ZERO = {0.5: 0.0, 1.5: -1 / 2, 2.5: -1 / 6}
 _NU_STEP = 1e-5  # relative, for central differences
 _NODES = np.cos(np.pi * (np.arange(TABLE_TERMS) + 0.5) / TABLE_TERMS)  # Chebyshev's
 
 
 def closed_form(nu: Tensor) -> float | None:
-    """Return the one of `CLOSED_FORMS` that a fixed ``nu`` equals throughout, to float32 accuracy, or None."""
+    """Return the value in `CLOSED_FORMS` that all of a fixed ``nu`` equals to float32 accuracy, or None."""
     if nu.requires_grad:
         return None
     values = nu.flatten().tolist()
@@ -92,7 +92,7 @@ def _interpolate(r2: Tensor, nu: Tensor, tables: Tensor, part: int) -> Tensor:
     result = coefficients[-1][piece]
     for power in range(TABLE_TERMS - 2, -1, -1):
         result = torch.addcmul(coefficients[power][piece], result, local)
-    return result if part == formula.LOG_SLOPE else result.masked_fill(r2 == 0, 0.0)
+    return result if part == formula.LOG_DERIVATIVE else result.masked_fill(r2 == 0, 0.0)
 
 
 @first_order_only("the Matérn correlation's slope in nu")
@@ -132,10 +132,10 @@ class _TabulatedLog(Function):
             scaled = _interpolate(r2, nu, tables, formula.LOG_VALUE)
             at_zero = 0.25 / (nu - 1).masked_fill(nu <= 1, torch.inf)
         if ctx.needs_input_grad[0]:
-            derivative = (_interpolate(r2, nu, tables, formula.LOG_SLOPE) - scaled).exp()
+            derivative = (_interpolate(r2, nu, tables, formula.LOG_DERIVATIVE) - scaled).exp()
             grad_r2 = -(grad * torch.where(zero, at_zero, derivative)).sum_to_size(r2.shape)
         if ctx.needs_input_grad[1]:
-            derivative = _interpolate(r2, nu, tables, formula.NU_SLOPE).masked_fill(zero, 0.0)
+            derivative = _interpolate(r2, nu, tables, formula.NU_DERIVATIVE).masked_fill(zero, 0.0)
             grad_nu = (grad * derivative).sum_to_size(nu.shape)
         return grad_r2, grad_nu, None
 

@@ -227,7 +227,7 @@ def select_columns(kernel: Kernel, columns: list[int]) -> list[int]:
 
 
 def leaves(kernel: Kernel, columns: list[int], scales: tuple[ScaleKernel, ...] = ()) -> Iterator[Leaf]:
-    """Yield the leaves of nested sums and scales. ``columns`` are those that reach the kernel's ``forward``."""
+    """Yield the leaves of nested sums and scales. ``columns`` are those that reach its ``forward``."""
     if kernel_class(kernel) is ScaleKernel:
         # A ScaleKernel copies the active_dims of its base, and then calls the base without applying them.
         yield from leaves(kernel.base_kernel, columns, (*scales, kernel))
