@@ -63,7 +63,7 @@ class Term(Generic[Scalar, Vector]):
     @property
     def decay(self) -> Scalar:
         """``delta + gamma d / 2``, for ``d`` spatial dimensions."""
-        return self.delta + self.gamma * self.space_dims / 2  # type: ignore[operator]
+        return self.delta + self.gamma * self.space_dims / 2  # type: ignore[operator, return-value]
 
     @property
     def gaussian(self) -> bool:
