@@ -80,7 +80,7 @@ def _cluster(points: np.ndarray, weights: np.ndarray, m: int, seed: int, timed: 
     return origin + means(points - origin, centres * scale)
 
 
-def with_time_last(x: Tensor, time_dim: int) -> tuple[Tensor, list[int]]:
+def move_time_last(x: Tensor, time_dim: int) -> tuple[Tensor, list[int]]:
     """Validate ``x``, and return it as floats with time last, and the column order that undoes the move."""
     check_inputs(x := as_floating(x))
     count = x.size(1)
@@ -131,7 +131,7 @@ def kmeans(x: Tensor, m: int, seed: int = 0, time_dim: int = -1) -> Tensor:
         >>> gst.kmeans(x, 2).tolist()
         [[0.5, 0.0], [10.5, 5.0]]
     """
-    x, columns = with_time_last(x, time_dim)
+    x, columns = move_time_last(x, time_dim)
     return _to_tensor(_cluster(*_distinct(_checked_points(x, m, seed)), m, seed, timed=True), x)[:, columns]
 
 
@@ -195,7 +195,7 @@ def sts_kmeans(x: Tensor, m: int, seed: int = 0, time_dim: int = -1) -> Tensor:
         >>> gst.sts_kmeans(torch.cartesian_prod(places, days), 4).tolist()
         [[0.5, 0.5], [10.5, 0.5], [0.5, 10.5], [10.5, 10.5]]
     """
-    x, columns = with_time_last(x, time_dim)
+    x, columns = move_time_last(x, time_dim)
     places, times = margins(x, m, seed)
     counts = grid_counts(m, len(x), len(places), len(times))
     return grid_of_centres(places, times, counts, seed, x)[:, columns]

@@ -104,7 +104,7 @@ def test_hessian_of_a_prediction_is_the_dense_one(kernel, wrapper):
 @pytest.mark.parametrize("kind", ["vecchia", "fitc", "vif"])
 def test_hessian_of_a_coarse_approximation_matches_differences(kind, recomputed, path, monkeypatch):
     if recomputed:
-        monkeypatch.setattr(streamed, "_KEPT", 0)
+        monkeypatch.setattr(streamed, "_MAX_KEPT_FEATURES", 0)
     base, points = ScaleKernel(gst.GneitingKernel()), X[::5] + 0.1
     if kind == "vecchia":
         model = Model(gst.VecchiaKernel(base, 3))

@@ -38,7 +38,7 @@ model = Model(x, (3 * x.sum(1)).sin() + 0.05 * torch.randn(60)).double()
 assert gst.fit(model).converged
 assert abs(model.eval()(torch.tensor([[0.25, 0.25]]).double()).mean - 1) < 0.15
 warnings.simplefilter("always", RuntimeWarning)
-assert not any(keops.keops_serves(x.device) for _ in range(2))
+assert not any(keops.keops_available(x.device) for _ in range(2))
 sys.argv = ["gpytorch-st", "--version"]
 runpy.run_path(site + "/bin/gpytorch-st", run_name="__main__")
 """
@@ -107,7 +107,7 @@ def test_it_works_with_no_compiler_and_a_read_only_install_and_home(built):
 
 def test_a_keops_that_fails_to_import_is_passed_over(tmp_path):
     (tmp_path / "file").touch()
-    code = "import torch, gpytorch_st.neighbors.backends.keops as k; k.keops_serves(torch.device('cpu'))"
+    code = "import torch, gpytorch_st.neighbors.backends.keops as k; k.keops_available(torch.device('cpu'))"
     done = run(sys.executable, "-c", code, env={**os.environ, "KEOPS_CACHE_FOLDER": tmp_path / "file/cache"})
     assert not done.stdout
     assert done.stderr.count("KeOps cannot run") == 1 and "set KEOPS_CACHE_FOLDER" in done.stderr

@@ -23,7 +23,7 @@ from ..neighbors.backends.scan import variances as variances_of
 from ..operators.base import stack
 from ..operators.factors import vecchia_factors
 from ..operators.vecchia import VecchiaLinearOperator
-from ..operators.vif import Totals
+from ..operators.vif import DensityTerms
 from .accuracy import warn_if_unstable
 from .cache import Found, NeighborCache, NeighborData, OrderedData, parameter_values
 from .prediction import PredictionStrategy, Predictor
@@ -93,12 +93,12 @@ class Approximation(ForwardingKernel):
             data.cache.memoize("stability", parameter_values(self), check_stability)
         return operator
 
-    def totals(self, covariance: Covariance, data: OrderedData, values: Tensor) -> Totals:
+    def totals(self, covariance: Covariance, data: OrderedData, values: Tensor) -> DensityTerms:
         """Return ``V' B' D^-1 B V`` and ``log det D`` for ``[N, k]`` values ``V``, summed over ranks."""
         with self.ranks.failing_together(NotPSDError):
             errors, variances = data.errors(covariance, values)
         gram = errors.mT @ (errors / variances.unsqueeze(1))
-        return Totals(*self.ranks.sums(gram, variances.log().sum()))
+        return DensityTerms(*self.ranks.sums(gram, variances.log().sum()))
 
     @abstractmethod
     def predictor(self, x: Tensor, noise: Tensor, residual: Tensor, index: Index) -> Predictor:
@@ -449,11 +449,6 @@ class Approximation(ForwardingKernel):
             )
 
         return gather
-
-    arrange, plan_for = ordered_data, cache_for
-
-
-NeighborApproximation = Approximation
 
 
 def ranks_of(model: torch.nn.Module) -> Ranks:

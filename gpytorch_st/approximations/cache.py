@@ -263,7 +263,7 @@ class NeighborCache:
 
     def templates(self, covariance: Covariance) -> Templates | None:
         """Return a faster structure than `pools`, if the rows are a station network in the order of time."""
-        if self._templates is None and self.by_time and Templates.suit(self.index, covariance):
+        if self._templates is None and self.by_time and Templates.applies_to(self.index, covariance):
             self._templates = Templates(self.index, covariance, self._seed)
         return self._templates
 
@@ -282,11 +282,6 @@ class OrderedData(NamedTuple):
     conditioning: Conditioning
     cache: NeighborCache
     moved: bool  # whether the inputs have changed since the cache was made
-
-    @property
-    def plan(self) -> NeighborCache:
-        """An alias of ``cache``."""
-        return self.cache
 
     def graph(self) -> Graph:
         """Return the conditioning sets, with repeated blocks shared."""

@@ -18,7 +18,7 @@ from ..graph.conditioning import Graph
 from ..kernels import Covariance
 from ..operators.factors import vecchia_factors
 from ..operators.vecchia import multiply
-from ..operators.vif import Totals
+from ..operators.vif import DensityTerms
 from .seams import ApproximateCovariance
 
 
@@ -53,7 +53,7 @@ def is_partial(distribution: MultivariateNormal) -> bool:
     return isinstance(covariance, ApproximateCovariance) and covariance.kernel.partial
 
 
-def scored_totals(noisy: ApproximateCovariance, rhs: Tensor, index: Index = ()) -> tuple[Totals, int]:
+def scored_totals(noisy: ApproximateCovariance, rhs: Tensor, index: Index = ()) -> tuple[DensityTerms, int]:
     """Return ``Y' K^-1 Y`` and ``log det K`` over the scored rows of all ranks, and the number of those rows.
 
     Args:

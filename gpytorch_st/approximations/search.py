@@ -13,7 +13,7 @@ from ..graph.layout import Layout, to_points
 from ..kernels import Covariance, GneitingKernel
 from ..kernels.covariance import packed_columns
 from ..neighbors import search_residual
-from ..neighbors.conditional import ENOUGH_ROWS, search_conditional
+from ..neighbors.conditional import MIN_LONG_LAG_SHARE, search_conditional
 from ..neighbors.residual import rerank
 from ..operators.lowrank import InducingBasis
 from .cache import NeighborCache, parameter_values
@@ -83,7 +83,7 @@ def find_weakness(divergence: float, times: Tensor | None, rows: Tensor, neighbo
     # A row counts only if the record before it is long enough to offer longer lags.
     longer = times[rows] - times[0] > 2 * (seen[:, -1] - seen[:, 0])
     few = (lags < _MIN_LAGS) & longer
-    return Weakness.FEW_LAGS if float(few.double().mean()) > 1 - ENOUGH_ROWS else Weakness.NONE
+    return Weakness.FEW_LAGS if float(few.double().mean()) > 1 - MIN_LONG_LAG_SHARE else Weakness.NONE
 
 
 class NeighborSearch:

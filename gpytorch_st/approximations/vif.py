@@ -24,7 +24,7 @@ from ..operators.kriging import Neighborhood
 from ..operators.lowrank import InducingBasis, inverse_root
 from ..operators.recompute import sum_of_rows, sums_of_rows
 from ..operators.vecchia import multiply
-from ..operators.vif import Stream, StreamedLinearOperator, Sums, Totals, span_factors
+from ..operators.vif import DensityTerms, StreamedLinearOperator, StreamedVIF, WoodburySums, span_factors
 from .base import Approximation
 from .cache import NeighborCache, NeighborData, OrderedData
 from .prediction import LatentPrediction, Predictor
@@ -148,13 +148,13 @@ class VIFKernel(Approximation):
                 'The exact residual search needs all rows on one rank. Use residual_search="pool".'
             )
 
-    def stream(self, covariance: Covariance, data: OrderedData) -> Stream:
+    def stream(self, covariance: Covariance, data: OrderedData) -> StreamedVIF:
         """Return the training set split into spans of rows, whose features are computed one at a time."""
         basis = self.basis(covariance, data.x)
         graph, spans = data.conditioning.spans(covariance, len(basis.points), data.moved)
-        return Stream(covariance, basis, data.x, data.noise, graph, spans, self.ranks)
+        return StreamedVIF(covariance, basis, data.x, data.noise, graph, spans, self.ranks)
 
-    def totals(self, covariance: Covariance, data: OrderedData, values: Tensor) -> Totals:
+    def totals(self, covariance: Covariance, data: OrderedData, values: Tensor) -> DensityTerms:
         """Return ``V' K^-1 V`` and ``log det K`` for ``[N, k]`` values ``V``, over the scored rows."""
         if not self.rank:
             return super().totals(covariance, data, values)
@@ -192,7 +192,7 @@ class InducingPosterior(NamedTuple):
     root: Tensor  # [M, M]: the covariance is root root'
 
     @classmethod
-    def from_sums(cls, sums: Sums) -> "InducingPosterior":
+    def from_sums(cls, sums: WoodburySums) -> "InducingPosterior":
         """Return the posterior, given the sums whose one right-hand side is the targets less their mean."""
         root = inverse_root(sums.factor())
         return cls((root @ (root.mT @ sums.mixed)).squeeze(1), root)

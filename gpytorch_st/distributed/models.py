@@ -204,7 +204,7 @@ def sts_kmeans(x: Tensor, m: int, seed: int = 0, time_dim: int = -1) -> Tensor:
     ranks = join()
     if ranks.size == 1:
         return inducing.sts_kmeans(x, m, seed, time_dim)
-    x, columns = inducing.with_time_last(x, time_dim)
+    x, columns = inducing.move_time_last(x, time_dim)
     margins, rng = inducing.margins(x, m, seed), np.random.default_rng(seed)
     samples = ranks.collect(
         [part if len(part) <= _MAX_DISTINCT else rng.permutation(part)[:_MAX_DISTINCT] for part in margins]

@@ -12,7 +12,7 @@ from .._batches import Index, batch_entry, entries, unexpand
 from .._checks import check_finite, check_inputs
 from .._compiled.hashing import distinct_rows
 from ..approximations import VIFKernel
-from ..approximations.base import NeighborApproximation, check_noise
+from ..approximations.base import Approximation, check_noise
 from ..approximations.cache import OrderedData
 from ..approximations.seams import ApproximateCovariance
 from ..kernels import Covariance, working_dtype
@@ -83,7 +83,7 @@ def _distinct_points(
 
 
 def _sparse_prior(
-    kernel: NeighborApproximation,
+    kernel: Approximation,
     x: Tensor,
     noise: Tensor | None,
     index: Index,
@@ -96,7 +96,7 @@ def _sparse_prior(
     noise = None if noise is None else batch_entry(noise, index, noise.dim() - 1)
     labels, firsts = _distinct_points(x, noise, covariance, warm_start)
     noise = x.new_zeros(1) if noise is None else noise
-    data = kernel.arrange(covariance, x[firsts], noise[firsts] if len(noise) > 1 else noise, index)
+    data = kernel.ordered_data(covariance, x[firsts], noise[firsts] if len(noise) > 1 else noise, index)
     if isinstance(kernel, VIFKernel) and kernel.rank:
         stream = kernel.stream(covariance, data)
         graph, (features, weights, variances) = stream.graph, stream.factors()
@@ -107,7 +107,7 @@ def _sparse_prior(
     prior = SparsePrior(weights, variances, features, graph, SolverChoice(graph, options, warm_start.cache))
     if warm_start.preconditioner is not None and len(warm_start.preconditioner) == features.size(1):
         prior.preconditioner = warm_start.preconditioner.to(features)
-    return prior, data.plan.ordering.positions[labels], data
+    return prior, data.cache.ordering.positions[labels], data
 
 
 def _guard_repeated_inputs(model: Any, mean: Tensor, points: Tensor) -> Tensor:

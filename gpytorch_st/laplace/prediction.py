@@ -108,7 +108,7 @@ def _sparse_predictor(kernel: Any, latent: LatentSolution, differentiable: bool)
 
     def predict(covariance: Covariance, queries: Tensor) -> LatentPrediction:
         covariance = covariance if differentiable else covariance.frozen()
-        neighbors = kernel.prediction_neighbors(covariance, data.plan, data.noise, queries)
+        neighbors = kernel.prediction_neighbors(covariance, data.cache, data.noise, queries)
         local = Neighborhood.gather(covariance, data.x, data.noise, queries, neighbors, share=not len(z))
         if isinstance(kernel, VIFKernel) and len(z):
             with torch.set_grad_enabled(differentiable):

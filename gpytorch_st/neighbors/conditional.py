@@ -40,7 +40,7 @@ _TEMPLATE_ROWS, _MIN_TIMES = 2**15, 12
 # Lags 0 and 1 alone do not identify the decay in time, so templates may get the station's rows at these lags.
 _OWN_LAGS = (2, 4)
 # The decay in time is identified if this share of the rows has neighbours at longer lags.
-ENOUGH_ROWS = 0.25
+MIN_LONG_LAG_SHARE = 0.25
 # On a sparser network the templates would have to be too long.
 _MIN_DENSITY = 0.5
 
@@ -256,7 +256,7 @@ class Templates:
         self._pools = Pools(complete, covariance, seed, wide=True)
 
     @staticmethod
-    def suit(index: NeighborIndex, covariance: Covariance) -> bool:
+    def applies_to(index: NeighborIndex, covariance: Covariance) -> bool:
         """Return whether the rows form a network that is dense enough, and much longer than a template."""
         network = index.view(packed_columns(covariance)).network
         return (
@@ -298,7 +298,7 @@ def _with_own_lags(templates: np.ndarray, own: np.ndarray, stations: int, k: int
     """Prepend the station's own rows at `_OWN_LAGS`, unless enough templates already reach such lags."""
     lags, first = np.array(_OWN_LAGS[: k // 8], dtype=np.int64), templates[:, :k]
     reach = own // stations - np.where(first < 0, own[:, None], first).min(1) // stations
-    if np.mean(reach >= _OWN_LAGS[0]) >= ENOUGH_ROWS:
+    if np.mean(reach >= _OWN_LAGS[0]) >= MIN_LONG_LAG_SHARE:
         return templates
     joined = np.column_stack([own[:, None] - stations * lags, templates]).astype(np.int32)
     repeated = (joined[:, :, None] == joined[:, None, : len(lags)]).any(2)

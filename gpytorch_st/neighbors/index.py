@@ -8,7 +8,7 @@ from .._checks import as_floating, check_choice, check_count, check_inputs
 from ..graph.layout import to_points
 from ..kernels import Covariance, Terms
 from .backends.cover_tree import prefer_cover_tree, search_cover_tree
-from .backends.keops import keops_serves, search_keops
+from .backends.keops import keops_available, search_keops
 from .backends.ranking import ranking_terms
 from .backends.scan import Similarity, kernel_similarity, search_torch
 from .backends.task import PackedReference, PackedTask, SearchTask, search_compiled
@@ -31,7 +31,7 @@ def _choose_backend(backend: str, terms: Terms | None, device: torch.device) -> 
         return backend
     if terms is not None and device.type == "cpu":
         return "tree"
-    return "keops" if terms is not None and device.type == "cuda" and keops_serves(device) else "torch"
+    return "keops" if terms is not None and device.type == "cuda" and keops_available(device) else "torch"
 
 
 def checked_queries(x: Tensor, queries: Tensor | None, limit: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,7 @@ from ..operators import backend
 from ..operators.factors import NOISE_FLOOR
 from ..operators.lowrank import InducingBasis
 from ..operators.vecchia import outer
-from .backends.keops import keops_serves, search_keops_residual
+from .backends.keops import keops_available, search_keops_residual
 from .backends.ranking import listed_log_covariances
 from .backends.scan import ScoreFunction, Similarity, variances
 from .backends.task import SearchTask
@@ -127,7 +127,7 @@ def search_residual(
     task, device = SearchTask(rows.x, query_points.x, limit, width, covariance), reference.device
     if terms is not None:
         check_finite(terms.values, "The kernel's table of parameters")
-        if backend == "keops" or (backend == "auto" and device.type == "cuda" and keops_serves(device)):
+        if backend == "keops" or (backend == "auto" and device.type == "cuda" and keops_available(device)):
             return pad_neighbors(
                 search_keops_residual(task, terms, query_points.features, rows.features, rows.scale), k
             )

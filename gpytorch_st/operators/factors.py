@@ -162,7 +162,7 @@ class _TorchFactors(Function):
         if torch.is_grad_enabled():
             # Higher derivatives are wanted, so let autograd differentiate all blocks at once.
             covariance, data = (
-                HigherOrderCovariance(ctx.covariance),
+                HigherOrderCovariance.derived_from(ctx.covariance),
                 [t.view_as(t) for t in ctx.saved_tensors[1:]],
             )
             grads: list[Tensor | None] = [None] * (len(data) + len(covariance.tensors))

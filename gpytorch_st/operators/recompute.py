@@ -29,9 +29,6 @@ class HigherOrderCovariance(Covariance):
     Its ``tensors`` are new autograd nodes, which stay connected to those of the original.
     """
 
-    def __init__(self, covariance: Covariance) -> None:
-        super().__init__(covariance.kernel, covariance._like)
-
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         # Outside this mode, GPyTorch's Matérn and RBF kernels have wrong second derivatives in a lengthscale.
         with gpytorch.settings.trace_mode(True):
@@ -58,7 +55,10 @@ class _SumsOfRows(Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         piece, spans, _, covariance = ctx.arguments
         if torch.is_grad_enabled():
-            covariance, inputs = HigherOrderCovariance(covariance), [t.view_as(t) for t in ctx.saved_tensors]
+            covariance, inputs = (
+                HigherOrderCovariance.derived_from(covariance),
+                [t.view_as(t) for t in ctx.saved_tensors],
+            )
         else:
             covariance = covariance.detached()
             needed = ctx.needs_input_grad[1 + len(covariance.tensors) :]

@@ -1,7 +1,7 @@
 """The VIF covariance: a low-rank part plus Vecchia's approximation of the residual.
 
 FITC is the case with no neighbours. `VIFLinearOperator` holds all ``[n, M]`` features and supports every
-operation. `Stream` computes the likelihood from ``M x M`` sums over spans of rows, so that the features need
+operation. `StreamedVIF` computes the likelihood from ``M x M`` sums over spans of rows, so that the features need
 never all be in memory. `StreamedLinearOperator` presents both to GPyTorch as one operator.
 """
 
@@ -26,7 +26,7 @@ from .recompute import sums_of_rows
 from .vecchia import VecchiaLinearOperator, multiply
 
 # Up to this many feature entries (540 MB) are kept for the backward pass. Beyond it, spans are recomputed.
-_KEPT = 2**26
+_MAX_KEPT_FEATURES = 2**26
 
 
 class VIFLinearOperator(SingleLinearOperator):
@@ -98,7 +98,7 @@ class FITCLinearOperator(VIFLinearOperator):
         return self.features.square().sum(1) + residual.ordering.unsort(residual.variances)
 
 
-class SpanFactors(NamedTuple):
+class VIFFactors(NamedTuple):
     """The features and the residual's Vecchia factors, for ``r`` rows with ``h`` halo points."""
 
     features: Tensor  # [h + r, M]
@@ -108,7 +108,7 @@ class SpanFactors(NamedTuple):
 
 def span_factors(
     span: Span, covariance: Covariance, basis: InducingBasis, x: Tensor, noise: Tensor
-) -> SpanFactors:
+) -> VIFFactors:
     """Return one span's factors, given the whole graph's ``x`` and ``noise``.
 
     The caller must pass the variances to `check_factors`.
@@ -116,20 +116,20 @@ def span_factors(
     points = x[span.members]
     features = basis.features(covariance, points)
     noise = noise[span.members] if len(noise) > 1 else noise
-    return SpanFactors(
+    return VIFFactors(
         features, *vecchia_factors(covariance, points, noise, span.graph, features, checked=False)
     )
 
 
-class Totals(NamedTuple):
+class DensityTerms(NamedTuple):
     """The two terms of a Gaussian log density, for a covariance ``K`` and ``k`` right-hand sides ``Y``."""
 
     gram: Tensor  # [k, k]: Y' K^-1 Y
     log_determinant: Tensor
 
 
-class Sums(NamedTuple):
-    """The sums over rows that determine `Totals`. Here ``W = B U``, and ``E = B Y`` for ``Y [n, k]``."""
+class WoodburySums(NamedTuple):
+    """The sums over rows that determine `DensityTerms`. Here ``W = B U``, and ``E = B Y`` for ``Y [n, k]``."""
 
     inner: Tensor  # [M, M]: I + W' D^-1 W
     mixed: Tensor  # [M, k]: W' D^-1 E
@@ -143,15 +143,17 @@ class Sums(NamedTuple):
             raise NotPSDError("The inducing points leave too little variance to factor. Raise the noise.")
         return factor
 
-    def totals(self) -> Totals:
+    def totals(self) -> DensityTerms:
         """Integrate out the inducing values, by Woodbury's identity and the matrix determinant lemma."""
         factor = self.factor()
         half = torch.linalg.solve_triangular(factor, self.mixed, upper=False)
-        return Totals(self.squares - half.mT @ half, self.log_variances + 2 * factor.diagonal().log().sum())
+        return DensityTerms(
+            self.squares - half.mT @ half, self.log_variances + 2 * factor.diagonal().log().sum()
+        )
 
 
 @dataclass(frozen=True)
-class Stream:
+class StreamedVIF:
     """The VIF approximation of a training set, evaluated span by span. Rows are in conditioning order."""
 
     covariance: Covariance
@@ -162,10 +164,10 @@ class Stream:
     spans: list[Span]
     ranks: Ranks = ALONE
 
-    def sums(self, rhs: Tensor) -> Sums:
+    def sums(self, rhs: Tensor) -> WoodburySums:
         """Return the sums for ``[N, k]`` right-hand sides, from one pass over the rows of all ranks."""
         rank, size = len(self.basis.points), len(self.basis.points) + rhs.size(1)
-        keep_graph = sum(len(span.members) for span in self.spans) * rank <= _KEPT
+        keep_graph = sum(len(span.members) for span in self.spans) * rank <= _MAX_KEPT_FEATURES
 
         def compute_span(
             span: Span, kernel: Covariance, x: Tensor, noise: Tensor, rhs: Tensor, *basis: Tensor
@@ -189,13 +191,15 @@ class Stream:
             check_factors((log_variances / len(self.x)).exp())
         matrix, log_variances = self.ranks.sums(matrix, log_variances)
         eye = torch.eye(rank, dtype=matrix.dtype, device=matrix.device)
-        return Sums(matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix[rank:, rank:], log_variances[0])
+        return WoodburySums(
+            matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix[rank:, rank:], log_variances[0]
+        )
 
-    def factors(self) -> SpanFactors:
+    def factors(self) -> VIFFactors:
         """Return the ``[n, M]`` features, the weights and the variances of all rows."""
-        if len(self.x) * len(self.basis.points) <= _KEPT // 2:
+        if len(self.x) * len(self.basis.points) <= _MAX_KEPT_FEATURES // 2:
             features = self.basis.features(self.covariance, self.x)
-            return SpanFactors(
+            return VIFFactors(
                 features, *vecchia_factors(self.covariance, self.x, self.noise, self.graph, features)
             )
 
@@ -207,7 +211,7 @@ class Stream:
 
         (n, m), tensors = self.graph.neighbors.shape, (self.x, self.noise, *self.basis)
         shapes: list[tuple[int, ...]] = [(n, len(self.basis.points)), (n, m), (n,)]
-        factors = SpanFactors(*sums_of_rows(compute_span, self.spans, shapes, self.covariance, *tensors))
+        factors = VIFFactors(*sums_of_rows(compute_span, self.spans, shapes, self.covariance, *tensors))
         check_factors(factors.variances)
         return factors
 
@@ -225,7 +229,7 @@ class StreamedLinearOperator(Deferred, LinearOperator):
     Any other operation builds the full `VIFLinearOperator`. ``like`` supplies the dtype and the device.
     """
 
-    def __init__(self, like: Tensor, *, stream: Stream, ordering: Ordering) -> None:
+    def __init__(self, like: Tensor, *, stream: StreamedVIF, ordering: Ordering) -> None:
         super().__init__(like, stream=stream, ordering=ordering)
         self.stream, self.ordering, self._is_grad_enabled = stream, ordering, torch.is_grad_enabled()
 

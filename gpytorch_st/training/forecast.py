@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._batches import Index, batch_entry, combine, entries
 from .._checks import as_floating, check_count, check_finite, check_inputs
-from ..approximations.base import NeighborApproximation
+from ..approximations.base import Approximation
 from ..approximations.cache import Found, NeighborCache
 from ..approximations.density import gaussian_log_density
 from ..approximations.prediction import same_tensors
@@ -188,7 +188,7 @@ class ForecastLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
             entry_arguments = entry_of(arguments, index, len(x))
             for lead in self.leads:
                 data = x, entry_total, entry_values - entry_mean
-                if isinstance(lazy.kernel, NeighborApproximation):
+                if isinstance(lazy.kernel, Approximation):
                     forecasts = local_forecasts(lazy.kernel, *data, index, lead, self.max_rows)
                 else:
                     covariance = Covariance(lazy.kernel, x, index, selected=True)
@@ -221,7 +221,7 @@ def _scored_rows(times: Tensor, max_rows: int | None) -> Tensor:
 
 
 def local_forecasts(
-    kernel: NeighborApproximation,
+    kernel: Approximation,
     x: Tensor,
     noise: Tensor,
     residual: Tensor,
@@ -255,7 +255,7 @@ def local_forecasts(
         limit = _count_older_rows(times, lead)[rows]
         return rows, NeighborSearch(kernel, covariance, cache, noise).for_forecast_objective(k, rows, limit)
 
-    data = kernel.arrange(covariance, x, noise, (*index, "lead", lead, max_rows), "time", search)
+    data = kernel.ordered_data(covariance, x, noise, (*index, "lead", lead, max_rows), "time", search)
     errors, variances = data.errors(covariance, data.conditioning.take(residual).unsqueeze(1))
     times = data.conditioning.x[-len(errors) :, covariance.time_column]
     return Forecasts(data.conditioning.rows, times, errors.squeeze(1), variances)

@@ -20,7 +20,7 @@ from tests.support import Model, assert_close, dense_factors, gneiting, network,
 def small_spans(request, monkeypatch):
     monkeypatch.setattr(spans, "_LEAST", 4000)
     monkeypatch.setattr(spans, "_MOST", 8000)
-    monkeypatch.setattr(streamed, "_KEPT", 0 if request.param == "recomputed" else 10**9)
+    monkeypatch.setattr(streamed, "_MAX_KEPT_FEATURES", 0 if request.param == "recomputed" else 10**9)
 
 
 def by_residual_correlation(residual, rows, limits, k):
@@ -126,7 +126,7 @@ def test_predictions_have_the_dense_gradients():
 
 def test_a_batch_streams_each_entry(monkeypatch):
     (x, y), z = scattered(700), scattered(100, seed=2)[0]
-    monkeypatch.setattr(streamed.Stream, "operator", None)
+    monkeypatch.setattr(streamed.StreamedVIF, "operator", None)
     batched = gneiting(batch_shape=torch.Size([2]), values={"c": [1.0, 6.0]})
     values = objective(Model(x, y.expand(2, -1), gst.VIFKernel(batched, z, 3)))[0]
     assert_close(values[1], objective(Model(x, y, gst.VIFKernel(gneiting(values={"c": 6.0}), z, 3)))[0])
@@ -165,9 +165,9 @@ def test_inducing_points_with_other_columns_raise():
 
 
 def test_a_head_start_as_vecchia_ends_at_the_vif_optimum(monkeypatch):
-    x, passes, sums = network(100, 24)[0], [], streamed.Stream.sums
+    x, passes, sums = network(100, 24)[0], [], streamed.StreamedVIF.sums
     y, results = gst.simulate(gneiting(), x, seed=0) + 0.3 * torch.randn(len(x)), []
-    monkeypatch.setattr(streamed.Stream, "sums", lambda *a: passes.append(len(results)) or sums(*a))
+    monkeypatch.setattr(streamed.StreamedVIF, "sums", lambda *a: passes.append(len(results)) or sums(*a))
     for rows in (stages._HEAD_START_ROWS, 10**6):
         monkeypatch.setattr(stages, "_HEAD_START_ROWS", rows)
         model = Model(
@@ -192,7 +192,7 @@ def test_a_fit_never_builds_the_features(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(
                 *(
-                    (streamed.Stream, "operator", None)
+                    (streamed.StreamedVIF, "operator", None)
                     if streaming
                     else (initialization, "StreamedLinearOperator", int)
                 )

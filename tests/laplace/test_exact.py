@@ -77,7 +77,7 @@ def test_gradients_match_finite_differences(kind, name):
 @pytest.mark.parametrize("kind", ["vecchia", "fitc", "vif"])
 def test_gradients_across_blocks_and_spans(kind, monkeypatch):
     monkeypatch.setattr(spans, "_LEAST", 1500)
-    monkeypatch.setattr(streamed, "_KEPT", 0)
+    monkeypatch.setattr(streamed, "_MAX_KEPT_FEATURES", 0)
     monkeypatch.setattr(backend, "_CPU_CHUNK", 170)
     x, field = network(10, 45, missing=0.02)
     x[:, 2] /= 4

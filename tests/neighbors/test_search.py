@@ -372,10 +372,10 @@ def test_a_broken_keops_is_passed_over_once_or_refused(monkeypatch):
     assert len(caught) == 1
     with pytest.raises(RuntimeError, match="no compiler"):
         ordered_neighbors(x, gneiting(), 3, "keops")
-    keops.keops_serves.cache_clear()
+    keops.keops_available.cache_clear()
     monkeypatch.setattr(keops, "_failure", lambda device: None)
     assert index._choose_backend("auto", terms, cuda) == "keops"
-    keops.keops_serves.cache_clear()
+    keops.keops_available.cache_clear()
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")

@@ -30,7 +30,7 @@ def test_the_torch_path_reads_no_number_for_each_chunk(options, inducing, reads,
         monkeypatch.setattr(backend, "_CPU_CHUNK", size)
         monkeypatch.setattr(spans, "_LEAST", 2 * size)
         monkeypatch.setattr(spans, "_MOST", 4 * size)
-        monkeypatch.setattr(streamed, "_KEPT", 0)
+        monkeypatch.setattr(streamed, "_MAX_KEPT_FEATURES", 0)
         model = Model(x, y, gst.VIFKernel(gneiting(**options), x[:inducing] + 0.1, 5))
         objective(model)
         reads.clear()

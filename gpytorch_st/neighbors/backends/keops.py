@@ -62,7 +62,7 @@ def _unavailable(device: torch.device) -> str:
 
 
 @functools.cache
-def keops_serves(device: torch.device) -> bool:
+def keops_available(device: torch.device) -> bool:
     """Return whether KeOps works on a device, and warn once if it does not."""
     if _failure(device):
         message = f"{_unavailable(device)} The neighbour search uses plain torch, in quadratic time."
