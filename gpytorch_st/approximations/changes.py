@@ -1,4 +1,8 @@
-"""Detect changes to a model, so that its cached predictors are computed again."""
+"""Detect changes to a model, so that its cached predictors are computed again.
+
+GPyTorch keeps a model's prediction caches when a parameter is edited in eval mode. The strategies here take a
+`Snapshot` when they fill theirs, and compare it with the model before each prediction.
+"""
 
 import dataclasses
 import enum

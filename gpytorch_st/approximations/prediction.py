@@ -29,7 +29,7 @@ class LatentPrediction(NamedTuple):
 
     mean: Tensor  # [q]
     variance: Tensor  # [q]
-    joint: Callable[[Tensor], Tensor]  # maps g groups of r points, [g, r], to their [g, r, r] covariances
+    joint: Callable[[Tensor], Tensor]  # maps [g, r] indices, g groups of r points, to [g, r, r] covariances
 
 
 # Maps the base kernel and ``[q, D]`` new points to their prediction.
@@ -57,6 +57,7 @@ class _TrainingSet(NamedTuple):
         """Return the kernel's inputs, the noise and the targets less their mean."""
         self.check()
         noisy = self.likelihood(self.prior, self.inputs).lazy_covariance_matrix
+        # The noise is still the prior's own object if the likelihood added none.
         if noisy.noise is self.prior.lazy_covariance_matrix.noise:
             raise ValueError(
                 f"The likelihood has no noise for {noisy.size(-1)} rows. Give it one value for each."
@@ -127,6 +128,7 @@ class PredictionStrategy:
         likelihood = self.likelihood if model is None else model.likelihood
         watched = model, keywords, kernel, likelihood, data if model is None else None
         changed = self._snapshots is None or not self._snapshots[0].matches(*watched)
+        # In a distributed model, all processes start again if any has changed. Otherwise this is `changed`.
         if kernel.ranks.any(changed, "a prediction"):
             if self._snapshots is not None and not self._snapshots[1].matches(kernel):
                 kernel.forget_neighbors()
@@ -145,7 +147,11 @@ class PredictionStrategy:
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: Any, test_train_covar: Any
     ) -> tuple[Tensor, LinearOperator]:
-        """Return the ``[..., q]`` posterior mean and its covariance. ``ExactGP`` calls this in eval mode."""
+        """Return the ``[..., q]`` posterior mean and its covariance. ``ExactGP`` calls this in eval mode.
+
+        Neither covariance is evaluated. ``test_test_covar`` only supplies the test inputs, the kernel and any
+        diagonal that the model added, and ``test_train_covar`` is not used.
+        """
         if not isinstance(test_test_covar, CovarianceBlock):
             raise RuntimeError(
                 "The model's kernel was replaced by one without a wrapper. Call model.train() and then "

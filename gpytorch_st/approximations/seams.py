@@ -1,7 +1,8 @@
-"""The places where a wrapper kernel relies on the internals of GPyTorch during training.
+"""The places where a wrapper kernel relies on the internals of GPyTorch.
 
-A wrapper returns an `ApproximateCovariance`. The likelihood adds its noise to that, and only then is the
-approximation built. Operations that would silently make it dense raise an error that names the remedy.
+A wrapper (`VecchiaKernel`, `FITCKernel` or `VIFKernel`) returns an `ApproximateCovariance`. The likelihood
+adds its noise to that, and only then is the approximation built. A prediction gets a `CovarianceBlock` of it.
+Operations that would silently make it dense raise an error that names the remedy.
 `ForwardingKernel` lets the base kernel's attributes be used as if the wrapper were not there.
 ``tests/approximations/test_seams.py`` fails if a release of GPyTorch changes what is relied on here.
 """

@@ -45,13 +45,21 @@ class VecchiaKernel(Approximation):
     """
 
     def predictor(self, x: Tensor, noise: Tensor, residual: Tensor, index: Index) -> Predictor:
-        """Return a function that kriges each new point from its own neighbours."""
+        """Return a function that kriges each new point from its own neighbours among the data.
+
+        Args:
+            x: The ``[n, D]`` training inputs.
+            noise: ``[1]`` or ``[n]`` noise variances.
+            residual: The ``[n]`` targets less their prior mean.
+            index: The batch entry that these belong to.
+        """
         cache, _ = self.cache_for(self.covariance(x, index), x, noise, index)
         gather = self.prediction_inputs(cache, x, noise, residual)
 
         def predict(covariance: Covariance, queries: Tensor) -> LatentPrediction:
             data = gather(covariance, queries)
             local = Neighborhood.gather(covariance, data.x, data.noise, queries, data.neighbors)
+            # These have one row for each distinct block. `per_row` expands them to one for each new point.
             weights, variances = vecchia_factors(covariance, local.x, local.noise, local.graph)
             return LatentPrediction(
                 local.interpolate(weights, data.residual.unsqueeze(1)).squeeze(1),

@@ -29,7 +29,9 @@ class LaplaceGP(gpytorch.models.ExactGP):
     """A Gaussian process with any log-concave likelihood. Subclass it and use it as you would ``ExactGP``.
 
     The kernel may be plain, or wrapped in `VecchiaKernel`, `FITCKernel` or `VIFKernel`, which then
-    approximate the latent process. In eval mode the model returns the Laplace posterior of that process.
+    approximate the latent process. In eval mode the model returns the Laplace posterior of that process,
+    and ``model.likelihood(model(x))`` predicts observations. For a likelihood of your own, see
+    ``gpytorch_st.likelihoods.LaplaceLikelihood``.
 
     Args:
         train_inputs: ``[n, d]`` inputs.

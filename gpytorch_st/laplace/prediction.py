@@ -94,7 +94,9 @@ def _sparse_predictor(kernel: Any, latent: LatentSolution, differentiable: bool)
     """Return the function that predicts one batch entry under Vecchia, FITC or VIF.
 
     A new value is ``A b_N + w z`` plus the kriging error. ``A`` holds the weights of its neighbours ``N``,
-    and ``w = u - A U_N`` is the part of its low-rank features ``u`` that the neighbours do not explain.
+    and ``w = u - A U_N`` is the part of its low-rank features ``u`` that the neighbours do not explain. ``b``
+    is the latent process less its mean, and ``z`` holds the features' coefficients. Vecchia has no features,
+    so its ``z`` is empty, and FITC has no neighbours.
     """
     prior: Any = latent.prior
     posterior: Any = latent.mode.posterior
@@ -127,6 +129,7 @@ def _sparse_predictor(kernel: Any, latent: LatentSolution, differentiable: bool)
                 - local.interpolate(weights, posterior.coupling_matrix)
             )
         loadings = loadings @ root
+        # The neighbours' latent values are uncertain too, which adds to the kriging variance.
         neighbor_sums = PosteriorVariances(
             posterior.solver, len(data.x), local.graph.per_row(weights), neighbors, solve
         )

@@ -1,7 +1,8 @@
 """What Laplace inference needs from a likelihood, with defaults that serve any GPyTorch likelihood.
 
-`LaplaceLikelihood` has four methods. The rest of the package calls the functions of the same names, which
-also accept likelihoods that do not derive from it.
+`LaplaceLikelihood` has four optional methods: ``log_density``, ``check_targets``, ``closed_form`` and
+``starting_values``. The rest of the package calls this module's functions of the same names, which also
+accept likelihoods that do not derive from it.
 """
 
 import math
@@ -45,6 +46,9 @@ class LaplaceLikelihood(_OneDimensionalLikelihood):
     be concave in ``f``. Override the other methods for accuracy, speed or better messages. Further arguments
     of ``forward``, such as an exposure, are passed on to them. A subclass that replaces ``forward`` is
     another model, so it gets the defaults in place of its parent's formulas.
+
+    Unless you write ``marginal``, ``likelihood(model(x))`` is ``forward`` at
+    ``gpytorch.settings.num_likelihood_samples`` draws of ``f``. Average its ``mean`` over the first axis.
 
     Example:
         >>> import torch
