@@ -1,11 +1,11 @@
 """`Covariance`: one batch entry of any kernel, in float64, as a plain function of points."""
 
-import copy
 from collections.abc import Iterator
 from typing import Any, Self
 
 import gpytorch
 import torch
+from gpytorch import kernels
 from gpytorch.kernels import Kernel, MaternKernel, ProductKernel, RBFKernel
 from linear_operator import to_dense
 from torch import Tensor
@@ -14,10 +14,22 @@ from torch.autograd import forward_ad
 from .._autograd import Function, first_order_only
 from .._batches import batch_entry
 from .gneiting import GneitingKernel
+from .pairs import PairFunction, Pairs, pair_function, with_active_dims
 from .terms import find_terms, kernel_class, leaves, select_columns
 
 # The attributes that every module has, such as its hooks. They hold no values of the kernel.
 _MODULE_ATTRIBUTES = frozenset(vars(gpytorch.Module()))
+# The stock kernels that depend on two points only through their difference. GPyTorch's own `is_stationary`
+# says only that a kernel has a lengthscale.
+_STATIONARY = frozenset(
+    {
+        GneitingKernel,
+        *(kernels.ConstantKernel, kernels.CosineKernel, kernels.MaternKernel, kernels.PeriodicKernel),
+        *(kernels.PiecewisePolynomialKernel, kernels.RBFKernel, kernels.RFFKernel, kernels.RQKernel),
+        *(kernels.SpectralDeltaKernel, kernels.SpectralMixtureKernel),
+        *(kernels.keops.MaternKernel, kernels.keops.PeriodicKernel, kernels.keops.RBFKernel),
+    }
+)
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
@@ -71,14 +83,6 @@ def _is_single_lengthscale(module: torch.nn.Module, value: Tensor) -> bool:
     )
 
 
-def _with_active_dims(kernel: Kernel, active_dims: Tensor | None) -> Kernel:
-    """Return a shallow copy of a kernel with other ``active_dims``."""
-    # A kernel's copy shares its attributes until it is given a dictionary of its own.
-    kernel = copy.copy(kernel)
-    kernel.__dict__ = {**kernel.__dict__, "_buffers": {**kernel._buffers, "active_dims": active_dims}}
-    return kernel
-
-
 class Covariance:
     """A snapshot of a kernel at its current parameters. Gradients flow back to those parameters.
 
@@ -95,6 +99,7 @@ class Covariance:
         active_columns: The input columns that the kernel reads.
         gneiting_columns: The input columns that the first Gneiting kernel reads. Empty if there is none.
         time_column: The time column of the first Gneiting kernel, or else the last active column.
+        nonstationary: The kernels inside it that read the time and are not known to be stationary in it.
         terms: The table of parameters for the compiled loops, or None if they do not support the kernel.
     """
 
@@ -112,7 +117,7 @@ class Covariance:
             raise ValueError("This needs a kernel without a batch. Take one entry, as in kernel[0].")
         self.dtype = working_dtype(x.device)
         if selected and kernel.active_dims is not None:
-            kernel = _with_active_dims(kernel, None)
+            kernel = with_active_dims(kernel, None)
         columns = select_columns(kernel, list(range(x.size(-1))))
         bases = list(_base_kernels(kernel, columns))
         self.active_columns = sorted({column for _, own in bases for column in own})
@@ -122,10 +127,22 @@ class Covariance:
         self.time_column = times[0] if times else columns[-1]
         if self.time_column not in self.active_columns:
             self.time_column = self.active_columns[-1]
+        self.nonstationary = [
+            k
+            for k, own in bases
+            if self.time_column in own
+            and not getattr(k, "stationary_in_time", kernel_class(k) in _STATIONARY)
+        ]
+        self._columns, self._pair_functions = columns, dict[bool, PairFunction]()
         self.tensors: list[Tensor] = []
         self._detach, self._like = detach, x.new_empty(0, x.size(-1), dtype=self.dtype)
         self.kernel = self._view(kernel, index)
         self.terms = find_terms(list(leaves(self.kernel, columns)), packed_columns(self), self._like)
+
+    @property
+    def stationary_in_time(self) -> bool:
+        """Whether shifting two points in time by the same amount is known to keep their covariance."""
+        return not self.nonstationary
 
     @classmethod
     def derived_from(cls, other: "Covariance") -> Self:
@@ -139,9 +156,9 @@ class Covariance:
 
     def summands(self) -> list["Covariance"]:
         """Return the terms of a sum, without their scales and gradients. Empty if the kernel is no sum."""
-        columns, terms = select_columns(self.kernel, list(range(self._like.size(1)))), []
-        for kernel, own, _ in leaves(self.kernel, columns):
-            term = _with_active_dims(kernel, torch.tensor(own, device=self._like.device))
+        terms = []
+        for kernel, own, _ in leaves(self.kernel, self._columns):
+            term = with_active_dims(kernel, torch.tensor(own, device=self._like.device))
             with torch.no_grad():
                 terms.append(Covariance(term, self._like))
         return terms if len(terms) > 1 else []
@@ -201,7 +218,22 @@ class Covariance:
         """Return the ``[..., n]`` variances at ``[..., n, D]`` points."""
         if self.terms is not None:
             return self.terms.variances.sum().expand(x.shape[:-1])
-        return self.kernel(x.to(self.dtype), diag=True)
+        points = x.reshape(-1, x.size(-1))
+        rows = torch.arange(len(points), dtype=torch.int32, device=x.device)
+        return self.pairs(points, rows, rows, compiled=x.is_cpu).reshape(x.shape[:-1])
+
+    def pairs(self, x: Tensor, first: Tensor, second: Tensor, compiled: bool) -> Tensor:
+        """Return the ``[p]`` covariances of ``x[first]`` with ``x[second]``, for ``[N, D]`` points.
+
+        ``compiled`` says whether the compiled loop may be used.
+        """
+        if compiled not in self._pair_functions:
+            # The function is kept, and a later call may need gradients even if this one does not.
+            with torch.enable_grad():
+                self._pair_functions[compiled] = pair_function(
+                    self.kernel, self._columns, self._like, compiled
+                )
+        return self._pair_functions[compiled](Pairs(x.to(self.dtype), first, second))
 
 
 def packed_columns(covariance: Covariance) -> list[int]:

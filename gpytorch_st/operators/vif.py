@@ -1,8 +1,8 @@
 """The VIF covariance: a low-rank part plus Vecchia's approximation of the residual.
 
 FITC is the case with no neighbours. `VIFLinearOperator` holds all ``[n, M]`` features and supports every
-operation. `StreamedVIF` computes the likelihood from ``M x M`` sums over spans of rows, so that the features need
-never all be in memory. `StreamedLinearOperator` presents both to GPyTorch as one operator.
+operation. `StreamedVIF` computes the likelihood from ``M x M`` sums over spans of rows, so that the features
+need never all be in memory. `StreamedLinearOperator` presents both to GPyTorch as one operator.
 """
 
 from dataclasses import dataclass
@@ -129,7 +129,7 @@ class DensityTerms(NamedTuple):
 
 
 class WoodburySums(NamedTuple):
-    """The sums over rows that determine `DensityTerms`. Here ``W = B U``, and ``E = B Y`` for ``Y [n, k]``."""
+    """The sums that determine `DensityTerms`. Here ``W = B U``, and ``E = B Y`` for ``Y [n, k]``."""
 
     inner: Tensor  # [M, M]: I + W' D^-1 W
     mixed: Tensor  # [M, k]: W' D^-1 E
