@@ -78,6 +78,14 @@ def noaa() -> Data:
     return _anomalies("NOAA tmax", noaa_table())
 
 
+def jason3() -> Data:
+    """Wind speeds less their mean along the track of the Jason-3 satellite, in km and days."""
+    lon, lat, seconds, speed = np.loadtxt(_path("jason3_wind.csv.gz"), delimiter=",", skiprows=1).T
+    x = np.column_stack([111.2 * lon * np.cos(np.radians(lat)), 111.2 * lat, seconds / 86400])
+    order = np.argsort(seconds, kind="stable")
+    return Data("Jason-3 wind", x[order], (speed - speed.mean())[order])
+
+
 @functools.cache
 def noaa_rain() -> Data:
     """NOAA's daily precipitation in mm, at places in km."""

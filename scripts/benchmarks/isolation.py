@@ -107,27 +107,47 @@ class Bench:
         """Run a workload once on the CPU, for its result alone."""
         return self._run(workload, data, options, _Manner(False, False), None).value
 
+    def both(self, workload: Workload, data: Data, **options: Any) -> tuple[Any, Any]:
+        """Return a workload's results with the working tree and with the other commit (None without one).
+
+        Each side runs once, after a warm-up. Nothing is added to `comparisons`: the case has its own targets.
+        """
+        label, task = _label(workload, data) + _shown(options), (workload, data, options)
+        manner = _Manner(True, False, self.device)
+        if self.against is None:
+            return self._start(label, task, manner, None).value, None
+        comparison = self._compare(label, task, manner, None, rounds=1)
+        if isinstance(comparison.theirs, WorkloadError):
+            raise comparison.theirs
+        return comparison.ours.value, comparison.theirs.value
+
+    def alone(self) -> "Bench":
+        """Return this bench without the other commit, for workloads that could take hours there."""
+        return Bench(self.threads, self.limit, self.quick, self.device)
+
     def _run(
         self, workload: Workload, data: Data, options: dict, manner: "_Manner", limit: float | None
     ) -> Run:
-        label = f"{workload.__module__.rpartition('.')[2]}.{workload.__name__} on {data}"
+        label = _label(workload, data)
         request = (label, data.x.tobytes(), data.y.tobytes(), manner, limit)
         # One by one, as a pickle depends on which of its parts are the same object.
         parts = (*request, *sorted(options.items()))
         key = hashlib.sha256(b"".join(map(pickle.dumps, parts))).hexdigest()
         if key in self._runs:
             return self._runs[key]
-        shown = "".join(f", {name} {value}" for name, value in options.items() if isinstance(value, str))
-        task = (workload, data, options)
+        shown, task = _shown(options), (workload, data, options)
         if self.against is None or workload.__module__ == f"{__package__}.peer":
             self._runs[key] = self._start(label + shown, task, manner, limit)
         else:
-            self.comparisons.append(self._compare(label + shown, task, manner, limit))
+            rounds = self.rounds if manner.warm_up else 1
+            self.comparisons.append(self._compare(label + shown, task, manner, limit, rounds))
             self._runs[key] = self.comparisons[-1].ours
         return self._runs[key]
 
-    def _compare(self, label: str, task: tuple, manner: "_Manner", limit: float | None) -> Comparison:
-        rounds, failure = self.rounds if manner.warm_up else 1, None
+    def _compare(
+        self, label: str, task: tuple, manner: "_Manner", limit: float | None, rounds: int
+    ) -> Comparison:
+        failure = None
         ours: list[Run] = []
         theirs: list[Run] = []
         for _ in range(rounds):
@@ -169,6 +189,14 @@ class Bench:
             to_child.close()
         print(f"{'stopped after ' * run.stopped}{run.seconds:.3g} s", file=sys.stderr)
         return run
+
+
+def _label(workload: Workload, data: Data) -> str:
+    return f"{workload.__module__.rpartition('.')[2]}.{workload.__name__} on {data}"
+
+
+def _shown(options: dict) -> str:
+    return "".join(f", {name} {value}" for name, value in options.items() if isinstance(value, str))
 
 
 def _await(to_child: Connection, limit: float | None) -> Run:
@@ -228,6 +256,17 @@ def _measure(to_parent: Connection, manner: _Manner) -> None:
             )
             to_parent.send(Run(min(times), peak, value))
     to_parent.send(None)
+
+
+def least_seconds(job: Job) -> float:
+    """The least time of a few calls, or of one slow call, for a workload that times its own parts."""
+    times: list[float] = []
+    while len(times) < 4 * _MOST_RUNS and sum(times) < _REPEAT_SECONDS:
+        with _compilations() as compiling:
+            start = time.perf_counter()
+            job()
+            times.append(time.perf_counter() - start - sum(compiling))
+    return min(times)
 
 
 @contextmanager

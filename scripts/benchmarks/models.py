@@ -11,7 +11,7 @@ import gpytorch_st as gst
 
 from .data import INDUCING, NEIGHBORS, NU, RAIN_NU, Data, Parameters
 
-METHODS = ("vecchia_euclidean", "vecchia", "fitc_kmeans", "fitc", "vif")
+METHODS = ("vecchia_euclidean", "vecchia_correlation", "fitc_kmeans", "fitc", "vif_correlation")
 _SHAPE = ("a", "c", "alpha", "gamma", "delta")
 
 
@@ -41,13 +41,17 @@ def approximate(
     points: torch.Tensor | None = None,
     **options: Any,
 ) -> gpytorch.kernels.Kernel:
-    """One of the paper's five `METHODS`, with the approximation's options. `points` may be given."""
-    if method == "vecchia_euclidean":
-        return gst.VecchiaKernel(kernel, NEIGHBORS, neighbors="euclidean", **options)
+    """One of the paper's five `METHODS`, or "vecchia" or "vif" with their default neighbours.
+
+    `options` are the approximation's. The inducing `points` may be given.
+    """
+    method, _, variant = method.partition("_")
+    if variant in ("euclidean", "correlation"):
+        options["neighbors"] = variant
     if method == "vecchia":
         return gst.VecchiaKernel(kernel, NEIGHBORS, **options)
     if points is None:
-        points = (gst.kmeans if method == "fitc_kmeans" else gst.sts_kmeans)(x, inducing)
+        points = (gst.kmeans if variant == "kmeans" else gst.sts_kmeans)(x, inducing)
     return (
         gst.VIFKernel(kernel, points, NEIGHBORS, **options)
         if method == "vif"
@@ -127,9 +131,11 @@ def estimates(model: Model | RainModel) -> dict[str, float]:
     }
 
 
-def objective(model: Model | RainModel, gradient: bool = False) -> float:
+def objective(model: gpytorch.models.ExactGP, gradient: bool = False) -> float:
     """The log marginal likelihood per row."""
-    kind = gst.ExactMarginalLogLikelihood if isinstance(model, Model) else gst.LaplaceMarginalLogLikelihood
+    kind = (
+        gst.LaplaceMarginalLogLikelihood if isinstance(model, RainModel) else gst.ExactMarginalLogLikelihood
+    )
     with torch.set_grad_enabled(gradient):
         value = kind(model.likelihood, model)(model(*model.train_inputs), model.train_targets)
     if gradient:

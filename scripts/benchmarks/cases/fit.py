@@ -12,7 +12,7 @@ from ..registry import case
 def fit_60_days(bench: Bench) -> Iterator[Figure]:
     """A fit on 60 NOAA days against GPBoost's, and the exact likelihood at both estimates."""
     rows = _short_record(bench)
-    mine, theirs = bench.ours(ours.fit, rows), _peer_fit(bench, rows)
+    mine, theirs = bench.ours(ours.fit, rows, method="vecchia_correlation"), _peer_fit(bench, rows)
     yield speedup(f"Speed-up of the fit: {describe(rows, mine)}", mine, theirs, at_least=50)
     label = "Exact log likelihood per row, at our estimates less at GPBoost's"
     if theirs.stopped:

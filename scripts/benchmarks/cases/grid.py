@@ -81,7 +81,7 @@ def scaling(bench: Bench, most_rows: int = 1_024_000, inducing: int = 200) -> It
         while rows <= most_rows:
             points = _points(rows, layout, round(rows ** (1 / 3) * 1.5))
             points = replace(points, y=np.random.default_rng(0).normal(size=len(points.y)))
-            mine, label = bench.ours(ours.evaluation, points, **options), f"{method}: {points}"
+            mine, label = bench.ours(ours.evaluation, points, **_like_peer(options)), f"{method}: {points}"
             figure = Figure(label, mine.seconds, "{:.3g} s", ours=mine)
             if racing:
                 theirs = bench.peer(peer.evaluation, points, **options)
@@ -103,7 +103,7 @@ def _compare(
     name, note = "evaluation" if task == "search" else task, ""
     if task == "fit":
         kind = {"ard": True} if "lengthscales" in parameters else {"rain": "power" in parameters}
-        mine = bench.ours(ours.fit, train, **kind, **options)
+        mine = bench.ours(ours.fit, train, **kind, **_like_peer(options))
         options |= {
             "patience": patience * mine.seconds,
             "like": parameters,
@@ -112,7 +112,7 @@ def _compare(
         note = "" if mine.value["converged"] else ", not converged"
     else:
         options |= {"parameters": parameters, **({"test": test} if task == "prediction" else {})}
-        mine = bench.ours(getattr(ours, name), train, **options)
+        mine = bench.ours(getattr(ours, name), train, **_like_peer(options))
     try:
         theirs = bench.peer(getattr(peer, name), train, **options)
     except WorkloadError:
@@ -120,6 +120,11 @@ def _compare(
     if task == "gradient" and (theirs.stopped or theirs.seconds <= 0):
         return Figure(f"{label}: {train}; needs a higher --limit or a quieter machine", ours=mine)
     return speedup(f"{label}: {train}{note}", mine, theirs, at_least=1)
+
+
+def _like_peer(options: dict[str, Any]) -> dict[str, Any]:
+    """Our options for GPBoost's method, which takes the most correlated rows as neighbours."""
+    return options if options["method"] == "fitc" else {**options, "neighbors": "correlation"}
 
 
 def _points(rows: int, layout: str, days: int) -> data.Data:

@@ -27,7 +27,7 @@ def rain_objective(bench: Bench) -> Iterator[Figure]:
     """The Vecchia objective on NOAA's rain of 1990 from a cold start, against GPBoost's Euclidean one."""
     rows = data.noaa_rain().first_days(4 if bench.quick else 365)
     theirs = bench.peer(peer.evaluation, rows, parameters=data.RAIN, method="vecchia_euclidean")
-    for method in ("vecchia_euclidean", "vecchia"):
+    for method in ("vecchia_euclidean", "vecchia_correlation"):
         mine = bench.ours(ours.evaluation, rows, parameters=data.RAIN, method=method)
         values = "" if theirs.stopped else f" ({mine.value:.4f}, {theirs.value:.4f} per row)"
         yield speedup(f"Speed-up of the objective with search{values}: {method}, {rows}", mine, theirs, 4)

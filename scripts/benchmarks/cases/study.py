@@ -19,7 +19,11 @@ from ..registry import case
 _TRUTH = {"noise": 0.01, "variance": 1.0, "a": 0.5, "c": 20.0, "alpha": 0.4, "gamma": 0.4, "delta": 0.2}
 _DAYS, _TRAINING_DAYS = 30, 20
 # The paper's findings, as (better, worse).
-_RANKING = [("vecchia", "vecchia_euclidean"), ("fitc", "fitc_kmeans"), *(("vif", m) for m in METHODS[:-1])]
+_RANKING = [
+    ("vecchia_correlation", "vecchia_euclidean"),
+    ("fitc", "fitc_kmeans"),
+    *(("vif_correlation", m) for m in METHODS[:-1]),
+]
 _PAPER_RMSE = {"time_random": 0.804, "random": 0.805}
 
 
@@ -53,10 +57,10 @@ def study_orderings(
     bench: Bench, fields: int = 10, orderings: tuple[str, ...] = ("time_random", "random")
 ) -> Iterator[Figure]:
     """Correlation-based Vecchia in that study with other orderings, against "time" and the paper's RMSE."""
-    base = _by_field(_run(bench, fields, method="vecchia"), "rmse")
+    base = _by_field(_run(bench, fields, method="vecchia_correlation"), "rmse")
     yield Figure(f"RMSE with ordering time{_error(base)}, {fields} fields", base.mean(), "{:.4f}")
     for ordering in orderings:
-        run = _run(bench, fields, method="vecchia", ordering=ordering)
+        run = _run(bench, fields, method="vecchia_correlation", ordering=ordering)
         rmse, paper = _by_field(run, "rmse"), f"the paper: {_PAPER_RMSE[ordering]} ± 0.008"
         yield Figure(f"RMSE with ordering {ordering}{_error(rmse)}; {paper}", rmse.mean(), "{:.4f}", ours=run)
         yield Figure(
