@@ -9,7 +9,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
+from gpytorch.kernels import (
+    AdditiveKernel,
+    ConstantKernel,
+    IndexKernel,
+    Kernel,
+    LinearKernel,
+    ProductKernel,
+    ScaleKernel,
+)
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from torch import Tensor, nn
@@ -22,6 +30,8 @@ _SAMPLED_PLACES = 200
 # The ratio between the starting ranges of consecutive terms of a sum. Terms with equal starts would have
 # equal gradients, and would stay equal.
 _RANGE_RATIO = 4.0
+# The kernels that have a variance of their own. In a product, the first of these takes the targets'.
+_VARIANCE_KERNELS = (ScaleKernel, IndexKernel, LinearKernel, ConstantKernel)
 
 
 class SpaceTimeScales(NamedTuple):
@@ -37,19 +47,39 @@ class KernelComponent:
 
     Attributes:
         kernel: The kernel.
-        x: The ``[..., n, d]`` inputs that it sees, after ``active_dims`` and the model's own transforms.
+        inputs: The ``[..., n, D]`` inputs of the outermost kernel, after the model's own transforms.
+        columns: The ``d`` of those columns that this kernel sees.
         ranks: The processes that hold the other rows.
         share: The fraction of the enclosing variance that this kernel starts with.
         scaled: Whether another kernel already supplies the variance of the targets.
         range_factor: The factor by which its starting ranges are multiplied.
+        partner_columns: The columns that the kernels which multiply this one read.
+        task_scales: For an index kernel, the ``[..., T]`` variances that the data suggest for its tasks.
+        task_ratios: For an index kernel in a product, the ``[T]`` variances of its tasks' targets, over the
+            variance of all targets.
     """
 
     kernel: Kernel
-    x: Tensor
+    inputs: Tensor
+    columns: list[int]
     ranks: Ranks = ALONE
     share: float = 1.0
     scaled: bool = False
     range_factor: float = 1.0
+    partner_columns: frozenset[int] = frozenset()
+    task_scales: Tensor | None = None
+    task_ratios: Tensor | None = None
+
+    @property
+    def x(self) -> Tensor:
+        """The ``[..., n, d]`` inputs that the kernel sees."""
+        everything = self.columns == list(range(self.inputs.size(-1)))
+        return self.inputs if everything else self.inputs[..., self.columns]
+
+    @cached_property
+    def stds(self) -> Tensor:
+        """The ``[d]`` standard deviations of those inputs."""
+        return column_stds(self.x, self.ranks)
 
     @cached_property
     def scales(self) -> SpaceTimeScales:
@@ -60,8 +90,8 @@ class KernelComponent:
 def collect_kernels(covariance: LinearOperator) -> list[KernelComponent]:
     """Return every kernel within a prior covariance that has not been evaluated yet."""
     if isinstance(covariance, LazyEvaluatedKernelTensor):
-        root = KernelComponent(covariance.kernel, covariance.x1.detach(), ranks_of(covariance.kernel))
-        return list(_walk(root))
+        kernel, x = covariance.kernel, covariance.x1.detach()
+        return list(_walk(KernelComponent(kernel, x, list(range(x.size(-1))), ranks_of(kernel))))
     parts = [part for part in covariance._args if isinstance(part, LinearOperator)]
     return [component for part in parts for component in collect_kernels(part)]
 
@@ -70,21 +100,35 @@ def _walk(component: KernelComponent) -> Iterator[KernelComponent]:
     """Yield a component and, depth first, all those within it."""
     yield component
     kernel, children = component.kernel, list(_children(component.kernel))
-    # In a product, only the first factor with a ScaleKernel takes the variance of the targets.
-    scaled_child = next((c for c in children if any(isinstance(m, ScaleKernel) for m in c.modules())), None)
+    holders = (c for kind in _VARIANCE_KERNELS for c in children for m in c.modules() if isinstance(m, kind))
+    scaled_child = next(holders, None)
     for position, child in enumerate(children):
-        inner = replace(component, kernel=child)
-        # A ScaleKernel has taken over its child's `active_dims`, and has applied them already.
+        inner = replace(component, kernel=child, columns=_child_columns(kernel, child, component.columns))
         if isinstance(kernel, ScaleKernel):
             inner.share, inner.scaled = 1.0, True
-        elif child.active_dims is not None:
-            inner.x = component.x.index_select(-1, child.active_dims)
+        if isinstance(kernel, ProductKernel):
+            for partner in children[:position] + children[position + 1 :]:
+                inner.partner_columns |= _columns_read(kernel, partner, component.columns)
         if isinstance(kernel, AdditiveKernel):
             inner.share /= len(children)
             inner.range_factor *= _RANGE_RATIO ** ((len(children) - 1) / 2 - position)
         elif isinstance(kernel, ProductKernel) and child is not scaled_child:
             inner.share, inner.scaled = 1.0, True
         yield from _walk(inner)
+
+
+def _child_columns(kernel: Kernel, child: Kernel, columns: list[int]) -> list[int]:
+    """Return those of a kernel's ``columns`` that it passes to ``child``."""
+    # A ScaleKernel has taken over its child's `active_dims`, and has applied them already.
+    if isinstance(kernel, ScaleKernel) or child.active_dims is None:
+        return columns
+    return [columns[dim] for dim in child.active_dims.flatten().tolist()]
+
+
+def _columns_read(kernel: Kernel, child: Kernel, columns: list[int]) -> set[int]:
+    """Return those of a kernel's ``columns`` that reach the innermost kernels of ``child``."""
+    own = _child_columns(kernel, child, columns)
+    return {c for inner in _children(child) for c in _columns_read(child, inner, own)} or set(own)
 
 
 def _children(module: nn.Module) -> Iterator[Kernel]:

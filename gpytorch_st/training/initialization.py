@@ -1,17 +1,18 @@
 """Starting values from the data, for the parameters that the user has not set.
 
 The mean starts at its least-squares fit, variances at a share of the residual variance, and ranges at the
-typical scales of the inputs.
+typical scales of the inputs. Periods and covariances between tasks start at the estimates of `moments`.
 """
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import gpytorch
 import torch
 from gpytorch import kernels
 from gpytorch.likelihoods import _GaussianLikelihoodBase
-from gpytorch.likelihoods.noise_models import HomoskedasticNoise
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise, MultitaskHomoskedasticNoise
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
@@ -23,10 +24,12 @@ from ..kernels import GneitingKernel
 from ..kernels.settable import SettableModule
 from ..likelihoods import starting_values
 from ..operators.vif import StreamedLinearOperator
-from .components import KernelComponent, collect_kernels, column_stds, typical_distance
+from .components import KernelComponent, collect_kernels, typical_distance
 from .data import check_targets_match
 from .inference import inference_of
+from .moments import dominant_period, task_loadings, task_variances
 from .objectives import direct_algebra
+from .schedule import NUMERICAL_ERRORS
 from .transforms import MeanTransform, ParameterVector, RawValues, flatten, inner_bounds, unflatten
 
 # The fraction of the targets' variance that the noise starts with.
@@ -88,13 +91,18 @@ def initialize(
         )
         if marginal is not None:
             variance = torch.full_like(variance, marginal.variance)
+        # Without a Gaussian likelihood the targets still show correlations and periods, but no scales.
+        series = residual if marginal is None else model.train_targets.to(residual)
+        for component in components:
+            if isinstance(component.kernel, kernels.IndexKernel):
+                _scale_tasks(component, variance, residual if marginal is None else None)
         if set_values:
             _set_starting_values(
                 model.likelihood, components, variance, marginal.parameters if marginal else {}
             )
-        for component in components:
-            if set_values and isinstance(component.kernel, Approximation) and component.kernel.adaptive:
-                component.kernel.update_neighbors()
+            _set_periods(components, series)
+            _update_neighbors(components)
+            _set_task_covariances(model, objective, components, series, regression)
         if regression and mean_basis is None:
             _generalize_regression(model, regression, variance)
         if regression and set_values:
@@ -111,6 +119,102 @@ def _set_starting_values(
         _set_parameter(likelihood, name, value)
     for module, name, suggested in _suggested_values(likelihood, components, variance):
         _set_parameter(module, name, suggested)
+
+
+def _update_neighbors(components: list[KernelComponent]) -> None:
+    for component in components:
+        if isinstance(component.kernel, Approximation) and component.kernel.adaptive:
+            component.kernel.update_neighbors()
+
+
+def _is_one_series(component: KernelComponent, values: Tensor | None) -> bool:
+    """Return whether there is one value for each row of the kernel's inputs, without a batch."""
+    return values is not None and values.dim() == 1 and values.shape == component.inputs.shape[:-1]
+
+
+def _set_periods(components: list[KernelComponent], series: Tensor) -> None:
+    """Start each unset period at the periodogram's peak, or else at half the extent of its column."""
+    for component in components:
+        kernel = component.kernel
+        if not isinstance(kernel, kernels.PeriodicKernel) or kernel.raw_period_length.any():
+            continue
+        period = None
+        if len(component.columns) == 1 and _is_one_series(component, series):
+            period = dominant_period(component, series)
+        halves = torch.where(component.stds > 0, math.sqrt(3) * component.stds, 1.0)
+        fallback = halves if kernel.raw_period_length.size(-1) == len(halves) else halves.mean()
+        _set_parameter(kernel, "period_length", period or fallback)
+
+
+def _scale_tasks(component: KernelComponent, variance: Tensor, residual: Tensor | None) -> None:
+    """Set an index kernel's ``task_scales`` and ``task_ratios``."""
+    ratios = torch.ones_like(component.kernel.raw_var)
+    # On its own the kernel gives each group one effect, which says nothing about that group's variance.
+    if residual is not None and component.partner_columns and _is_one_series(component, residual):
+        ratios = component.task_ratios = task_variances(component, residual).to(ratios)
+    component.task_scales = ratios * _signal_variance(component, variance)
+
+
+def _signal_variance(component: KernelComponent, variance: Tensor) -> Tensor | float:
+    """Return the variance that a kernel other than a ScaleKernel starts with, if it has one of its own."""
+    return component.share * (1.0 if component.scaled else variance.mean())
+
+
+def _set_task_covariances(
+    model: gpytorch.Module,
+    objective: gpytorch.Module,
+    components: list[KernelComponent],
+    series: Tensor,
+    regression: "MeanRegression | None",
+) -> None:
+    """Move the index kernels to the data's estimates, unless their present values fit better.
+
+    GPyTorch draws these parameters at random, so nothing shows whether the user has set them.
+    """
+    proposal: dict[Tensor, Tensor] = {}
+    for component in components:
+        kernel, scales = component.kernel, component.task_scales
+        if scales is None:
+            continue
+        informative = component.partner_columns and _is_one_series(component, series)
+        loadings = task_loadings(component, series if informative else None).to(scales)
+        own = scales * (1 - loadings.square().sum(1))
+        proposal[kernel.covar_factor] = loadings * scales.sqrt().unsqueeze(-1)
+        proposal[kernel.raw_var] = _raw_value(kernel, "var", own)
+    proposal = {parameter: value for parameter, value in proposal.items() if parameter.requires_grad}
+    if not proposal:
+        return
+
+    def value_at(values: RawValues) -> float:
+        with _assigned(values):
+            try:
+                inputs = model.train_inputs
+                return float(objective(model(*inputs), model.train_targets, *inputs).mean())
+            except NUMERICAL_ERRORS:
+                return -math.inf
+
+    # Around a mean that is far off, the larger variance would always win. A fitted mean may be better still.
+    mean = regression.solution() if regression else {}
+    present = max(value_at({}), value_at(mean))
+    _update_neighbors(components)
+    if present >= value_at({**mean, **proposal}):
+        _update_neighbors(components)
+        return
+    for parameter, value in proposal.items():
+        parameter.copy_(value)
+
+
+@contextmanager
+def _assigned(values: RawValues) -> Iterator[None]:
+    """Give parameters other raw values within the context."""
+    previous = {parameter: parameter.clone() for parameter in values}
+    try:
+        for parameter, value in values.items():
+            parameter.copy_(value)
+        yield
+    finally:
+        for parameter, value in previous.items():
+            parameter.copy_(value)
 
 
 @torch.no_grad()
@@ -131,10 +235,13 @@ def _suggested_values(
     likelihood: gpytorch.Module, components: list[KernelComponent], variance: Tensor
 ) -> Iterator[tuple[gpytorch.Module, str, Tensor | float]]:
     """Yield ``(module, parameter name, value)`` for each parameter whose start the data suggest."""
+    ratios = next((c.task_ratios for c in components if c.task_ratios is not None), variance.new_ones(1))
     for module in likelihood.modules():
-        if isinstance(module, HomoskedasticNoise):
+        if isinstance(module, HomoskedasticNoise | MultitaskHomoskedasticNoise):
             noise = _NOISE_SHARE * _for_batch(variance, module.raw_noise.shape[:-1])
-            yield module, "noise", noise.unsqueeze(-1)
+            # A noise that tasks share must not drown the task with the smallest scale.
+            by_task = ratios if module.raw_noise.size(-1) == len(ratios) else ratios.min()
+            yield module, "noise", noise.unsqueeze(-1) * by_task
     for component in components:
         kernel = component.kernel
         if isinstance(kernel, kernels.ScaleKernel):
@@ -142,8 +249,15 @@ def _suggested_values(
             signal = _for_batch(torch.ones_like(variance) * signal, kernel.raw_outputscale.shape)
             yield kernel, "outputscale", component.share * signal
         elif isinstance(kernel, kernels.LinearKernel):
-            size = float(component.ranks.average(component.x.square().sum(-1).flatten())) or 1.0
-            yield kernel, "variance", component.share * (1.0 if component.scaled else variance.mean()) / size
+            squares = component.ranks.average(component.x.square().flatten(end_dim=-2))
+            sizes = len(squares) * squares if kernel.raw_variance.size(-1) == len(squares) else squares.sum()
+            yield (
+                kernel,
+                "variance",
+                _signal_variance(component, variance) / torch.where(sizes > 0, sizes, 1.0),
+            )
+        elif isinstance(kernel, kernels.ConstantKernel):
+            yield kernel, "constant", _signal_variance(component, variance)
         elif isinstance(kernel, GneitingKernel):
             # This checks the number of columns, and gives the velocity its size before it is transformed.
             kernel.split_columns(component.x.size(-1))
@@ -158,7 +272,7 @@ def _suggested_values(
 
 
 def _lengthscales(component: KernelComponent) -> Tensor | float:
-    stds = column_stds(component.x, component.ranks)
+    stds = component.stds
     if component.kernel.raw_lengthscale.size(-1) != len(stds):
         return typical_distance(stds)
     return typical_distance(stds.sign()) * torch.where(stds > 0, stds, 1.0)
@@ -177,12 +291,17 @@ def _set_parameter(
     unset = module.is_default(name) if isinstance(module, SettableModule) else not raw.any()
     if not (raw.requires_grad and (unset or overwrite)):
         return
-    constraint = module.constraint_for_parameter_name(f"raw_{name}")
-    start = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
-    if constraint is not None:
-        start = constraint.inverse_transform(start.clamp(*inner_bounds(constraint, raw)))
     with torch.no_grad():
-        raw.copy_(start)
+        raw.copy_(_raw_value(module, name, value))
+
+
+def _raw_value(module: gpytorch.Module, name: str, value: Tensor | float) -> Tensor:
+    """Return the raw value that brings a parameter as close to ``value`` as its constraint allows."""
+    raw, constraint = getattr(module, f"raw_{name}"), module.constraint_for_parameter_name(f"raw_{name}")
+    start = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
+    if constraint is None:
+        return start
+    return constraint.inverse_transform(start.clamp(*inner_bounds(constraint, raw)))
 
 
 def _generalize_regression(model: gpytorch.Module, regression: "MeanRegression", variance: Tensor) -> None:

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 from ..approximations import Approximation
 from ..kernels import GneitingKernel
-from .components import KernelComponent, column_stds
+from .components import KernelComponent
 
 # The parameters that are known to be scales, each with the classes in which it is one.
 _SCALE_PARAMETERS = {
@@ -39,6 +39,8 @@ _MAX_DELTA = 100.0
 _EXPONENT_FLOOR = 0.02
 # The largest `log T` at one time gap. It keeps `a` within float32 when the likelihood would make it infinite.
 _MAX_LOG_T = 40.0
+# Below this share of a task's variance, the coordinate of an index kernel's `var` is linear.
+_SMALL_SHARE = 0.1
 
 RawValues = Mapping[Tensor, Tensor]  # a raw value for each parameter
 Elementwise = Callable[[Tensor], Tensor]
@@ -257,6 +259,8 @@ def transform_for(
         transform = ConstrainedTransform(parameter, constraint, (torch.log, torch.exp))
         transform.upper = transform.start.clamp_min(math.log(_MAX_NU))
         return transform
+    if component is not None and positive and (maps := _scaled_maps(name, component)):
+        return ConstrainedTransform(parameter, constraint, maps)
     is_scale = isinstance(module, _SCALE_PARAMETERS.get(name, ()))
     wide = bool(((lower > 0) & (upper > 1e3 * lower)).all())
     if positive and (not bounded_above or is_scale or wide):
@@ -270,6 +274,28 @@ def transform_for(
     unit = torch.maximum((upper if bounded_above else lower).abs(), constraint.transform(parameter).abs())
     unit = torch.where(unit > 0, unit, 1.0)
     return ConstrainedTransform(parameter, constraint, (lambda v: v / unit, lambda z: z * unit))
+
+
+def _scaled_maps(name: str, component: KernelComponent) -> tuple[Elementwise, Elementwise] | None:
+    """Return the coordinate of a positive parameter and its inverse, if the logarithm would serve badly."""
+    if name == "raw_var" and component.task_scales is not None:
+        # A task's own variance is often zero at the optimum, which a logarithm would never reach.
+        unit = _SMALL_SHARE * component.task_scales
+        return lambda v: (v / unit).clamp_min(1e-8).log1p(), lambda z: unit * z.expm1()
+    if name != "raw_period_length" or not component.stds.all():
+        return None
+    # Over many cycles the likelihood depends on the phase at the end of the record, so the coordinate is that
+    # phase. For less than a cycle it turns into the logarithm. A factor that decays along the same column
+    # hides the phase at long lags, and the phase's square root is used then.
+    per_column = component.kernel.raw_period_length.size(-1) == len(component.stds)
+    length = 2 * math.pi * math.sqrt(12) * (component.stds if per_column else component.stds.max())
+    power = 0.5 if component.partner_columns.intersection(component.columns) else 1.0
+
+    def coordinate(period: Tensor) -> Tensor:
+        phase = (length / period) ** power
+        return -phase - torch.log(-torch.expm1(-phase))
+
+    return coordinate, lambda z: length / torch.logaddexp(-z, torch.zeros_like(z)) ** (1 / power)
 
 
 def inner_bounds(constraint: Interval, parameter: Tensor) -> tuple[Tensor, Tensor]:
@@ -293,7 +319,9 @@ def _unit(name: str, component: KernelComponent | None) -> Tensor | float:
         return component.scales.distance / component.scales.gap
     sparse = (Approximation, kernels.InducingPointKernel)
     if component is not None and isinstance(component.kernel, sparse) and name == "inducing_points":
-        return column_stds(component.x, component.ranks)
+        return component.stds
+    if component is not None and component.task_scales is not None and name == "covar_factor":
+        return component.task_scales.sqrt().unsqueeze(-1)
     return 1.0
 
 

@@ -1,0 +1,96 @@
+"""Rough estimates from the residuals, as starting values: the covariance between tasks, and a period."""
+
+import numpy as np
+import scipy
+import torch
+from torch import Tensor
+
+from .._compiled.hashing import distinct_rows
+from .components import KernelComponent
+
+# A task's variance and correlations are shrunk, as if it had this many more rows that say nothing.
+_PRIOR_ROWS = 5
+# The most of a task's variance that the common factors start with.
+_MAX_COMMON_SHARE = 0.8
+# The periodogram's grid has at most this many cells, and is padded to this many times its length.
+_MAX_CELLS, _PADDING = 2**14, 8
+# A peak counts if it is this many times the median of the frequencies around it, of which there are so many.
+_PEAK_RATIO, _BACKGROUND_WIDTH = 15.0, 21
+# A period is recognised only if the record holds this many cycles.
+_MIN_CYCLES = 2.5
+
+
+def task_variances(component: KernelComponent, residual: Tensor) -> Tensor:
+    """Return the ``[T]`` variances of ``[n]`` residuals within each task, over the mean square of all."""
+    counts, _, variances = _within_tasks(component, residual)
+    logs = torch.where(variances > 0, variances / component.ranks.average(residual.square()), 1.0).log()
+    # Shrinking the logarithms leaves a task with a small unit its own scale.
+    return (logs * counts / (counts + _PRIOR_ROWS)).exp()
+
+
+def task_loadings(component: KernelComponent, residual: Tensor | None) -> Tensor:
+    """Return ``[T, rank]`` loadings ``L`` such that ``L L'`` resembles the correlations between tasks.
+
+    The correlations come from rows that agree in the columns which the product's other factors read.
+    """
+    tasks, rank = component.kernel.covar_factor.shape[-2:]
+    # Zero is a saddle point, and equal loadings would stay equal.
+    loadings = np.random.default_rng(0).uniform(0.02, 0.1, (tasks, rank))
+    if residual is not None and rank:
+        values, vectors = np.linalg.eigh(_task_correlations(component, residual))
+        vectors *= np.where(vectors[np.abs(vectors).argmax(0), np.arange(tasks)] < 0, -1, 1)
+        # As in probabilistic PCA, the mean of the other eigenvalues is the tasks' own variance.
+        own = values[:-rank].mean() if rank < tasks else 0.0
+        loadings += vectors[:, -rank:] * np.sqrt((values[-rank:] - own).clip(0))
+    shares = np.square(loadings).sum(1, keepdims=True)
+    return torch.from_numpy(loadings / np.sqrt(np.maximum(shares / _MAX_COMMON_SHARE, 1)))
+
+
+def _task_correlations(component: KernelComponent, residual: Tensor) -> np.ndarray:
+    task, tasks = component.x[:, 0].long(), component.kernel.raw_var.size(-1)
+    _, centred, variances = _within_tasks(component, residual)
+    scores = (centred / torch.where(variances > 0, variances, 1.0).sqrt()[task]).cpu().double().numpy()
+    others = component.inputs[:, sorted(component.partner_columns)]
+    entries = distinct_rows(others.cpu().double().contiguous().numpy())[0], task.cpu().numpy()
+    tables = (scipy.sparse.csr_array((v, entries), (len(v), tasks)) for v in (scores, np.ones_like(scores)))
+    products, pairs = (sum(component.ranks.collect((table.T @ table).toarray())) for table in tables)
+    correlations = products / (pairs + _PRIOR_ROWS)
+    np.fill_diagonal(correlations, 1.0)
+    return correlations
+
+
+def _within_tasks(component: KernelComponent, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the ``[T]`` numbers of rows, the ``[n]`` centred residuals and the ``[T]`` variances."""
+    counts = _sum_by_task(component, torch.ones_like(residual)).clamp_min(1)
+    centred = residual - (_sum_by_task(component, residual) / counts)[component.x[:, 0].long()]
+    return counts, centred, _sum_by_task(component, centred.square()) / counts
+
+
+def _sum_by_task(component: KernelComponent, values: Tensor) -> Tensor:
+    totals = values.new_zeros(component.kernel.raw_var.size(-1))
+    return component.ranks.sum(totals.index_add_(0, component.x[:, 0].long(), values))
+
+
+def dominant_period(component: KernelComponent, residual: Tensor) -> float | None:
+    """Return the period of the highest clear peak in the periodogram along a kernel's one column, if any."""
+    times, ranks = component.x[:, 0].cpu().double().numpy(), component.ranks
+    distinct = np.unique(times)
+    ends = np.concatenate(ranks.collect(distinct[[0, -1]]))
+    gaps = np.concatenate(ranks.collect([np.median(np.diff(distinct))] if len(distinct) > 1 else []))
+    if not len(gaps):
+        return None
+    step = max(float(np.median(gaps)), np.ptp(ends) / _MAX_CELLS)
+    cells, size = np.rint((times - ends.min()) / step).astype(int), round(np.ptp(ends) / step) + 2
+    sums, counts = (
+        sum(ranks.collect(np.bincount(cells, weights, size))) for weights in (residual.cpu().numpy(), None)
+    )
+    # A trend would leak into every frequency.
+    grid = np.arange(size)
+    sums = sums - counts * np.polyval(np.polyfit(grid, sums / counts.clip(1), 1, w=np.sqrt(counts)), grid)
+    power = np.abs(np.fft.rfft(sums, _PADDING * size)) ** 2
+    background = scipy.ndimage.median_filter(power[::_PADDING], _BACKGROUND_WIDTH, mode="mirror")
+    peaks = scipy.signal.find_peaks(power)[0]
+    peaks = peaks[
+        (peaks >= _MIN_CYCLES * _PADDING) & (power[peaks] > _PEAK_RATIO * background[peaks // _PADDING])
+    ]
+    return float(_PADDING * size * step / peaks[power[peaks].argmax()]) if len(peaks) else None
