@@ -154,14 +154,14 @@ def value_and_gradient(rows: data.Data, kernel: str) -> Job:
 
 
 def search_loss(rows: data.Data, kernel: str) -> Job:
-    """The log likelihood per row that the wrapper's correlation search loses, on a draw from the model."""
+    """The log likelihood per row that the wrapper's default search loses, on a draw from the model."""
 
     def job() -> float:
         # Rows are sorted by time and then by place, and both sides condition in that order.
         x = rows.x[np.lexsort([*rows.x[:, -2::-1].T, rows.x[:, -1]])]
         noise = np.random.default_rng(1).normal(0, data.WEATHER["noise"] ** 0.5, len(x))
         y = gst.simulate(build_kernel(kernel), torch.tensor(x), seed=0).cpu().numpy() + noise
-        model = KernelModel(replace(rows, x=x, y=y), kernel, neighbors="correlation", ordering="none")
+        model = KernelModel(replace(rows, x=x, y=y), kernel, ordering="none")
         return objective_by_blocks(model) - objective(model)
 
     return job
