@@ -53,7 +53,7 @@ def _task_correlations(component: KernelComponent, residual: Tensor) -> np.ndarr
     others = component.inputs[:, sorted(component.partner_columns)]
     entries = distinct_rows(others.cpu().double().contiguous().numpy())[0], task.cpu().numpy()
     tables = (scipy.sparse.csr_array((v, entries), (len(v), tasks)) for v in (scores, np.ones_like(scores)))
-    products, pairs = (sum(component.ranks.collect((table.T @ table).toarray())) for table in tables)
+    products, pairs = (np.sum(component.ranks.collect((t.T @ t).toarray()), 0) for t in tables)
     correlations = products / (pairs + _PRIOR_ROWS)
     np.fill_diagonal(correlations, 1.0)
     return correlations
@@ -82,7 +82,8 @@ def dominant_period(component: KernelComponent, residual: Tensor) -> float | Non
     step = max(float(np.median(gaps)), np.ptp(ends) / _MAX_CELLS)
     cells, size = np.rint((times - ends.min()) / step).astype(int), round(np.ptp(ends) / step) + 2
     sums, counts = (
-        sum(ranks.collect(np.bincount(cells, weights, size))) for weights in (residual.cpu().numpy(), None)
+        np.sum(ranks.collect(np.bincount(cells, weights, size)), 0)
+        for weights in (residual.cpu().numpy(), None)
     )
     # A trend would leak into every frequency.
     grid = np.arange(size)

@@ -47,6 +47,18 @@ def test_the_sides_take_turns_with_their_own_packages(repository, monkeypatch):
     assert log.read_text().splitlines()[::2] == [str(ours), str(theirs)] * 2
 
 
+def test_a_case_may_compare_the_sides_itself(repository, monkeypatch):
+    (repository / "toy_sides.py").write_text(WORKLOAD)
+    monkeypatch.syspath_prepend(repository)
+    for name in ("OMP", "MKL", "OPENBLAS", "NUMBA"):
+        monkeypatch.setenv(f"{name}_NUM_THREADS", "1")
+    folder, log = commits.export("HEAD", repository), repository / "log"
+    bench = Bench(1, 60, True, against=folder, rounds=3)
+    found = bench.both(__import__("toy_sides").origin, points(20, 2, True), log=log)
+    assert found == tuple(str(root / "gpytorch_st/__init__.py") for root in (commits.ROOT, folder))
+    assert len(log.read_text().splitlines()) == 4 and not bench.comparisons
+
+
 def test_an_unknown_commit_is_refused(repository):
     with pytest.raises(ValueError, match="needs a commit"):
         commits.export("no-such-commit", repository)
