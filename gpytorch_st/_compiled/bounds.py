@@ -4,14 +4,23 @@ For a box that is a single point, the bound is the log covariance itself. One fu
 points of a leaf and bounds the eight boxes of a node, and equal separations give exactly equal numbers.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._threads import spread
-from .formula import LOG_T, TINY, Formula, decay, is_timed, log_matern, read_time
+from .formula import LOG_T, NU, SHAPE, TABULATED, TINY, Formula, decay, is_timed, log_matern, read_time
 from .runtime import Array, inline, loop, scratch
-from .simd import LANES, Vec, absolute, exp, gather, if_less, load, log, maximum, minimum, splat, store
+from .simd import LANES, Vec, absolute, exp, floor, gather, if_less, load, log, maximum, minimum, splat, store
+
+# Values of SHAPE that only the search knows: (1 + r^2)^-nu, and exp(-r^2 / 2) with each separation h replaced
+# by sin(pi f h). A periodic term holds its frequencies f in place of velocities.
+RATIONAL, PERIODIC = TABULATED + 1, TABULATED + 2
+# What follows a term: another factor of its product, or else the product starts the sum or is added to it.
+MULTIPLY, START, ADD = range(3)
+# The Taylor coefficients of sin(pi d) / d in d^2, highest first. They reach rounding error for d <= 1/2.
+_SINE = tuple((-1) ** j * math.pi ** (2 * j + 1) / math.factorial(2 * j + 1) for j in range(10, -1, -1))
 
 
 class Score(NamedTuple):
@@ -27,6 +36,7 @@ class Score(NamedTuple):
     moving: bool  # whether any velocity is not zero
     levels: Array  # [T]: the log variance
     turns: Array  # [T]: the log of the turning value of r^2
+    steps: Array  # [T]: MULTIPLY, START or ADD
 
 
 @inline
@@ -41,19 +51,37 @@ def _log_time(formula: Formula, term: int, lag: Vec) -> Vec:
 
 
 @inline
-def bounds(score: Score, query: Array, corners: Array, low: int, high: int) -> Vec:
+def _least_sine(first: Vec, last: Vec) -> Vec:
+    """Return the least ``|sin(pi u)|`` for ``first <= u <= last``."""
+    whole = floor(first)
+    distance = maximum(minimum(first - whole, whole + 1.0 - last), splat(0.0))
+    square, result = distance * distance, splat(0.0)
+    for coefficient in _SINE:
+        result = result * square + coefficient
+    return result * distance
+
+
+@inline
+def bounds(score: Score, query: Array, corners: Array, low: int, high: int, onward: bool) -> Vec:
     """Return the bounds for eight boxes, or the log covariances of eight points.
 
     The lower and upper corners start at the vectors ``low`` and ``high`` of ``corners``. For points, ``low``
-    equals ``high``.
+    equals ``high``. With ``onward``, periodic factors count as one, so the bound holds for longer lags too.
     """
     formula, columns, zero = score.formula, len(query), splat(0.0)
     min_lag = query[columns - 1] - load(corners, high + columns - 1)
     max_lag = query[columns - 1] - load(corners, low + columns - 1)
-    result = zero
+    result = product = zero
     for term in range(len(formula.values)):
         square, weights, velocities = zero, score.weights[term], score.velocities[term]
-        if score.moving:
+        shape = formula.forms[term, SHAPE]
+        if shape == PERIODIC:
+            for k in range(columns):
+                if weights[k] and not onward:
+                    first = velocities[k] * (query[k] - load(corners, high + k))
+                    gap = weights[k] * _least_sine(first, velocities[k] * (query[k] - load(corners, low + k)))
+                    square += gap * gap
+        elif score.moving:
             for k in range(columns):
                 ahead, behind = velocities[k] * min_lag, velocities[k] * max_lag
                 below = query[k] - load(corners, high + k) - maximum(ahead, behind)
@@ -79,10 +107,18 @@ def bounds(score: Score, query: Array, corners: Array, low: int, high: int) -> V
                 log_t = maximum(log_t, minimum(turning, farthest))
             value -= decay(formula, term) * log_t
             square *= exp(maximum(-gamma * log_t, splat(-200.0)))
-        value += log_matern(formula, term, square)
-        if term:
-            value = maximum(result, value) + log(1.0 + exp(0.0 - absolute(result - value)))
-        result = value
+        if shape < RATIONAL:
+            value += log_matern(formula, term, square)
+        elif shape == RATIONAL:
+            value -= formula.values[term, NU] * log(1.0 + square)
+        else:
+            value -= 0.5 * square
+        product += value
+        if score.steps[term] == START:
+            result, product = product, zero
+        elif score.steps[term] == ADD:
+            result = maximum(result, product) + log(1.0 + exp(0.0 - absolute(result - product)))
+            product = zero
     return result
 
 
@@ -99,7 +135,7 @@ def _listed(
             for c in range(len(origin)):
                 gaps[c, lane] = points[other, c] - queries[own, c]
             i, j = (i + 1, 0) if j + 1 == lists.shape[1] else (i, j + 1)
-        store(out, vector, bounds(score, origin, gaps, 0, 0))
+        store(out, vector, bounds(score, origin, gaps, 0, 0, False))
 
 
 def log_covariances(score: Score, queries: Array, points: Array, lists: Array, threads: int) -> Array:

@@ -138,7 +138,7 @@ def _search(
                 leaf = node < leaves
                 corners = tree.leaves if leaf else tree.boxes
                 low = (node if leaf else 2 * (node - leaves)) * (row + 1)
-                bound = bounds(score, query, corners, low, low if leaf else low + row + 1)
+                bound = bounds(score, query, corners, low, low if leaf else low + row + 1, node == cover)
                 bound = if_less(load(corners, low + row), limit, bound, _CLOSED)
                 if leaf:
                     store(lanes, 0, bound)

@@ -12,6 +12,7 @@ from ..graph.conditioning import look_up
 from ..graph.layout import Layout, to_points
 from ..kernels import Covariance, GneitingKernel
 from ..kernels.covariance import packed_columns
+from ..kernels.envelope import Fit, find_envelope
 from ..neighbors import search_residual
 from ..neighbors.conditional import MIN_LONG_LAG_SHARE, search_conditional
 from ..neighbors.residual import rerank
@@ -33,6 +34,8 @@ _FEWEST_NEIGHBORS = 16
 POOL_FACTOR = 4
 # The accuracy check compares with at least this many of the most correlated rows.
 _MIN_COMPARED = 20
+# Up to this many rows, neighbors="correlation" is exact even if that means comparing all pairs.
+_EXACT_ROWS = 10_000
 
 
 class Weakness(enum.Enum):
@@ -100,7 +103,6 @@ class NeighborSearch:
 
     def __init__(self, kernel: Any, covariance: Covariance, cache: NeighborCache, noise: Tensor) -> None:
         self._kernel, self._covariance, self._cache, self._noise = kernel, covariance, cache, noise
-        self._metric = "euclidean" if kernel.neighbors == "euclidean" else "correlation"
 
     def for_training(self, k: int, rows: Tensor | None) -> Tensor:
         """Return the ``[r, k]`` earlier neighbours of ``[r]`` rows, or of all rows if ``rows`` is None."""
@@ -141,6 +143,14 @@ class NeighborSearch:
             if chosen.any():
                 found[chosen] = self._search(k, queries[chosen], None, conditional)
         return found
+
+    @cached_property
+    def _metric(self) -> str:
+        """The search's metric. Asking for ``"correlation"`` gets the exact search where it is affordable."""
+        method = self._kernel.neighbors
+        if method == "correlation" and self._cache.timeline.total > _EXACT_ROWS:
+            return "approximate" if find_envelope(self._covariance).fit is Fit.GUESS else method
+        return method if method in ("correlation", "euclidean") else "approximate"
 
     @cached_property
     def _basis(self) -> InducingBasis | None:
@@ -191,7 +201,7 @@ class NeighborSearch:
         """
         if k and conditional:
             return self._greedy(k, queries, rows, self._basis)
-        if k and self._metric == "correlation" and self._basis is not None:
+        if k and self._metric != "euclidean" and self._basis is not None:
             return self._by_residual(k, queries, rows, self._basis)
         return self._most_correlated(k, queries, rows)
 

@@ -14,6 +14,7 @@ from gpytorch.kernels import AdditiveKernel, ConstantKernel, Kernel, MaternKerne
 from gpytorch.module import RandomModuleMixin
 from torch import Tensor
 
+from .._compiled.bounds import PERIODIC, RATIONAL
 from .._compiled.formula import (
     ALPHA,
     GAUSSIAN,
@@ -46,6 +47,8 @@ class Term(Generic[Scalar, Vector]):
         variance * T^-decay * M(r),    T = 1 + a |u|^(2 alpha),    r^2 = T^-gamma |weights (h - velocity u)|^2
 
     ``T`` is 1 unless the term is ``timed``. A term that is not timed holds 1 in ``nu`` to ``delta``.
+
+    An envelope, which only the search reads, also has terms that are `rational` or `periodic`, and products.
     """
 
     variance: Scalar
@@ -59,6 +62,7 @@ class Term(Generic[Scalar, Vector]):
     shape: int  # which function M is
     space_dims: int
     timed: bool
+    multiplies: bool = False  # whether it is a further factor of the term before it
 
     @property
     def decay(self) -> Scalar:
@@ -67,13 +71,23 @@ class Term(Generic[Scalar, Vector]):
 
     @property
     def gaussian(self) -> bool:
-        """Whether ``M(r) = exp(-r^2 / 2)``. Otherwise ``M`` is a Matérn correlation."""
+        """Whether ``M(r) = exp(-r^2 / 2)``."""
         return self.shape == GAUSSIAN
+
+    @property
+    def rational(self) -> bool:
+        """Whether ``M(r) = (1 + r^2)^-nu``."""
+        return self.shape == RATIONAL
+
+    @property
+    def periodic(self) -> bool:
+        """Whether the term is ``exp(-|weights sin(pi f h)|^2 / 2)``. Then ``velocity`` holds ``f``."""
+        return self.shape == PERIODIC
 
     @property
     def closed_form(self) -> float | None:
         """The smoothness 0.5, 1.5 or 2.5 if ``M`` is a Matérn correlation in closed form, or else None."""
-        return None if self.shape in (GAUSSIAN, TABULATED) else CLOSED_FORMS[self.shape]
+        return CLOSED_FORMS[self.shape] if self.shape < GAUSSIAN else None
 
 
 def formula_terms(formula: Formula) -> list[Term[float, np.ndarray]]:
@@ -83,10 +97,10 @@ def formula_terms(formula: Formula) -> list[Term[float, np.ndarray]]:
 
 def _numeric_terms(values: np.ndarray, forms: np.ndarray) -> list[Term[float, np.ndarray]]:
     terms = []
-    for row, (shape, dims, timed) in zip(values, forms.tolist(), strict=True):
+    for row, (shape, dims, *flags) in zip(values, forms.tolist(), strict=True):
         variance, nu, a, alpha, gamma, delta = row[:WEIGHTS].tolist()
         weights, velocity = row[WEIGHTS:].reshape(2, -1)
-        terms.append(Term(variance, nu, a, alpha, gamma, delta, weights, velocity, shape, dims, bool(timed)))
+        terms.append(Term(variance, nu, a, alpha, gamma, delta, weights, velocity, shape, dims, *map(bool, flags)))
     return terms
 
 
@@ -97,7 +111,8 @@ class Terms:
     Attributes:
         columns: The input columns that the terms read, with time last.
         values: The ``[T, 6 + 2 C]`` differentiable parameters. Pass them on whole, and do not index them.
-        forms: The ``[T, 3]`` integers that say which function each term is.
+        forms: The ``[T, 3]`` integers that say which function each term is. An envelope has a fourth column,
+            which marks each further factor of a product. Such a factor has a variance of one.
     """
 
     columns: list[int]
@@ -117,6 +132,16 @@ class Terms:
         return self.values[:, VARIANCE]
 
     @property
+    def multiplies(self) -> np.ndarray:
+        """The ``[T]`` flags of the terms that are further factors of a product."""
+        return self.forms[:, TIMED + 1 :].any(axis=1)
+
+    @property
+    def total_variance(self) -> Tensor:
+        """The covariance at no separation."""
+        return self.variances[~self.multiplies].sum()
+
+    @property
     def weights(self) -> Tensor:
         """The ``[T, C]`` inverse lengthscales, which are zero for a column that a term ignores."""
         return self.values[:, WEIGHTS : WEIGHTS + len(self.columns)]
@@ -127,10 +152,10 @@ class Terms:
         return self.values[:, WEIGHTS + len(self.columns) :]
 
     def __iter__(self) -> Iterator[Term[Tensor, Tensor]]:
-        for row, (shape, dims, timed) in zip(self.values, self.forms.tolist(), strict=True):
+        for row, (shape, dims, *flags) in zip(self.values, self.forms.tolist(), strict=True):
             variance, nu, a, alpha, gamma, delta = row[:WEIGHTS]
             weights, velocity = row[WEIGHTS:].chunk(2)
-            yield Term(variance, nu, a, alpha, gamma, delta, weights, velocity, shape, dims, bool(timed))
+            yield Term(variance, nu, a, alpha, gamma, delta, weights, velocity, shape, dims, *map(bool, flags))
 
     def numeric(self) -> list[Term[float, np.ndarray]]:
         """Return the terms as floats and float64 arrays, without gradients."""
@@ -147,8 +172,10 @@ class Terms:
         """Return the same covariance for times that are counted in units of ``step``."""
         terms = replace(self, values=self.values.clone())
         terms.values[:, A] *= step ** (2 * terms.values[:, ALPHA])
-        terms.weights[:, -1].mul_(step)
-        terms.velocities.mul_(step)
+        periodic = self.forms[:, SHAPE] == PERIODIC
+        terms.weights[~periodic, -1] *= step
+        terms.velocities[~periodic] *= step
+        terms.velocities[periodic, -1] *= step
         return terms
 
     def for_ranking(self) -> "Terms":
@@ -156,11 +183,13 @@ class Terms:
         # A constant changes no ranking, but would round the covariances of all distant points to itself.
         values = self._array()
         varying = values[:, WEIGHTS:].any(axis=1) | (self.forms[:, TIMED] > 0)
-        kept = np.flatnonzero(varying & (values[:, VARIANCE] > 0)).tolist() or [0]
+        products = np.cumsum(~self.multiplies) - 1
+        varying = np.bincount(products, varying) > 0
+        kept = np.flatnonzero((varying & (values[~self.multiplies, VARIANCE] > 0))[products]).tolist() or [0]
         terms = replace(self, values=self.values.detach()).select(kept)
         if len(kept) == 1:
             terms.variances.fill_(1)
-            if not terms.forms[0, TIMED]:
+            if not terms.forms[0, TIMED] and terms.forms[0, SHAPE] != PERIODIC:
                 terms.forms[0, SHAPE] = GAUSSIAN
         return terms
 
@@ -186,13 +215,21 @@ class Terms:
         h = x1.unsqueeze(-2) - x2.unsqueeze(-3)
         lag, parts = h[..., -1], []
         for term in self:
-            r2 = ((h - lag.unsqueeze(-1) * term.velocity) * term.weights).square().sum(-1)
+            if term.periodic:
+                gaps = torch.sin(math.pi * term.velocity * h)
+            else:
+                gaps = h - lag.unsqueeze(-1) * term.velocity
+            r2 = (gaps * term.weights).square().sum(-1)
             level = term.variance.log()
             if term.timed:
                 log_t = log_time_factor(lag, term.a, term.alpha)
                 r2, level = r2 * torch.exp(-term.gamma * log_t), level - term.decay * log_t
-            if term.gaussian:
+            if term.multiplies:
+                level = level + parts.pop()
+            if term.gaussian or term.periodic:
                 parts.append(level - 0.5 * r2)
+            elif term.rational:
+                parts.append(level - term.nu * r2.log1p())
             else:
                 parts.append(level + log_matern(r2, term.closed_form or term.nu))
         return parts[0] if len(parts) == 1 else torch.stack(parts).logsumexp(0)
@@ -200,7 +237,8 @@ class Terms:
     def ceiling(self, lags: Tensor) -> Tensor:
         """Return the highest log covariance of two points that are at least ``lags [q]`` apart in time.
 
-        It is the value without advection at no separation in space, and ``-inf`` for an infinite lag.
+        It is the value at no separation in space, without advection and periodic factors. It is ``-inf`` for
+        an infinite lag.
         """
         still = replace(self, values=self.values.clone())
         still.velocities.zero_()

@@ -30,6 +30,8 @@ from .index import NeighborIndex, checked_queries
 # most correlated rows under one term of a sum. Each thinned set of places adds one more.
 _CORRELATED_FACTOR, _NEAREST_FACTOR, _TERM_FACTOR = 4, 3, 2
 _THINNING, _MIN_PLACES = 4, 8
+# Candidates need not be exactly the most correlated rows.
+_METRIC = "approximate"
 # Terms with a smaller share of the variance are dropped: they cost time and hardly affect the choice.
 _NEGLIGIBLE = 1e-6
 # At most this many neighbours are chosen at once, which bounds the memory of their pools.
@@ -73,13 +75,14 @@ class Pools:
     def search(self, covariance: Covariance, k: int, queries: Tensor, limit: Tensor) -> Tensor:
         """Return ``[q, p]`` candidates for ``k`` neighbours. Repeats and -1 may occur in any position."""
         x, time = self.index.reference, covariance.time_column
-        parts = [self.index.search(covariance, min(_CORRELATED_FACTOR * k, len(x)), queries, limit)]
+        parts = [self.index.search(covariance, min(_CORRELATED_FACTOR * k, len(x)), queries, limit, _METRIC)]
         for rows, index in self.levels:
-            found = index.search(covariance, min(k, len(rows)), queries, torch.searchsorted(rows, limit))
+            below = torch.searchsorted(rows, limit)
+            found = index.search(covariance, min(k, len(rows)), queries, below, _METRIC)
             parts.append(look_up(rows, found))
         for term in covariance.summands() if self._wide else ():
             if time in term.active_columns:
-                parts.append(self.index.search(term, min(_TERM_FACTOR * k, len(x)), queries, limit))
+                parts.append(self.index.search(term, min(_TERM_FACTOR * k, len(x)), queries, limit, _METRIC))
         # A pool is crowded if, in a sample of it, many rows share the query's time (or, if wide, its place).
         sample = parts[0][:, :: max(parts[0].size(1) // 16, 1)]
         simultaneous = (x[:, time][sample] == queries[:, time, None]) & (sample >= 0)

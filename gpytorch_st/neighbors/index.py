@@ -1,4 +1,4 @@
-"""Exact neighbour searches: the entry points, their argument checks, and the choice of a backend."""
+"""Neighbour searches: the entry points, their argument checks, and the choice of a backend."""
 
 import torch
 from gpytorch.kernels import Kernel
@@ -7,8 +7,10 @@ from torch import Tensor
 from .._checks import as_floating, check_choice, check_count, check_inputs
 from ..graph.layout import to_points
 from ..kernels import Covariance, Terms
+from ..kernels.envelope import Fit, find_envelope
 from .backends.cover_tree import prefer_cover_tree, search_cover_tree
 from .backends.keops import keops_available, search_keops
+from .backends.pool import FEW_PAIRS, PoolSearch
 from .backends.ranking import ranking_terms
 from .backends.scan import Similarity, kernel_similarity, search_torch
 from .backends.task import PackedReference, PackedTask, SearchTask, search_compiled
@@ -17,15 +19,17 @@ from .backends.task import PackedReference, PackedTask, SearchTask, search_compi
 _BOUNDED_SEARCHES = {"tree": search_compiled, "keops": search_keops}
 
 BACKENDS = ("auto", *_BOUNDED_SEARCHES, "cover_tree", "torch")
-METRICS = ("correlation", "euclidean")
+# "approximate" is the correlation too, but lets a large search miss a few rows if the kernel has no bounds.
+METRICS = ("correlation", "approximate", "euclidean")
 
 
 def _choose_backend(backend: str, terms: Terms | None, device: torch.device) -> str:
     """Resolve ``"auto"``, and refuse a backend that does not support the kernel."""
     if backend in _BOUNDED_SEARCHES and terms is None:
         raise ValueError(
-            f"The {backend!r} backend serves sums of scaled Gneiting, Matérn, RBF and constant kernels. "
-            'For this kernel use backend="torch" or "cover_tree", or Euclidean neighbours.'
+            f"The {backend!r} backend serves sums and products of scaled Gneiting, Matérn, RBF, rational "
+            'quadratic, periodic and constant kernels. For this kernel use backend="torch" or "cover_tree", or '
+            "Euclidean neighbours."
         )
     if backend != "auto":
         return backend
@@ -66,7 +70,7 @@ def search_by_scores(task: SearchTask, similarity: Similarity, backend: str) -> 
 
 
 class NeighborIndex:
-    """An index for exact neighbour searches among the rows of ``reference [n, D]``.
+    """An index for neighbour searches among the rows of ``reference [n, D]``.
 
     It caches trees and tables from one search to the next, so ``reference`` must not be modified.
     """
@@ -112,10 +116,21 @@ class NeighborIndex:
         if not width:
             return limit.new_full((len(limit), k), -1, dtype=torch.int32)
         task = SearchTask(self.reference, queries, limit, width, covariance)
+        if terms is None and backend == "auto" and int(limit.sum()) > FEW_PAIRS:
+            pools = PoolSearch(task, self._search_terms)
+            found = pools.approximate() if metric == "approximate" else pools.exact()
+            if found is not None:
+                return pad_neighbors(found, k)
         packed = None if terms is None else self._pack(terms, queries)
         if packed is not None and chosen in _BOUNDED_SEARCHES:
             return pad_neighbors(_BOUNDED_SEARCHES[chosen](task, packed), k)
         return pad_neighbors(search_by_scores(task, kernel_similarity(task, packed), backend), k)
+
+    def _search_terms(self, task: SearchTask, terms: Terms) -> Tensor:
+        """Return the ``[q, k]`` best rows under ``terms``. Without KeOps, the CPU does it for any device."""
+        device = self.reference.device
+        search = search_keops if device.type == "cuda" and keops_available(device) else search_compiled
+        return search(task, self._pack(terms.for_ranking(), task.queries))
 
     def view(self, columns: list[int]) -> PackedReference:
         """Return the cached search structures for the given columns, of which the last is time."""
@@ -135,6 +150,28 @@ class NeighborIndex:
         return PackedTask(terms.in_steps(view.layout.time_step), view, in_ticks, int(ticks))
 
 
+def describe_search(covariance: Covariance, rows: int, device: torch.device) -> tuple[bool, str]:
+    """Return whether the wrappers' default search among ``rows`` rows is sure to be exact, and how it works."""
+    envelope = find_envelope(covariance)
+    if envelope.fit is Fit.EXACT:
+        return True, {
+            "tree": "The search is exact: a tree skips rows by upper bounds on the kernel.",
+            "keops": "The search is exact: KeOps skips times by upper bounds on the kernel.",
+            "torch": f"The search is exact, but compares all pairs, because KeOps does not run on {device}.",
+        }[_choose_backend("auto", envelope.terms, device)]
+    if rows * (rows - 1) // 2 <= FEW_PAIRS:
+        return True, "The search is exact: there are so few rows that it compares all pairs."
+    if envelope.fit is Fit.BOUND:
+        return False, (
+            "The search ranks a pool of candidates from an upper bound on the kernel. It is exact wherever "
+            "that bound is close, and approximate elsewhere."
+        )
+    return False, (
+        "The search is approximate, because no bound on the kernel is known. It ranks a pool of nearby rows "
+        "by the kernel, and checks a sample against the exact search."
+    )
+
+
 def ordered_neighbors(x: Tensor, kernel: Kernel, k: int, backend: str = "auto") -> Tensor:
     """Find, for each row, the ``k`` earlier rows that it is most correlated with.
 
@@ -144,9 +181,9 @@ def ordered_neighbors(x: Tensor, kernel: Kernel, k: int, backend: str = "auto") 
         x: ``[n, d]`` inputs, already in the order of conditioning.
         kernel: Any GPyTorch kernel without a batch shape.
         k: The number of neighbours.
-        backend: ``"tree"`` (compiled, on the CPU) or ``"keops"`` for sums of scaled Gneiting, Matérn, RBF and
-            constant kernels; ``"cover_tree"`` or ``"torch"`` (exhaustive) for any kernel; or ``"auto"`` for
-            the fastest that applies.
+        backend: ``"tree"`` (compiled, on the CPU) or ``"keops"`` for sums and products of scaled Gneiting,
+            Matérn, RBF, rational quadratic, periodic and constant kernels; ``"cover_tree"`` or ``"torch"``
+            (exhaustive) for any kernel; or ``"auto"`` for the fastest that applies.
 
     Returns:
         ``[n, k]`` int64 row indices, most correlated first. The later row wins a tie. Rows with fewer than

@@ -113,14 +113,20 @@ def _lazy_log_covariance(terms: Terms, queries: Tensor, points: Tensor) -> Lazy:
     separation = difference(queries, points)
     for term in terms.numeric():
         h = separation - lag * parameter(term.velocity) if term.timed else separation
+        if term.periodic:
+            h = (h * parameter(math.pi * term.velocity)).sin()
         r2, level = (h * parameter(term.weights)).sqnorm2(), parameter(math.log(term.variance))
         if term.timed:
             growth = parameter(term.a) * (parameter(term.alpha) * (lag.square() + TINY).log()).exp()
             log_t = (1.0 + lag.abs().sign() * growth).log()
             r2 = r2 * (parameter(-term.gamma) * log_t).exp()
             level = level - parameter(term.decay) * log_t
-        if term.gaussian:
+        if term.multiplies:
+            level = level + parts.pop()
+        if term.gaussian or term.periodic:
             parts.append(level - 0.5 * r2)
+        elif term.rational:
+            parts.append(level - parameter(term.nu) * (1.0 + r2).log())
         elif term.closed_form is None:
             parts.append(level + _log_matern(r2, term.nu, points, parameter))
         else:

@@ -7,9 +7,10 @@ import scipy
 import torch
 from torch import Tensor
 
-from ..._compiled.bounds import Score, log_covariances
+from ..._compiled.bounds import ADD, MULTIPLY, START, Score, log_covariances
 from ...kernels import Covariance
 from ...kernels.covariance import packed_columns
+from ...kernels.envelope import Fit, find_envelope
 from ...kernels.terms import Term, Terms, formula_terms
 
 
@@ -17,14 +18,8 @@ def ranking_terms(covariance: Covariance, metric: str, like: Tensor) -> Terms | 
     """Return the simplest terms that rank neighbours as the metric does, or None if there are none."""
     if metric == "euclidean":
         return Terms.euclidean(packed_columns(covariance), like, covariance.dtype)
-    if covariance.terms is None:
-        return None
-    if not torch.isfinite(covariance.terms.values).all():
-        raise ValueError(
-            "The kernel has NaN or infinite parameters, so neighbours cannot be ranked. "
-            "Set them again, and lower the learning rate if an optimiser led there."
-        )
-    return covariance.terms.for_ranking()
+    envelope = find_envelope(covariance, like)
+    return envelope.terms.for_ranking() if envelope.fit is Fit.EXACT else None
 
 
 def _turning_point(term: Term[float, np.ndarray]) -> float:
@@ -55,7 +50,10 @@ def make_score(terms: Terms, ticks: int) -> Score:
     velocities = np.array([term.velocity for term in parts])
     log_variances = np.log([term.variance for term in parts])
     turning_points = np.array([_turning_point(term) for term in parts])
-    return Score(formula, weights, velocities, bool(velocities.any()), log_variances, turning_points)
+    moving = any(term.velocity.any() for term in parts if term.timed)
+    steps = np.where(np.append(terms.multiplies[1:], False), MULTIPLY, ADD)
+    steps[np.argmax(steps == ADD)] = START
+    return Score(formula, weights, velocities, moving, log_variances, turning_points, steps)
 
 
 def listed_log_covariances(terms: Terms, queries: Tensor, x: Tensor, candidates: Tensor) -> Tensor:

@@ -48,7 +48,7 @@ def kernel_similarity(task: SearchTask, packed: PackedTask | None) -> Similarity
         return Similarity(
             lambda i, j: terms.log_covariance(queries[i], points[j]),
             lambda i, j: terms.log_covariance(points[i], points[j]),
-            float(terms.variances.sum().log()),
+            float(terms.total_variance.log()),
         )
     covariance = task.covariance
 
@@ -125,9 +125,9 @@ def search_torch(task: SearchTask, similarity: Similarity) -> Tensor:
     """Return the ``[q, k]`` rows of highest score below each query's limit, padded with -1."""
     if int(task.limit.sum()) > _MANY_PAIRS:
         warnings.warn(
-            "The neighbour search compares billions of pairs of rows, which is slow. The fast searches "
-            "serve sums of scaled Gneiting, Matérn and RBF kernels, and any kernel with Euclidean "
-            'neighbours (neighbors="euclidean"), on the CPU or with KeOps. Residuals have none.',
+            "The neighbour search compares billions of pairs of rows, which is slow. The wrappers' defaults, "
+            'neighbors="auto" and residual_search="pool", are fast for any kernel, on the CPU or with KeOps, '
+            'and so is neighbors="euclidean".',
             RuntimeWarning,
             stacklevel=2,
         )

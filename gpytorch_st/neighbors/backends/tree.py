@@ -28,14 +28,22 @@ def _correlation_losses(formula: Formula, points: np.ndarray) -> np.ndarray:
     terms, term_losses = formula_terms(formula), []
     for term in terms:
         r = np.abs(term.weights[:, None]) * gaps
-        r[-1] += np.linalg.norm(term.weights * term.velocity) * gaps[-1]
+        if term.periodic:
+            cycles = term.velocity[:, None] * gaps
+            # Halving a box that spans many periods hardly tightens its bound.
+            r = term.weights[:, None] * np.sin(np.pi * np.minimum(cycles, 0.5)) / np.maximum(cycles, 1)
+        else:
+            r[-1] += np.linalg.norm(term.weights * term.velocity) * gaps[-1]
         r = np.minimum(r, 1e100)
-        loss = r * r / (2.0 if term.gaussian else r + max(2 * term.nu - 1, 1e-100))
+        if term.rational:
+            loss = term.nu * np.log1p(r * r)
+        else:
+            loss = r * r / (2.0 if term.gaussian or term.periodic else r + max(2 * term.nu - 1, 1e-100))
         if term.timed:
             loss[-1] += term.decay * np.log1p(term.a * gaps[-1] ** (2 * term.alpha))
-        term_losses.append(loss)
+        term_losses.append(loss + term_losses.pop() if term.multiplies else loss)
     # Combine the terms as -log(sum(share * exp(-loss))), without underflow.
-    variances = np.array([term.variance for term in terms])
+    variances = np.array([term.variance for term in terms if not term.multiplies])
     shares = variances / variances.sum()
     least = np.min(term_losses, axis=0)
     return least - np.log1p(np.maximum(np.tensordot(shares, np.expm1(least - term_losses), 1), 1e-15 - 1))

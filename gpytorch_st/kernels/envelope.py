@@ -1,0 +1,158 @@
+"""The envelope of a kernel: a sum of products of stationary terms, which the neighbour search can bound.
+
+Bounds of a product multiply and those of a sum add. A part without a formula is replaced by its mean
+variance, since no correlation exceeds one.
+"""
+
+import enum
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.kernels import CosineKernel, IndexKernel, Kernel, PeriodicKernel, ProductKernel, RQKernel
+from linear_operator import to_dense
+from torch import Tensor
+
+from .._compiled.bounds import PERIODIC, RATIONAL
+from .._compiled.formula import NU, SHAPE
+from .covariance import Covariance, packed_columns
+from .terms import Terms, find_terms, kernel_class, leaves, select_columns
+
+# A product of sums is multiplied out, unless that gives more products than this.
+_MAX_PRODUCTS = 32
+# A mean variance is taken over about this many rows.
+_SAMPLE = 128
+# With this weight a Gaussian term is one for equal integers, and vanishes for all others.
+_INDICATOR_WEIGHT = 12.0
+
+
+class Fit(enum.IntEnum):
+    """How an envelope's correlation relates to the kernel's absolute correlation."""
+
+    GUESS = 0  # It is only a guide.
+    BOUND = 1  # It is never lower.
+    EXACT = 2  # They are equal.
+
+
+class Envelope(NamedTuple):
+    """A kernel's envelope, without gradients."""
+
+    terms: Terms
+    fit: Fit
+
+
+class _Expansion(NamedTuple):
+    """A part of a kernel as a sum of products. Each is a variance and single terms of unit variance."""
+
+    products: list[tuple[float, list[Terms]]]
+    fit: Fit
+    constant_variance: bool = True
+
+
+def single_term(
+    columns: list[int], own: list[int], weights: Tensor, frequencies: Tensor | None = None
+) -> Terms:
+    """Return a Gaussian term on the ``own`` ones of ``columns``, or with ``frequencies`` a periodic one."""
+    term, slots = Terms.euclidean(columns, weights, weights.dtype), [columns.index(k) for k in own]
+    term.weights.zero_()[0, slots] = weights.flatten()
+    if frequencies is not None:
+        term.velocities[0, slots], term.forms[0, SHAPE] = frequencies.flatten().abs(), PERIODIC
+    return term
+
+
+def sum_of_products(products: list[tuple[float, list[Terms]]]) -> Terms:
+    """Join products, each a variance and at least one single term of unit variance, into one table."""
+    rows = [term for _, factors in products for term in factors]
+    multiplies = [position > 0 for _, factors in products for position in range(len(factors))]
+    forms = np.column_stack([np.concatenate([term.forms for term in rows]), multiplies])
+    terms = Terms(rows[0].columns, torch.cat([term.values for term in rows]), forms)
+    terms.variances[~terms.multiplies] = terms.values.new_tensor([variance for variance, _ in products])
+    return terms
+
+
+def _expand_sum(kernel: Kernel, own: list[int], columns: list[int], x: Tensor) -> _Expansion:
+    """Expand a kernel that reads the ``own`` columns of the sample ``x``, into terms on ``columns``."""
+    products, parts = [], []
+    for leaf, leaf_columns, scales in leaves(kernel, own):
+        expand = _expand_product if kernel_class(leaf) is ProductKernel else _expand_leaf
+        parts.append(expand(leaf, leaf_columns, columns, x))
+        scale = math.prod(float(part.outputscale) for part in scales)
+        products += [(scale * variance, factors) for variance, factors in parts[-1].products]
+    constant = all(part.constant_variance for part in parts)
+    # If a variance changes from row to row, so does each summand's share of the correlation.
+    fit = min(part.fit for part in parts) if constant or len(parts) == 1 else Fit.GUESS
+    return _Expansion(products, fit, constant)
+
+
+def _expand_product(kernel: Kernel, own: list[int], columns: list[int], x: Tensor) -> _Expansion:
+    result = _Expansion([(1.0, [])], Fit.EXACT)
+    for factor in kernel.kernels:
+        products, fit, constant = _expand_sum(factor, select_columns(factor, own), columns, x)
+        if len(result.products) > 1 and len(result.products) * len(products) > _MAX_PRODUCTS:
+            products, fit = [(sum(variance for variance, _ in products), [])], min(fit, Fit.BOUND)
+        products = [(a * b, first + second) for a, first in result.products for b, second in products]
+        result = _Expansion(products, min(result.fit, fit), result.constant_variance and constant)
+    return result
+
+
+def _expand_leaf(kernel: Kernel, own: list[int], columns: list[int], x: Tensor) -> _Expansion:
+    kind, term = kernel_class(kernel), find_terms([(kernel, own, ())], columns, x)
+    if term is not None:
+        variance = float(term.variances)
+        term.variances.fill_(1)
+        return _Expansion([(variance, [term])], Fit.EXACT)
+    distinct = len(set(own)) == len(own)
+    if kind in (RQKernel, PeriodicKernel) and distinct and kernel.lengthscale.numel() in (1, len(own)):
+        if kind is PeriodicKernel:
+            term = single_term(columns, own, 2 * kernel.lengthscale.rsqrt(), 1 / kernel.period_length)
+        else:
+            term = single_term(columns, own, (2 * kernel.alpha).rsqrt() / kernel.lengthscale)
+            term.values[0, NU], term.forms[0, SHAPE] = float(kernel.alpha), RATIONAL
+        return _Expansion([(1.0, [term])], Fit.EXACT)
+    if kind is IndexKernel and len(own) == 1 and bool((x[:, own] == x[:, own].round()).all()):
+        # Two different indices are at most as correlated as the closest two.
+        matrix = to_dense(kernel.covar_matrix)
+        variances = matrix.diagonal()
+        between = float((matrix.abs() * variances.rsqrt() * variances.rsqrt()[:, None]).triu(1).max())
+        same, mean = single_term(columns, own, x.new_tensor(_INDICATOR_WEIGHT)), float(variances.mean())
+        products = [(mean * between, []), (mean * (1 - between), [same])]
+        return _Expansion(products, Fit.BOUND, bool(variances.max() == variances.min()))
+    variance = 1.0
+    if len(x):
+        points = x[:, own]
+        values = to_dense(kernel.forward(points, points))
+        variance = float(values.diagonal(dim1=-2, dim2=-1).abs().mean())
+    # A user's class may hold all the decay, which would make one a useless bound.
+    fit = Fit.BOUND if kind.__module__.startswith("gpytorch.kernels.") else Fit.GUESS
+    return _Expansion([(variance, [])], fit, kind is CosineKernel)
+
+
+@torch.no_grad()
+def find_envelope(covariance: Covariance, x: Tensor | None = None) -> Envelope:
+    """Return a kernel's envelope. The ``[n, D]`` rows ``x`` give mean variances, which are otherwise one."""
+    terms, fit = covariance.terms, Fit.EXACT
+    if terms is None:
+        kernel, columns = covariance.kernel, packed_columns(covariance)
+        sample = covariance._like if x is None else x[:: len(x) // _SAMPLE + 1].to(covariance.dtype)
+        own = select_columns(kernel, list(range(sample.size(1))))
+        products, fit, _ = _expand_sum(kernel, own, columns, sample)
+        one = [single_term(columns, [], sample.new_empty(0))]
+        products = [(variance, factors or one) for variance, factors in products if not variance <= 0]
+        terms = sum_of_products(products or [(1.0, one)])
+    if not torch.isfinite(terms.values).all():
+        raise ValueError(
+            "The kernel has NaN or infinite parameters, so neighbours cannot be ranked. "
+            "Set them again, and lower the learning rate if an optimiser led there."
+        )
+    return Envelope(terms if fit is Fit.EXACT else _without_unread_columns(terms), fit)
+
+
+def _without_unread_columns(terms: Terms) -> Terms:
+    """Drop the columns that no term reads, except time. A covariate would hide that places recur."""
+    read = terms.weights.ne(0).any(0)
+    read[-1] = True
+    kept = torch.cat([read.new_ones(terms.values.size(1) - 2 * len(read)), read, read])
+    columns = [column for column, keep in zip(terms.columns, read.tolist(), strict=True) if keep]
+    return replace(terms, columns=columns, values=terms.values[:, kept])

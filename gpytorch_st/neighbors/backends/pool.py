@@ -1,0 +1,257 @@
+"""The search for a kernel without exact terms: take a pool of candidates, and rank it by the kernel itself.
+
+The pool holds the best rows under a *guide*, which is the kernel's envelope or a stand-in fitted to it.
+
+- If the envelope is an upper bound, a query is *certified* once its k-th correlation exceeds the bound at the
+  end of its pool. Pools grow until that holds, which makes the search exact.
+- Otherwise a sample of the queries is searched exactly, and decides the guide and the size of the pools. If
+  no pool is good enough, the result is refined through the neighbours of neighbours.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...kernels import Terms
+from ...kernels.envelope import Fit, find_envelope
+from ...operators.pairs import pair_covariances
+from .probe import fit_stand_in
+from .ranking import listed_log_covariances
+from .scan import Similarity, checked_scores, search_torch, variances
+from .task import SearchTask
+
+# Up to this many pairs, comparing them all is about as fast as anything else.
+FEW_PAIRS = 1 << 22
+
+# The sizes of the pools, in multiples of k: those that are certified in turn, and those that a sample tries.
+_CERTIFIED_FACTORS, _TRIED_FACTORS = (1.5, 4, 12, 48), (1, 2, 4, 8)
+# The numbers of queries in the sample, and of those around which a stand-in is fitted.
+_SAMPLE, _ORIGINS = 64, 5
+# A result is good if it misses at most this share of the sample's neighbours. Once the pools are large, it is
+# also good if it loses at most this much expected log likelihood a row.
+_MISSED, _LOSS, _LARGE_FACTOR = 0.01, 3e-4, 4
+# A gain of this much log likelihood a row shows that the most correlated rows are not worth any effort.
+_CLEAR_GAIN = 0.01
+# The noise is not known here, so the loss is the worst at these multiples of a row's semivariance with its
+# k-th neighbour.
+_NOISE_LEVELS = (0.02, 1.0)
+# A round of refinement follows this many neighbours of each query, and this many of their links each way.
+_FOLLOWED, _LINKS, _MAX_ROUNDS = 8, 10, 12
+# Pools of this many entries are held at once, and this many are ranked at once.
+_POOL_ENTRIES, _RANKED_ENTRIES = 1 << 24, 1 << 18
+# This many last bits of a correlation are ignored, so that rounding seldom breaks a tie differently from one
+# day to the next. They hold the position in the pool instead.
+_TIE_BITS = 16
+_ROUNDING = 1e-9
+
+
+class PoolSearch:
+    """One search by pools. ``search_terms`` returns the best rows of a task under some terms."""
+
+    def __init__(self, task: SearchTask, search_terms: Callable[[SearchTask, Terms], Tensor]) -> None:
+        self._task, self._search_terms = task, search_terms
+        self._envelope = find_envelope(task.covariance, task.x)
+        self._all = torch.arange(len(task.limit), device=task.limit.device)
+        # The reference, followed by the queries unless they are the same.
+        self._offset = 0 if task.queries is task.x else len(task.x)
+        self._points = (torch.cat([task.x, task.queries]) if self._offset else task.x).to(task.covariance.dtype)
+        tiny = torch.finfo(task.covariance.dtype).tiny
+        self._scales = variances(task.covariance, self._points).clamp_min(tiny).rsqrt()
+
+    def exact(self) -> Tensor | None:
+        """Return the exact ``[q, k]`` neighbours, or None if the kernel has no bound that helps."""
+        if not self._can_certify(_CERTIFIED_FACTORS):
+            return None
+        found, pending = self._certified(self._all, _CERTIFIED_FACTORS)
+        found[pending] = self._scan(pending)
+        return found
+
+    def approximate(self) -> Tensor:
+        """Return ``[q, k]`` neighbours that are about as good as the exact ones, in about linear time."""
+        if len(self._all) <= _SAMPLE:
+            return self._scan(self._all)
+        if self._can_certify(_CERTIFIED_FACTORS[:-1]):
+            found, pending = self._certified(self._all, _CERTIFIED_FACTORS)
+            if int(self._task.limit[pending].sum()) <= _SAMPLE * len(self._points):
+                found[pending] = self._scan(pending)
+            return found
+        guide, factor, good = self._choose_pools()
+        parts = self._pools(guide, self._all, factor)
+        found = torch.cat([pool if factor == 1 else self._rank(rows, pool)[0] for rows, pool in parts])
+        return found if good else self._refine(found, guide)
+
+    def _pools(self, guide: Terms, rows: Tensor, factor: float) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield the queries ``rows`` in chunks, each with its pools of ``factor * k`` candidates."""
+        task = self._task
+        size = min(math.ceil(factor * task.k), len(task.x))
+        for part in rows.split(max(_POOL_ENTRIES // size, 1)):
+            queries = task.queries if len(part) == len(self._all) else task.queries[part]
+            yield part, self._search_terms(replace(task, queries=queries, limit=task.limit[part], k=size), guide)
+
+    def _rank(self, rows: Tensor, pool: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the best ``[r, k]`` of ``[r, p]`` candidates, and the ``[r]`` correlations of the k-th.
+
+        Candidates may be repeated or -1. The later row wins a tie.
+        """
+        k, device, size = self._task.k, pool.device, max(_RANKED_ENTRIES // pool.size(1), 1)
+        bits = max(_TIE_BITS, pool.size(1).bit_length())
+        found, last = pool.new_empty(len(pool), k), self._scales.new_empty(len(pool))
+        for start in range(0, len(pool), size):
+            part = slice(start, start + size)
+            candidates = np.sort(pool[part].cpu().numpy(), axis=1)
+            valid = candidates >= 0
+            valid[:, 1:] &= candidates[:, 1:] != candidates[:, :-1]
+            first = np.repeat(rows[part].cpu().numpy() + self._offset, valid.sum(axis=1))
+            scores = self._correlations(first, candidates[valid].astype(np.int64), device)
+            # Floats that are not negative are in the same order as their bits.
+            keys = np.full(candidates.shape, -1 << bits)
+            keys[valid] = (scores.view(np.int64) + (1 << bits - 1)) >> bits << bits
+            keys |= np.arange(keys.shape[1])
+            keys = np.sort(keys, axis=1)[:, : -k - 1 : -1]
+            best = np.take_along_axis(candidates, keys & (1 << bits) - 1, axis=1)
+            found[part] = torch.from_numpy(np.where(keys < 0, -1, best))
+            last[part] = torch.from_numpy(np.maximum(keys[:, -1], 0).view(np.float64))
+        return found, last
+
+    def _correlations(self, first: np.ndarray, second: np.ndarray, device: torch.device) -> np.ndarray:
+        """Return the absolute correlations of pairs of points, in float64."""
+        if not len(first):
+            return np.empty(0)
+        i, j = torch.from_numpy(first).to(device), torch.from_numpy(second).to(device)
+        values = pair_covariances(self._task.covariance, self._points, i, j).abs()
+        values = values.mul_(self._scales.index_select(0, i)).mul_(self._scales.index_select(0, j))
+        return checked_scores(values).cpu().double().numpy()
+
+    def _scan(self, rows: Tensor) -> Tensor:
+        """Return the exact ``[r, k]`` neighbours of some queries, by comparing each with all rows."""
+        task, points, scales = self._task, self._points, self._scales
+
+        def score(i: Tensor, j: Tensor) -> Tensor:
+            own = rows[i] + self._offset
+            return task.covariance(points[own], points[j]).abs().mul_(scales[j]).mul_(scales[own, None])
+
+        if not len(rows):
+            return rows.new_empty(0, task.k, dtype=torch.int32)
+        some = replace(task, queries=task.queries[rows], limit=task.limit[rows])
+        return search_torch(some, Similarity(score, score))
+
+    def _can_certify(self, factors: tuple[float, ...]) -> bool:
+        """Return whether pools of these sizes certify nine in ten of the sample."""
+        if self._envelope.fit is Fit.GUESS:
+            return False
+        return 10 * len(self._certified(self._sample, factors)[1]) <= len(self._sample)
+
+    def _certified(self, rows: Tensor, factors: tuple[float, ...]) -> tuple[Tensor, Tensor]:
+        """Search in ever larger pools. Return ``[q, k]`` neighbours, and those of ``rows`` not certified."""
+        task, terms = self._task, self._envelope.terms
+        found = rows.new_empty(len(self._all), task.k, dtype=torch.int32)
+        for factor in factors:
+            pending = []
+            for part, pool in self._pools(terms, rows, factor):
+                found[part], last = self._rank(part, pool)
+                bound = listed_log_covariances(terms, task.queries[part], task.x, pool[:, -1:])[:, 0]
+                beaten = last.log() > bound - terms.total_variance.log() + _ROUNDING
+                pending.append(part[~beaten & (task.limit[part] > pool.size(1))])
+            if not len(rows := torch.cat(pending)):
+                break
+        return found, rows
+
+    @cached_property
+    def _sample(self) -> Tensor:
+        """The sampled queries: one at random from each of equally many runs of them, in their order."""
+        eligible = (self._task.limit >= self._task.k).nonzero()[:, 0]
+        runs = eligible.tensor_split(min(_SAMPLE, len(eligible)))
+        random = np.random.default_rng(0)
+        return torch.stack([run[int(random.integers(len(run)))] for run in runs])
+
+    @cached_property
+    def _truth(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The sample's exact ``[s, k]`` neighbours, the k-th correlations, and the `_log_deviations`."""
+        found, last = self._rank(self._sample, self._scan(self._sample))
+        return found, last, self._log_deviations(found, last)
+
+    def _log_deviations(self, found: Tensor, last: Tensor) -> Tensor:
+        """Return the sample's ``[levels, s]`` log standard deviations given ``[s, k]`` neighbours."""
+        members = torch.column_stack([found.long(), self._sample + self._offset])
+        points, scales = self._points[members], self._scales[members]
+        blocks = self._task.covariance(points, points) * scales[:, :, None] * scales[:, None]
+        noise = last.new_tensor(_NOISE_LEVELS)[:, None] * (1 - last).clamp_min(1e-8)
+        identity = torch.eye(members.size(1), dtype=blocks.dtype, device=blocks.device)
+        return torch.linalg.cholesky_ex(blocks + noise[..., None, None] * identity).L[..., -1, -1].log()
+
+    def _judge(self, found: Tensor) -> tuple[float, float]:
+        """Return the share of the sample's neighbours that ``found [s, k]`` misses, and what it loses.
+
+        The loss is in expected log likelihood a row, plus one standard error.
+        """
+        exact, last, deviations = self._truth
+        missed = 1 - float((exact[:, :, None] == found[:, None]).any(2).float().mean())
+        losses = (self._log_deviations(found, last) - deviations).nan_to_num(0.0, 0.0, 0.0)
+        return missed, float((losses.mean(1) + losses.std(1, correction=0) / math.sqrt(len(found))).max())
+
+    def _guides(self) -> Iterator[Terms]:
+        """Yield the envelope, unless it is a constant, and then a stand-in."""
+        task = self._task
+        if self._envelope.terms.weights.any():
+            yield self._envelope.terms
+        origins = task.queries[self._sample[:: -(-len(self._sample) // _ORIGINS)]]
+        yield fit_stand_in(task.covariance, task.x, origins, float(self._truth[1].median()))
+
+    def _choose_pools(self) -> tuple[Terms, int, bool]:
+        """Return the guide and the size of pool that the sample favours, and whether they are good."""
+        k, trials = self._task.k, []
+        for guide in self._guides():
+            pool = torch.cat([pool for _, pool in self._pools(guide, self._sample, _TRIED_FACTORS[-1])])
+            for factor in _TRIED_FACTORS:
+                missed, loss = self._judge(self._rank(self._sample, pool[:, : factor * k])[0])
+                if missed <= _MISSED or loss <= (_LOSS if factor >= _LARGE_FACTOR else -_CLEAR_GAIN):
+                    return guide, factor, True
+            trials.append((loss, guide))
+        return min(trials, key=lambda trial: trial[0])[1], _LARGE_FACTOR, False
+
+    def _refine(self, found: Tensor, guide: Terms) -> Tensor:
+        """Offer each query the neighbours of its neighbours, in rounds, until the sample is good."""
+        task, random = self._task, np.random.default_rng(0)
+        graph = self._reference_graph(guide) if self._offset else found
+        least, stalled = 1.0, 0
+        for _ in range(_MAX_ROUNDS):
+            links = _links(graph, random)
+            for rows in self._all.split(_POOL_ENTRIES // (2 * _FOLLOWED * _LINKS + task.k)):
+                followed = found[rows][:, _some_ranks(task.k, _FOLLOWED, random)]
+                offered = links[followed].flatten(1)
+                offered.masked_fill_(offered >= task.limit[rows, None], -1)
+                found[rows] = self._rank(rows, torch.cat([found[rows], offered], 1))[0]
+            missed, loss = self._judge(found[self._sample])
+            least, stalled = min(least, missed), stalled + 1 if missed >= least else 0
+            if missed <= _MISSED or loss <= _LOSS or stalled == 2:
+                break
+        return found
+
+    def _reference_graph(self, guide: Terms) -> Tensor:
+        """Return each reference row's ``[n, k]`` earlier neighbours, along which other queries can move."""
+        x = self._task.x
+        task = replace(self._task, queries=x, limit=torch.arange(len(x), device=x.device))
+        search = PoolSearch(replace(task, k=min(2 * _LINKS, len(x) - 1)), self._search_terms)
+        parts = search._pools(guide, search._all, 2)
+        return search._refine(torch.cat([search._rank(rows, pool)[0] for rows, pool in parts]), guide)
+
+
+def _some_ranks(k: int, count: int, random: np.random.Generator) -> list[int]:
+    """Draw up to ``count`` distinct ranks below ``k``, the first ones more often."""
+    return np.argsort(random.random(k) * (np.arange(k) + count))[:count].tolist()
+
+
+def _links(graph: Tensor, random: np.random.Generator) -> Tensor:
+    """Return for each row some of its ``[n, k]`` neighbours, and some rows whose neighbour it is."""
+    forward = graph[:, _some_ranks(graph.size(1), _LINKS, random)].cpu().numpy()
+    # The extra row absorbs the padding. Earlier rows are written last, because more queries may use them.
+    backward = np.full((len(forward) + 1, forward.shape[1]), -1, dtype=forward.dtype)
+    rows = np.arange(len(forward), dtype=forward.dtype)[::-1]
+    for slot in range(forward.shape[1]):
+        backward[forward[::-1, slot], slot] = rows
+    return torch.from_numpy(np.hstack([forward, backward[:-1]])).to(graph.device)
