@@ -100,7 +100,9 @@ def _numeric_terms(values: np.ndarray, forms: np.ndarray) -> list[Term[float, np
     for row, (shape, dims, *flags) in zip(values, forms.tolist(), strict=True):
         variance, nu, a, alpha, gamma, delta = row[:WEIGHTS].tolist()
         weights, velocity = row[WEIGHTS:].reshape(2, -1)
-        terms.append(Term(variance, nu, a, alpha, gamma, delta, weights, velocity, shape, dims, *map(bool, flags)))
+        terms.append(
+            Term(variance, nu, a, alpha, gamma, delta, weights, velocity, shape, dims, *map(bool, flags))
+        )
     return terms
 
 
@@ -155,7 +157,9 @@ class Terms:
         for row, (shape, dims, *flags) in zip(self.values, self.forms.tolist(), strict=True):
             variance, nu, a, alpha, gamma, delta = row[:WEIGHTS]
             weights, velocity = row[WEIGHTS:].chunk(2)
-            yield Term(variance, nu, a, alpha, gamma, delta, weights, velocity, shape, dims, *map(bool, flags))
+            yield Term(
+                variance, nu, a, alpha, gamma, delta, weights, velocity, shape, dims, *map(bool, flags)
+            )
 
     def numeric(self) -> list[Term[float, np.ndarray]]:
         """Return the terms as floats and float64 arrays, without gradients."""

@@ -59,7 +59,9 @@ class PoolSearch:
         self._all = torch.arange(len(task.limit), device=task.limit.device)
         # The reference, followed by the queries unless they are the same.
         self._offset = 0 if task.queries is task.x else len(task.x)
-        self._points = (torch.cat([task.x, task.queries]) if self._offset else task.x).to(task.covariance.dtype)
+        self._points = (torch.cat([task.x, task.queries]) if self._offset else task.x).to(
+            task.covariance.dtype
+        )
         tiny = torch.finfo(task.covariance.dtype).tiny
         self._scales = variances(task.covariance, self._points).clamp_min(tiny).rsqrt()
 
@@ -91,7 +93,10 @@ class PoolSearch:
         size = min(math.ceil(factor * task.k), len(task.x))
         for part in rows.split(max(_POOL_ENTRIES // size, 1)):
             queries = task.queries if len(part) == len(self._all) else task.queries[part]
-            yield part, self._search_terms(replace(task, queries=queries, limit=task.limit[part], k=size), guide)
+            yield (
+                part,
+                self._search_terms(replace(task, queries=queries, limit=task.limit[part], k=size), guide),
+            )
 
     def _rank(self, rows: Tensor, pool: Tensor) -> tuple[Tensor, Tensor]:
         """Return the best ``[r, k]`` of ``[r, p]`` candidates, and the ``[r]`` correlations of the k-th.
