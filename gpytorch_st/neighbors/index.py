@@ -19,7 +19,7 @@ from .backends.task import PackedReference, PackedTask, SearchTask, search_compi
 _BOUNDED_SEARCHES = {"tree": search_compiled, "keops": search_keops}
 
 BACKENDS = ("auto", *_BOUNDED_SEARCHES, "cover_tree", "torch")
-# "approximate" is the correlation too, but lets a large search miss a few rows if the kernel has no bounds.
+# "approximate" is the correlation too, but a large search without bounds may miss a few rows.
 METRICS = ("correlation", "approximate", "euclidean")
 
 
@@ -151,7 +151,7 @@ class NeighborIndex:
 
 
 def describe_search(covariance: Covariance, rows: int, device: torch.device) -> tuple[bool, str]:
-    """Return whether the wrappers' default search among ``rows`` rows is sure to be exact, and how it works."""
+    """Return whether the wrappers' default search among ``rows`` rows is sure to be exact, and why."""
     envelope = find_envelope(covariance)
     if envelope.fit is Fit.EXACT:
         return True, {

@@ -9,6 +9,7 @@ The pool holds the best rows under a *guide*, which is the kernel's envelope or 
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -35,13 +36,15 @@ _SAMPLE, _ORIGINS = 64, 5
 # A result is good if it misses at most this share of the sample's neighbours. Once the pools are large, it is
 # also good if it loses at most this much expected log likelihood a row.
 _MISSED, _LOSS, _LARGE_FACTOR = 0.01, 3e-4, 4
+# If refinement leaves more loss, up to this many pairs are compared in full. More give a warning.
+_TOLERATED_LOSS, _AFFORDABLE_PAIRS = 2e-3, 5e8
 # A gain of this much log likelihood a row shows that the most correlated rows are not worth any effort.
 _CLEAR_GAIN = 0.01
 # The noise is not known here, so the loss is the worst at these multiples of a row's semivariance with its
 # k-th neighbour.
 _NOISE_LEVELS = (0.02, 1.0)
 # A round of refinement follows this many neighbours of each query, and this many of their links each way.
-_FOLLOWED, _LINKS, _MAX_ROUNDS = 8, 10, 12
+_FOLLOWED, _LINKS, _RANDOM_ROWS, _MAX_ROUNDS = 8, 10, 24, 16
 # Pools of this many entries are held at once, and this many are ranked at once.
 _POOL_ENTRIES, _RANKED_ENTRIES = 1 << 24, 1 << 18
 # This many last bits of a correlation are ignored, so that rounding seldom breaks a tie differently from one
@@ -57,13 +60,19 @@ class PoolSearch:
         self._task, self._search_terms = task, search_terms
         self._envelope = find_envelope(task.covariance, task.x)
         self._all = torch.arange(len(task.limit), device=task.limit.device)
-        # The reference, followed by the queries unless they are the same.
         self._offset = 0 if task.queries is task.x else len(task.x)
-        self._points = (torch.cat([task.x, task.queries]) if self._offset else task.x).to(
-            task.covariance.dtype
-        )
-        tiny = torch.finfo(task.covariance.dtype).tiny
-        self._scales = variances(task.covariance, self._points).clamp_min(tiny).rsqrt()
+
+    @cached_property
+    def _points(self) -> Tensor:
+        """The reference, followed from `_offset` on by the queries unless they are the same."""
+        task = self._task
+        return (torch.cat([task.x, task.queries]) if self._offset else task.x).to(task.covariance.dtype)
+
+    @cached_property
+    def _scales(self) -> Tensor:
+        """One over each point's standard deviation."""
+        covariance = self._task.covariance
+        return variances(covariance, self._points).clamp_min(torch.finfo(covariance.dtype).tiny).rsqrt()
 
     def exact(self) -> Tensor | None:
         """Return the exact ``[q, k]`` neighbours, or None if the kernel has no bound that helps."""
@@ -85,7 +94,20 @@ class PoolSearch:
         guide, factor, good = self._choose_pools()
         parts = self._pools(guide, self._all, factor)
         found = torch.cat([pool if factor == 1 else self._rank(rows, pool)[0] for rows, pool in parts])
-        return found if good else self._refine(found, guide)
+        if good:
+            return found
+        found = self._refine(found, guide)
+        loss = self._judge(found[self._sample])[1]
+        if loss > _TOLERATED_LOSS:
+            if int(self._task.limit.sum()) <= _AFFORDABLE_PAIRS:
+                return self._scan(self._all)
+            warnings.warn(
+                f"The approximate neighbour search loses about {loss:.2g} of log likelihood a row with this "
+                "kernel. Use more neighbours, or transform the inputs first and use a stock kernel.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return found
 
     def _pools(self, guide: Terms, rows: Tensor, factor: float) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the queries ``rows`` in chunks, each with its pools of ``factor * k`` candidates."""
@@ -230,7 +252,10 @@ class PoolSearch:
                 followed = found[rows][:, _some_ranks(task.k, _FOLLOWED, random)]
                 offered = links[followed].flatten(1)
                 offered.masked_fill_(offered >= task.limit[rows, None], -1)
-                found[rows] = self._rank(rows, torch.cat([found[rows], offered], 1))[0]
+                # Random rows reach distant regions that a warp of the inputs has brought close.
+                shares = torch.from_numpy(random.random((len(rows), _RANDOM_ROWS))).to(self._scales)
+                drawn = (shares * task.limit[rows, None]).ceil().int() - 1
+                found[rows] = self._rank(rows, torch.cat([found[rows], offered, drawn], 1))[0]
             missed, loss = self._judge(found[self._sample])
             least, stalled = min(least, missed), stalled + 1 if missed >= least else 0
             if missed <= _MISSED or loss <= _LOSS or stalled == 2:

@@ -18,7 +18,7 @@ def ranking_terms(covariance: Covariance, metric: str, like: Tensor) -> Terms | 
     """Return the simplest terms that rank neighbours as the metric does, or None if there are none."""
     if metric == "euclidean":
         return Terms.euclidean(packed_columns(covariance), like, covariance.dtype)
-    envelope = find_envelope(covariance, like)
+    envelope = find_envelope(covariance)
     return envelope.terms.for_ranking() if envelope.fit is Fit.EXACT else None
 
 

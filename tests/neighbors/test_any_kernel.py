@@ -1,0 +1,76 @@
+"""The searches for composed kernels and a user's own, against the kernel's dense matrix."""
+
+import pytest
+import torch
+from gpytorch import kernels
+
+from gpytorch_st.kernels import Covariance, GneitingKernel
+from gpytorch_st.neighbors import NeighborIndex, index
+
+K = 10
+
+
+class Own(kernels.Kernel):
+    def forward(self, x1, x2, diag=False, **params):
+        h = x1 - x2 if diag else x1.unsqueeze(-2) - x2.unsqueeze(-3)
+        return torch.exp(-4 * h[..., :2].norm(dim=-1) - 3 * torch.sin(h[..., 2] * 0.9).square())
+
+
+def space():
+    return kernels.MaternKernel(active_dims=[0, 1])
+
+
+def season():
+    return kernels.PeriodicKernel(active_dims=[2]).initialize(period_length=3.7)
+
+
+def gneiting():
+    return GneitingKernel(active_dims=[0, 1, 2])
+
+
+def rows(network):
+    torch.manual_seed(0)
+    x = torch.rand(900, 4, dtype=torch.float64)
+    x[:, 2], x[:, 3] = x[:, 2].sort().values * 30, (x[:, 3] * 3).floor()
+    if network:
+        x = x[:30].repeat(30, 1)
+        x[:, 2] = torch.arange(900) // 30
+    return x
+
+
+def shortfalls(kernel, x, metric):
+    """Return by how much each neighbour's correlation falls short of the true k-th best."""
+    with torch.no_grad():
+        found = NeighborIndex(x).search(Covariance(kernel.double(), x), K, metric=metric).long()[K:]
+        matrix = kernel(x).to_dense()
+    scale = matrix.diagonal().rsqrt()
+    correlations = (matrix.abs() * scale * scale[:, None]).tril(-1)[K:]
+    assert (found.sort(1).values.diff(dim=1) > 0).all() and (found >= 0).all()
+    return correlations.topk(K).values[:, -1:] - correlations.gather(1, found)
+
+
+@pytest.fixture(autouse=True)
+def small_data_count_as_large(monkeypatch):
+    monkeypatch.setattr(index, "FEW_PAIRS", 0)
+
+
+@pytest.mark.parametrize("network", [False, True])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: space() * kernels.MaternKernel(active_dims=[2]),
+        lambda: space() * season(),
+        lambda: (gneiting() + kernels.ConstantKernel()) * season() + kernels.RQKernel(active_dims=[0, 2]),
+        season,
+        lambda: gneiting() * kernels.IndexKernel(3, active_dims=[3]),
+        lambda: gneiting() * kernels.LinearKernel(active_dims=[0, 1]),
+    ],
+)
+def test_kernels_with_bounds_are_searched_exactly(make, network):
+    x = rows(network)
+    assert shortfalls(make(), x, "correlation").max() < 1e-9
+
+
+@pytest.mark.parametrize("network", [False, True])
+def test_an_unknown_periodic_kernel_gets_nearly_all_its_neighbours(network):
+    assert (shortfalls(Own(), rows(network), "approximate") > 1e-9).double().mean() < 0.03
