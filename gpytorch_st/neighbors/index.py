@@ -28,8 +28,8 @@ def _choose_backend(backend: str, terms: Terms | None, device: torch.device) -> 
     if backend in _BOUNDED_SEARCHES and terms is None:
         raise ValueError(
             f"The {backend!r} backend serves sums and products of scaled Gneiting, Matérn, RBF, rational "
-            'quadratic, periodic and constant kernels. For this kernel use backend="torch" or "cover_tree", or '
-            "Euclidean neighbours."
+            'quadratic, periodic and constant kernels. For this kernel use backend="torch" or '
+            '"cover_tree", or Euclidean neighbours.'
         )
     if backend != "auto":
         return backend

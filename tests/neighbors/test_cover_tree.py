@@ -18,7 +18,7 @@ class Laplacian(Kernel):
     def forward(self, x1, x2, diag=False, **_):
         if diag:
             return x1.new_ones(len(x1))
-        self.work.append(len(x1) * len(x2))
+        self.work.append(x1[..., 0].numel() * x2.size(-2))
         return torch.exp(-torch.cdist(x1, x2, p=1) / self.lengthscale)
 
 

@@ -300,6 +300,8 @@ def test_bad_input_is_named():
     search, covariance = NeighborIndex(x).search, Covariance(kernel, x)
     broken = gneiting()
     broken.raw_c.data.fill_(float("nan"))
+    unbounded = LinearKernel()
+    unbounded.raw_variance.data.fill_(float("nan"))
     for message, call in {
         "NaN or infinite value": lambda: ordered_neighbors(x / 0, kernel, 3),
         r"shape \[n, d\]": lambda: ordered_neighbors(x[0], kernel, 3),
@@ -307,7 +309,7 @@ def test_bad_input_is_named():
         "backend must be": lambda: ordered_neighbors(x, kernel, 3, "fast"),
         "GPyTorch kernel": lambda: ordered_neighbors(x, gpytorch.means.ZeroMean(), 3),
         "NaN or infinite parameters": lambda: ordered_neighbors(x, broken, 3),
-        "returned NaN": lambda: ordered_neighbors(x, broken * PeriodicKernel(), 3),
+        "returned NaN": lambda: ordered_neighbors(x, unbounded, 3),
         "metric must be": lambda: search(covariance, 3, metric="near"),
         "3 columns": lambda: search(covariance, 3, x[:, :2]),
         "one entry a query": lambda: search(covariance, 3, limit=torch.arange(3)),
@@ -319,7 +321,7 @@ def test_bad_input_is_named():
 def test_a_huge_quadratic_search_warns(monkeypatch):
     monkeypatch.setattr(exhaustive, "_MANY_PAIRS", 100)
     with pytest.warns(RuntimeWarning, match="pairs of rows") as caught:
-        ordered_neighbors(scattered(300), PeriodicKernel(), 3)
+        ordered_neighbors(scattered(300), LinearKernel(), 3)
     assert len(caught) == 1
 
 
