@@ -136,7 +136,7 @@ class Terms:
     @property
     def multiplies(self) -> np.ndarray:
         """The ``[T]`` flags of the terms that are further factors of a product."""
-        return self.forms[:, TIMED + 1 :].any(axis=1)
+        return self.forms[:, TIMED + 1 :].sum(axis=1) > 0
 
     @property
     def total_variance(self) -> Tensor:
@@ -217,7 +217,8 @@ class Terms:
     def log_covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
         """Return the ``[..., p, q]`` log covariances of packed ``[..., p, C]`` and ``[..., q, C]`` points."""
         h = x1.unsqueeze(-2) - x2.unsqueeze(-3)
-        lag, parts = h[..., -1], []
+        lag = h[..., -1]
+        parts: list[Tensor] = []
         for term in self:
             if term.periodic:
                 gaps = torch.sin(math.pi * term.velocity * h)

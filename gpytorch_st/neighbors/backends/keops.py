@@ -109,7 +109,8 @@ def _lazy_log_covariance(terms: Terms, queries: Tensor, points: Tensor) -> Lazy:
     def difference(first: Tensor, second: Tensor) -> Lazy:
         return LazyTensor(first.contiguous(), axis=0) - LazyTensor(second.contiguous(), axis=1)
 
-    lag, parts = difference(queries[:, -1:], points[:, -1:]), []
+    lag = difference(queries[:, -1:], points[:, -1:])
+    parts: list[Lazy] = []
     separation = difference(queries, points)
     for term in terms.numeric():
         h = separation - lag * parameter(term.velocity) if term.timed else separation

@@ -136,7 +136,7 @@ class PoolSearch:
             first = np.repeat(rows[part].cpu().numpy() + self._offset, valid.sum(axis=1))
             scores = self._correlations(first, candidates[valid].astype(np.int64), device)
             # Floats that are not negative are in the same order as their bits.
-            keys = np.full(candidates.shape, -1 << bits)
+            keys: np.ndarray = np.full(candidates.shape, -1 << bits, dtype=np.int64)
             keys[valid] = (scores.view(np.int64) + (1 << bits - 1)) >> bits << bits
             keys |= np.arange(keys.shape[1])
             keys = np.sort(keys, axis=1)[:, : -k - 1 : -1]

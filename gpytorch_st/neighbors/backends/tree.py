@@ -25,7 +25,8 @@ def _correlation_losses(formula: Formula, points: np.ndarray) -> np.ndarray:
     The tree uses these to decide which column to split.
     """
     gaps = np.array([np.ptp(column) for column in points.T])[:, None] * FRACTIONS
-    terms, term_losses = formula_terms(formula), []
+    terms = formula_terms(formula)
+    term_losses: list[np.ndarray] = []
     for term in terms:
         r = np.abs(term.weights[:, None]) * gaps
         if term.periodic:
