@@ -25,6 +25,12 @@ class Families(NamedTuple):
     blocks: Array  # [F]: the blocks, grouped by family
     slots: Array  # [F, U]: the candidates that are a block's neighbours, in its order, and then the others
 
+    @property
+    def members(self) -> Array:
+        """``[G, U + 1]``: the positions in the flattened `points`, or -1 where a family has no candidate."""
+        positions = np.arange(self.points.size, dtype=np.int32).reshape(self.points.shape)
+        return np.where(self.points < 0, -1, positions)
+
 
 class _CandidateCounts(NamedTuple):
     """A hash table that counts how often each (station, lag) key is a neighbour in one family."""

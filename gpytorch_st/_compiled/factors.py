@@ -1,7 +1,8 @@
 """Vecchia's weights ``A`` and conditional variances ``D`` for eight rows at a time, and their adjoint.
 
 A row's block is the covariance matrix of its ``m`` neighbours and then itself. Each lane holds one block as a
-packed lower triangle. A missing neighbour (-1) gets a row of the identity matrix.
+packed lower triangle. A missing neighbour (-1) gets a row of the identity matrix. The covariances come from a
+formula, or else from a table of the values of any kernel.
 """
 
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._threads import spread
-from .formula import Formula, add_variance_grad, summed_variance
+from .formula import Formula, add_variance_grad, make_formula, summed_variance
 from .kernel_rows import (
     KernelRows,
     backpropagate,
@@ -26,6 +27,10 @@ _GRAIN = 16 * LANES
 # `cholesky` works on four rows at once, so a buffer needs this many rows of zeros after the matrix.
 _SPARE_ROWS = 3
 
+NO_GRAMS = np.zeros((0, 0, 0))
+# The formula without terms, which goes with blocks that have a table.
+NO_FORMULA = make_formula(np.zeros((0, 6)), np.zeros((0, 3), dtype=np.int64), np.zeros((0, 0, 0, 0)), 0.0, 0)
+
 
 class Blocks(NamedTuple):
     """``P`` blocks to factor, each of one row of ``x`` and its neighbours."""
@@ -35,6 +40,10 @@ class Blocks(NamedTuple):
     rows: Array  # [P]
     neighbors: Array  # [P, m]
     grams: Array  # the result of `grams.grams`, which is subtracted from the blocks; or empty
+    slots: Array = np.zeros(
+        (0, 0), dtype=np.int32
+    )  # [P, entries]: where each entry is in the table; or empty
+    table: Array = np.zeros(0)
 
 
 class Buffers(NamedTuple):
@@ -45,13 +54,14 @@ class Buffers(NamedTuple):
     present: Array  # [m + 1, LANES]: 0 for a missing neighbour
     left: Array  # [m + 1, LANES]: a work vector
     right: Array  # [m + 1, LANES]: another
+    grad_table: Array
 
 
-def make_buffers(size: int) -> Buffers:
-    """Allocate the buffers for blocks of ``size`` points."""
+def make_buffers(size: int, table: int = 0) -> Buffers:
+    """Allocate the buffers for blocks of ``size`` points, and for the gradient of ``table`` values."""
     rows = size + _SPARE_ROWS
     members = np.zeros((size, LANES), dtype=np.int64)
-    return Buffers(scratch(rows * (rows + 1) // 2, LANES), members, *scratch(3, size, LANES))
+    return Buffers(scratch(rows * (rows + 1) // 2, LANES), members, *scratch(3, size, LANES), np.zeros(table))
 
 
 @inline
@@ -131,9 +141,11 @@ def factor_blocks(
     """Build and factor the eight blocks from ``first`` on. Lanes past ``stop`` repeat the last block."""
     size, block = len(buffers.members), buffers.block
     variance = summed_variance(formula)
-    padded = False
+    padded, tabled = False, len(problem.slots) > 0
     for lane in range(LANES):
         p = min(first + lane, stop - 1)
+        for entry in range(problem.slots.shape[1]):
+            block[entry, lane] = problem.table[np.uint32(problem.slots[p, entry])]
         for slot in range(size):
             member = problem.neighbors[p, slot] if slot < size - 1 else problem.rows[p]
             missing = member < 0
@@ -142,10 +154,11 @@ def factor_blocks(
             buffers.members[slot, lane] = member
             buffers.present[slot, lane] = 0.0 if missing else 1.0
             noise = problem.noise[member if len(problem.noise) > 1 else 0]
-            block[row_start(slot) + slot, lane] = variance + noise
+            diagonal = row_start(slot) + slot
+            block[diagonal, lane] = (block[diagonal, lane] if tabled else variance) + noise
             for k in range(problem.x.shape[1]):
                 kernel_rows.points[slot, k, lane] = problem.x[member, k]
-    for i in range(1, size):
+    for i in range(1, 0 if tabled else size):
         _set_origin(kernel_rows, i)
         fill_time_factors(formula, kernel_rows, i)
         covariances(formula, kernel_rows, i, block, row_start(i))
@@ -195,6 +208,14 @@ def backpropagate_row(formula: Formula, kernel_rows: KernelRows, i: int, need_gr
     backpropagate(formula, kernel_rows, i, row_start(i), need_grad_x)
 
 
+@subroutine
+def backpropagate_table(slots: Array, buffers: Buffers) -> None:
+    """Add the gradient of up to eight blocks, which ``buffers.block`` holds, to that of their table."""
+    for lane in range(len(slots)):
+        for entry in range(slots.shape[1]):
+            buffers.grad_table[np.uint32(slots[lane, entry])] += buffers.block[entry, lane]
+
+
 @inline
 def backpropagate_diagonal(formula: Formula, kernel_rows: KernelRows, grad: Vec) -> None:
     """Backpropagate the gradient of entries on the diagonal, which depend only on the variances."""
@@ -238,6 +259,11 @@ def _backward(
         diagonal = splat(0.0)
         for i in range(m + 1):
             diagonal += load(p, i) * load(b, i)
+            if len(problem.slots):
+                for j in range(i):
+                    store(buffers.block, row_start(i) + j, load(p, i) * load(b, j) + load(p, j) * load(b, i))
+                store(buffers.block, row_start(i) + i, load(p, i) * load(b, i))
+                continue
             for j in range(i):
                 store(kernel_rows.grad, j, load(p, i) * load(b, j) + load(p, j) * load(b, i))
             backpropagate_row(formula, kernel_rows, i, need_grad_x)
@@ -245,6 +271,7 @@ def _backward(
                 store(kernel_rows.grad_points, i * columns + k, load(kernel_rows.grad_origin, k))
                 store(kernel_rows.grad_origin, k, splat(0.0))
         backpropagate_diagonal(formula, kernel_rows, diagonal)
+        backpropagate_table(problem.slots[first : min(first + LANES, stop)], buffers)
         for lane in range(LANES):
             for slot in range(m + 1):
                 member = buffers.members[slot, lane]
@@ -271,7 +298,7 @@ def factor(formula: Formula, problem: Blocks, threads: int) -> tuple[Array, Arra
 def factor_adjoint(
     formula: Formula, problem: Blocks, upstream: tuple[Array, Array, Array], need_grad_x: bool, threads: int
 ) -> list[Array]:
-    """Return the gradients of the formula's values, of the noise and of ``x``, and the vectors ``p``.
+    """Return the gradients of the formula's values (or table), the noise and ``x``, and the vectors ``p``.
 
     ``upstream`` holds the weights, their gradient and the gradient of the variances. The gradient of ``x`` is
     empty unless ``need_grad_x``. The ``[P, m + 1]`` vectors ``p`` of `_backward`, which `grams.grams_adjoint`
@@ -284,11 +311,11 @@ def factor_adjoint(
         kernel_rows = make_kernel_rows(formula, m + 1, (m + 1) * (m + 2) // 2)
         grad_x = np.zeros((len(problem.x) if need_grad_x else 0, problem.x.shape[1]))
         grad_noise = np.zeros_like(problem.noise)
-        buffers = make_buffers(m + 1)
+        buffers = make_buffers(m + 1, len(problem.table))
         _backward(formula, problem, start, stop, kernel_rows, buffers, upstream, grad_x, grad_noise, vectors)
-        return values_gradient(kernel_rows), grad_noise, grad_x
+        return buffers.grad_table if len(problem.slots) else values_gradient(kernel_rows), grad_noise, grad_x
 
     # Each span allocates its own gradients, so use few spans when those are as long as the data.
-    spans = threads if need_grad_x or len(problem.noise) > 1 else None
+    spans = threads if need_grad_x or len(problem.noise) > 1 or len(problem.slots) else None
     results = spread(work, count, _GRAIN, threads, spans)
     return [*(np.sum(parts, axis=0) for parts in zip(*results, strict=True)), vectors]

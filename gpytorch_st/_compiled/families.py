@@ -19,6 +19,7 @@ from .factors import (
     Buffers,
     backpropagate_diagonal,
     backpropagate_row,
+    backpropagate_table,
     cholesky,
     factor_blocks,
     make_buffers,
@@ -196,10 +197,49 @@ def _process_families(
             for lane in range(LANES):
                 for j in range(i + 1):
                     kernel_rows.grad[j, lane] = work.sums[lane, i, j] + work.sums[lane, j, i]
-            backpropagate_row(formula, kernel_rows, i, False)
-            backpropagate_diagonal(formula, kernel_rows, 0.5 * load(kernel_rows.grad, i))
-            grad_noise += 0.5 * total(load(kernel_rows.grad, i))
+            store(kernel_rows.grad, i, 0.5 * load(kernel_rows.grad, i))
+            grad_noise += total(load(kernel_rows.grad, i))
+            if len(problem.slots):
+                for j in range(i + 1):
+                    store(work.whole.block, row_start(i) + j, load(kernel_rows.grad, j))
+            else:
+                backpropagate_row(formula, kernel_rows, i, False)
+                backpropagate_diagonal(formula, kernel_rows, load(kernel_rows.grad, i))
+        if backward:
+            backpropagate_table(problem.slots[first : min(first + LANES, stop)], work.whole)
     return grad_noise
+
+
+def run(
+    formula: Formula,
+    whole: Blocks,
+    families: Families,
+    variance: float,
+    arrays: tuple,
+    threads: int,
+    backward: bool,
+) -> list[Array]:
+    """Process all families on threads. ``whole`` has one block for each, of all its candidates.
+
+    ``variance`` is the kernel's largest, and ``arrays`` is as for `_process_families`.
+
+    Returns:
+        Whether each family is usable, the gradient of the formula's values or table, and that of the noise.
+    """
+    (count, size), m = families.points.shape, arrays[0].shape[1]
+    usable, width = np.ones(count, dtype=np.bool_), -(-size // (_RUN * LANES)) * _RUN * LANES
+
+    def work(start: int, stop: int) -> tuple[Array, float]:
+        kernel_rows = make_kernel_rows(formula, size, size * (size + 1) // 2 if backward else 0)
+        (inverses, sums), (p, b) = scratch(2, LANES, size, width), scratch(2, LANES, width)
+        large = make_buffers(size, len(whole.table) if backward else 0)
+        buffers = _FamilyBuffers(large, make_buffers(size - m), inverses, sums, p, b, np.arange(LANES))
+        task = start, stop, variance, backward
+        grad_noise = _process_families(formula, whole, families, task, kernel_rows, buffers, arrays, usable)
+        return large.grad_table if len(whole.slots) else values_gradient(kernel_rows), grad_noise
+
+    results = spread(work, count, LANES, threads)
+    return [usable, *(np.sum(parts, 0) for parts in zip(*results, strict=True))]
 
 
 def _run(
@@ -211,34 +251,20 @@ def _run(
     threads: int,
     *,
     backward: bool,
-) -> tuple[Blocks, Array | slice, Array, float]:
-    """Process all families on threads.
+) -> tuple[Blocks, Array | slice, Array, Array]:
+    """Call `run` with a formula.
 
     Returns:
         The blocks that no usable family covers, their positions among all blocks, and the gradients of the
         formula's values and of the noise.
     """
-    (count, size), m = families.points.shape, problem.neighbors.shape[1]
-    points = families.points.ravel()
+    points, members = families.points.ravel(), families.members
     x, noise = problem.x[points], problem.noise[points] if len(problem.noise) > 1 else problem.noise
     x[:, -1] = time_step * families.lags.ravel()
-    members = np.where(points < 0, -1, np.arange(len(points), dtype=np.int32)).reshape(count, size)
     whole = Blocks(x, noise, members[:, -1].copy(), members[:, :-1].copy(), problem.grams)
-    usable, variance = np.ones(count, dtype=np.bool_), total_variance(formula)
-    width = -(-size // (_RUN * LANES)) * _RUN * LANES
-
-    def work(start: int, stop: int) -> tuple[Array, float]:
-        kernel_rows = make_kernel_rows(formula, size, size * (size + 1) // 2 if backward else 0)
-        (inverses, sums), (p, b) = scratch(2, LANES, size, width), scratch(2, LANES, width)
-        buffers = _FamilyBuffers(
-            make_buffers(size), make_buffers(size - m), inverses, sums, p, b, np.arange(LANES)
-        )
-        task = start, stop, variance, backward
-        grad_noise = _process_families(formula, whole, families, task, kernel_rows, buffers, arrays, usable)
-        return values_gradient(kernel_rows), grad_noise
-
-    results = spread(work, count, LANES, threads)
-    grad_values, grad_noise = (np.sum(parts, 0) for parts in zip(*results, strict=True))
+    usable, grad_values, grad_noise = run(
+        formula, whole, families, total_variance(formula), arrays, threads, backward
+    )
     left = np.ones(len(problem.rows), dtype=np.bool_)
     left[families.blocks] = ~usable.repeat(np.diff(families.edges))
     rest = slice(None) if left.all() else np.flatnonzero(left)

@@ -381,6 +381,7 @@ class Approximation(ForwardingKernel):
             ordering,
             ordering == "auto" and extrapolates_well(self.base_kernel, noise),
             self.ranks,
+            covariance.stationary_in_time,
             *covariance.active_columns,
         )
         cache: Any = self._plans.get(key)

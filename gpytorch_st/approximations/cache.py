@@ -5,7 +5,7 @@ lasts until the parameters have moved. `OrderedData` joins these to the inputs a
 """
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -22,7 +22,7 @@ from ..kernels.covariance import packed_columns
 from ..kernels.time_checks import warn_about_time
 from ..neighbors import NeighborIndex, order
 from ..neighbors.conditional import Pools, Templates
-from ..operators.kriging import can_share
+from ..operators.kriging import can_share, layout_for
 from .accuracy import AccuracyCheck
 from .density import conditional_errors
 
@@ -125,22 +125,27 @@ class Conditioning:
     rows: Tensor
     # The graph with shared blocks, after the noise that it was made for (None if all rows have the same).
     _shared: tuple[Tensor | None, Graph] | None = field(default=None, init=False)
+    _graphs: dict[bool, Graph] = field(default_factory=dict, init=False)
     _spans: list[Span] | None = field(default=None, init=False)
 
     def graph(self, x: Tensor, noise: Tensor, moved: bool) -> Graph:
         """Return the graph for these points and noise. ``moved`` says that they differ from ``self.x``."""
-        if moved or self.layout is None:
-            return Graph.unshared(self.neighbors, len(x))
-        if not can_share(x, noise):
-            return Graph.unshared(self.neighbors, len(x), self.layout)
+        if moved or self.layout is None or not can_share(x, noise):
+            return self._unshared(moved)
         row_noise = noise.detach() if len(noise) > 1 else None
         if self._shared is None or not _same_noise(self._shared[0], row_noise):
-            self._shared = row_noise, Graph.shared(self.neighbors, self.layout, noise)
+            self._shared = row_noise, replace(Graph.shared(self.neighbors, self.layout, noise), reused=True)
         return self._shared[1]
+
+    def _unshared(self, moved: bool) -> Graph:
+        if moved not in self._graphs:
+            graph = Graph.unshared(self.neighbors, len(self.x), None if moved else self.layout)
+            self._graphs[moved] = replace(graph, reused=True)
+        return self._graphs[moved]
 
     def spans(self, covariance: Covariance, rank: int, moved: bool) -> tuple[Graph, list[Span]]:
         """Return the graph of VIF's residual process, in which no block repeats, and its spans of rows."""
-        graph = Graph.unshared(self.neighbors, len(self.x), None if moved else self.layout)
+        graph = self._unshared(moved)
         if self._spans is None or self._spans[0].graph.time_step != graph.time_step:
             self._spans = split(graph, self.x, covariance.time_column, rank)
         return graph, self._spans
@@ -248,12 +253,11 @@ class NeighborCache:
         rows = torch.arange(len(self.x), device=self.x.device) if rows is None else rows
         points, neighbors = self.timeline.select(neighbors, rows)
         x = points.take(self.inputs).to(self.x.dtype)
-        layout = None if covariance.terms is None else Layout(covariance.terms.pack(x).cpu().numpy())
-        return Conditioning(x, layout, neighbors, points.take, self.ordering.order[rows])
+        return Conditioning(x, layout_for(covariance, x), neighbors, points.take, self.ordering.order[rows])
 
     def layout(self, covariance: Covariance) -> Layout | None:
         """Return the rows' places and times, if the kernel is one whose blocks may repeat."""
-        return None if covariance.terms is None else self.index.view(covariance.terms.columns).layout
+        return self.index.view(packed_columns(covariance)).layout if covariance.stationary_in_time else None
 
     def pools(self, covariance: Covariance, wide: bool) -> Pools:
         """Return the structure that supplies candidates for conditional neighbours."""

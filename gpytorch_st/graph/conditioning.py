@@ -4,8 +4,9 @@ A *block* is the covariance matrix of one row and its neighbours. On a station n
 because they are shifts of each other in time. `Graph` records which, so that each is factored once.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -30,6 +31,8 @@ class Graph:
         ticks: The number of times on that grid.
         families: Groups of blocks that differ by only a few neighbours, which the compiled loops factor
             together.
+        reused: Whether the graph serves many evaluations, as a training set's does.
+        tables: Its tables of distinct pairs, which `pair_table` makes on demand.
     """
 
     points: int
@@ -40,6 +43,8 @@ class Graph:
     time_step: float = 0.0
     ticks: int = 0
     families: Families | None = None
+    reused: bool = False
+    tables: dict[tuple, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def unshared(cls, neighbors: Tensor, points: int, layout: Layout | None = None) -> "Graph":

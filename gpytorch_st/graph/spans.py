@@ -56,7 +56,9 @@ def split(graph: Graph, x: Tensor, time_column: int, rank: int) -> list[Span]:
         local_index[members] = torch.arange(len(members), dtype=torch.int32, device=x.device)
         local = Graph.unshared(local_index[neighbors], len(members))
         local_index[members] = -1
-        return Span(rows, members, replace(local, time_step=graph.time_step, ticks=graph.ticks))
+        return Span(
+            rows, members, replace(local, time_step=graph.time_step, ticks=graph.ticks, reused=graph.reused)
+        )
 
     def sample_members(sequence: Tensor, size: int) -> int:
         """Count the points, halo included, of a span of ``size`` rows from the middle of the sequence."""

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ..graph.conditioning import Graph, compact
-from ..graph.layout import Layout
+from ..graph.layout import Layout, to_points
 from ..kernels import Covariance
+from ..kernels.covariance import packed_columns
 from .backend import chunks
 from .recompute import cross_covariance, sum_of_rows
 from .vecchia import multiply
@@ -18,12 +19,15 @@ _SMALL_GROUP = 512
 
 def make_graph(covariance: Covariance, x: Tensor, noise: Tensor, neighbors: Tensor) -> Graph:
     """Return a graph on ``[N, D]`` points that shares repeated blocks if the kernel and gradients allow."""
-    if covariance.terms is None:
-        return Graph.unshared(neighbors, len(x))
-    layout = Layout(covariance.terms.pack(x).detach().cpu().numpy())
-    if can_share(x, noise):
+    layout = layout_for(covariance, x)
+    if layout is not None and can_share(x, noise):
         return Graph.shared(neighbors, layout, noise)
     return Graph.unshared(neighbors, len(x), layout)
+
+
+def layout_for(covariance: Covariance, x: Tensor) -> Layout | None:
+    """Return the places and times of ``[N, D]`` points, if the kernel is one whose blocks may repeat."""
+    return Layout(to_points(x, packed_columns(covariance))) if covariance.stationary_in_time else None
 
 
 def can_share(x: Tensor, noise: Tensor) -> bool:

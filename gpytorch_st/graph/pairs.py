@@ -1,0 +1,137 @@
+"""The table of the distinct pairs of points in a graph's blocks.
+
+Neighbouring blocks overlap: of a block's 496 covariances, about 75 are new with 30 neighbours in three
+columns. If the kernel is stationary in time, pairs of the same two places at the same lag are equal too. So
+the kernel is evaluated once for each distinct pair, and each block holds indices into that list.
+"""
+
+import weakref
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+import torch
+from torch import Tensor
+
+from .._compiled.block_families import Families
+from .._compiled.pairs import distinct_pairs
+from .conditioning import Graph
+from .layout import Layout, to_points
+
+# The entries of the blocks in one span. A CPU's lists then fit its cache, and a GPU needs few launches.
+_CPU_SPAN, _DEVICE_SPAN = 2**21, 2**24
+# All tables together keep their spans up to this size. The others are made again whenever they are needed.
+_KEPT_BYTES = 2**29
+_kept: "weakref.WeakSet[PairSpan]" = weakref.WeakSet()
+
+
+@dataclass(frozen=True, eq=False)
+class PairSpan:
+    """``p`` blocks of ``m + 1`` points, and their ``c`` distinct pairs. All indices are int32.
+
+    Attributes:
+        members: ``[p, m + 1]``: each block's neighbours, padded with -1, and then its row.
+        slots: ``[p, (m + 1)(m + 2) / 2]``: the pair of each entry in a block's lower triangle, row by row.
+        first: ``[c]``: one point of each pair.
+        second: ``[c]``: the other.
+    """
+
+    members: Tensor
+    slots: Tensor
+    first: Tensor
+    second: Tensor
+
+    @classmethod
+    def of(cls, members: Tensor, keys: np.ndarray) -> "PairSpan":
+        """Find the pairs, given the ``keys`` of `distinct_pairs`. Padding stands for the block's row."""
+        lists = members.cpu().numpy()
+        slots, (first, second) = distinct_pairs(keys, np.where(lists < 0, lists[:, -1:], lists))
+        return cls(members, *(torch.from_numpy(part).to(members.device) for part in (slots, first, second)))
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the span takes."""
+        return self.members.nbytes + self.slots.nbytes + 2 * self.first.nbytes
+
+
+class PairTable:
+    """The blocks of a graph, in spans that each have their own list of pairs.
+
+    Args:
+        graph: The conditioning sets.
+        x: Its ``[N, D]`` points.
+        columns: The columns that the kernel reads, with time last.
+        shifts: Whether pairs that are shifts of each other in time are equal.
+        families: The graph's families of blocks, if they are to be factored together.
+
+    Attributes:
+        parts: The blocks of each span. The families' blocks are in none of them.
+        places: Each point's place, and one point at each place, if pairs are shared between times.
+    """
+
+    def __init__(
+        self, graph: Graph, x: Tensor, columns: list[int], shifts: bool, families: Families | None
+    ) -> None:
+        self.families, self._rows, self._neighbors = families, graph.block_rows, graph.block_neighbors
+        self._spans: dict[int, PairSpan] = {}
+        points, self.places = to_points(x, columns), None
+        self._keys = np.arange(len(x), dtype=np.int64) << 32
+        if shifts and (layout := Layout(points)).ticks is not None:
+            self._keys, points = (layout.places.astype(np.int64) << 32) + layout.ticks, points[:, :-1]
+            examples = np.empty(len(layout.coordinates), dtype=np.int32)
+            examples[layout.places] = np.arange(len(x))
+            self.places = (
+                torch.from_numpy(layout.places).to(x.device),
+                torch.from_numpy(examples).to(x.device),
+            )
+        blocks, m = np.arange(len(self._rows)), self._neighbors.size(1)
+        if families is not None:
+            blocks = np.delete(blocks, families.blocks)
+        entries = len(blocks) * (m + 1) * (m + 2) // 2
+        count = min(-(-entries // (_CPU_SPAN if x.is_cpu else _DEVICE_SPAN)), len(blocks))
+        if count > 1 and points.size:
+            blocks = blocks[self._close_together(points, blocks)]
+        self.parts = list(torch.from_numpy(blocks).to(x.device).tensor_split(count)) if count else []
+
+    def _close_together(self, points: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+        """Order blocks so that a run of them is compact, in units of the usual distance to a neighbour."""
+        rows, some = self._rows.cpu().numpy(), blocks[:: -(-len(blocks) // 1000)]
+        neighbors = self._neighbors[torch.from_numpy(some)].cpu().numpy()
+        gaps = np.abs(points[neighbors] - points[rows[some], None]) * (neighbors >= 0)[..., None]
+        scale = np.median(gaps.mean(1), axis=0)
+        scale = np.where(scale > 0, scale, 1e-3 * np.ptp(points[rows[some]], axis=0) + 1e-100)
+        return scipy.spatial.KDTree(points[rows[blocks]] / scale, 64, balanced_tree=False).indices
+
+    def span(self, number: int) -> PairSpan:
+        """Return the span of ``parts[number]``."""
+        if number in self._spans:
+            return self._spans[number]
+        blocks = self.parts[number]
+        span = PairSpan.of(torch.cat([self._neighbors[blocks], self._rows[blocks, None]], 1), self._keys)
+        if span.nbytes + sum(other.nbytes for other in list(_kept)) <= _KEPT_BYTES:
+            self._spans[number] = span
+            _kept.add(span)
+        return span
+
+    @cached_property
+    def family_span(self) -> PairSpan:
+        """One block for each family, of all its candidates. Its points are ``families.points``, flattened."""
+        assert self.families is not None
+        points, lags = self.families.points, self.families.lags
+        keys = (self._keys[points] >> 32 << 32) + (lags - lags.min())
+        return PairSpan.of(torch.from_numpy(self.families.members), keys.ravel())
+
+    @cached_property
+    def positions(self) -> Tensor:
+        """The ``[P]`` position of each block in the sequence of all parts and then the families' blocks."""
+        joined = [] if self.families is None else [torch.from_numpy(self.families.blocks).long()]
+        return torch.cat([*self.parts, *joined]).argsort()
+
+
+def pair_table(graph: Graph, x: Tensor, columns: list[int], shifts: bool, families: bool) -> PairTable:
+    """Return the graph's `PairTable` for these options. It is made once, and lasts as long as the graph."""
+    key = (*columns, shifts, families)
+    if key not in graph.tables:
+        graph.tables[key] = PairTable(graph, x, columns, shifts, graph.families if families else None)
+    return graph.tables[key]
