@@ -61,7 +61,8 @@ def make_buffers(size: int, table: int = 0) -> Buffers:
     """Allocate the buffers for blocks of ``size`` points, and for the gradient of ``table`` values."""
     rows = size + _SPARE_ROWS
     members = np.zeros((size, LANES), dtype=np.int64)
-    return Buffers(scratch(rows * (rows + 1) // 2, LANES), members, *scratch(3, size, LANES), np.zeros(table))
+    present, left, right = scratch(3, size, LANES)
+    return Buffers(scratch(rows * (rows + 1) // 2, LANES), members, present, left, right, np.zeros(table))
 
 
 @inline

@@ -35,6 +35,36 @@ def with_active_dims(kernel: Kernel, active_dims: Tensor | None) -> Kernel:
     return kernel
 
 
+def _with_smooth_distances(module: Any) -> Any:
+    """Return a shallow copy in which each kernel's ``covar_dist`` has second derivatives at distance zero.
+
+    GPyTorch takes a norm for ``diag=True``, whose second derivative is NaN there.
+    """
+    if module is None or not any(isinstance(part, Kernel) for part in module.modules()):
+        return module
+    original, module = module, copy.copy(module)
+    children = {name: _with_smooth_distances(child) for name, child in module._modules.items()}
+    module.__dict__ = {**module.__dict__, "_modules": children}
+
+    def covar_dist(
+        x1: Tensor,
+        x2: Tensor,
+        diag: bool = False,
+        last_dim_is_batch: bool = False,
+        square_dist: bool = False,
+        **params: Any,
+    ) -> Tensor:
+        if not diag:
+            return original.covar_dist(x1, x2, diag, last_dim_is_batch, square_dist, **params)
+        squares = (x1 - x2).square()
+        squares = squares.mT if last_dim_is_batch else squares @ squares.new_ones(squares.size(-1))
+        return squares if square_dist else squares.clamp_min(1e-30).sqrt()
+
+    if getattr(type(module), "covar_dist", None) is Kernel.covar_dist:
+        module.__dict__["covar_dist"] = covar_dist
+    return module
+
+
 @dataclass
 class Pairs:
     """The pairs ``x[first]``, ``x[second]`` of ``[N, D]`` points."""
@@ -78,7 +108,7 @@ def _summand(leaf: Leaf, like: Tensor, compiled: bool) -> PairFunction:
     if kernel_class(kernel) is ProductKernel:
         factors = [pair_function(k, select_columns(k, columns), like, compiled) for k in kernel.kernels]
     else:
-        factors = [_TorchPairs(with_active_dims(kernel, None), columns)]
+        factors = [_TorchPairs(_with_smooth_distances(with_active_dims(kernel, None)), columns)]
     outputscales = [scale.outputscale for scale in scales]
     return lambda pairs: math.prod([*(f(pairs) for f in factors[1:]), *outputscales], start=factors[0](pairs))
 

@@ -55,7 +55,8 @@ def table_factors(
             pair_covariances(kernel, x, span.first, span.second), noise, features, span
         )
 
-    kept, pairs, inputs = [], 0, (covariance, x, noise, features)
+    kept: list[tuple[Tensor, ...]] = []
+    pairs, inputs = 0, (covariance, x, noise, features)
     while len(kept) < len(table.parts) and pairs < _KEPT_PAIRS:
         span = table.span(len(kept))
         kept.append(span_factors(span, *inputs))
@@ -82,7 +83,7 @@ def _floor_noise(covariance: Covariance, x: Tensor, noise: Tensor, table: PairTa
         floor = NOISE_FLOOR[covariance.dtype] * floor
     noise = noise.to(covariance.dtype)
     # On a GPU the comparison would cost a synchronisation, and a noise for each row costs nothing.
-    if x.is_cpu and bool(noise.min() >= floor.max()):
+    if backend.compiled(x) and bool(noise.min() >= floor.max()):
         return noise
     return noise.clamp_min(floor if table.places is None else floor[table.places[0]])
 
@@ -158,14 +159,15 @@ class _TableFactors(Function):
 
             return *twin_gradients(twin, (values, noise, features), *grads), None
         if ctx.compiled:
-            problem, upstream = _compiled_blocks(span, values, noise, array(low_rank)), (weights, *grads)
-            *found, _, p = loops.factor_adjoint(
-                NO_FORMULA, problem, tuple(map(array, upstream)), False, threads
-            )
+            problem = _compiled_blocks(span, values, noise, array(low_rank))
+            arrays = array(weights), array(grads[0]), array(grads[1])
+            *found, _, left = loops.factor_adjoint(NO_FORMULA, problem, arrays, False, threads)
             if not (ctx.needs_input_grad[2] and features.size(1)):
                 return *map(torch.from_numpy, found), None, None
-            b = np.column_stack([-array(weights), np.ones(len(weights))])
-            found.append(grams_adjoint(array(features), problem.rows, problem.neighbors, p, b, threads))
+            right = np.column_stack([-array(weights), np.ones(len(weights))])
+            found.append(
+                grams_adjoint(array(features), problem.rows, problem.neighbors, left, right, threads)
+            )
             return *map(torch.from_numpy, found), None
         grad_values, grad_noise, grad_features = map(torch.zeros_like, (values, noise, features))
         i, j = torch.tril_indices(size, size, device=values.device)

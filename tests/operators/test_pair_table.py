@@ -8,7 +8,6 @@ import torch
 import gpytorch_st as gst
 from gpytorch_st._compiled import families
 from gpytorch_st.graph import pairs as tables
-from gpytorch_st.graph.conditioning import Graph
 from gpytorch_st.kernels import Covariance
 from gpytorch_st.operators import pairs
 from tests.composite_kernels import KERNELS, STATIONARY, inputs
@@ -56,7 +55,7 @@ def test_spans_that_are_neither_kept_nor_cached_give_the_same(name, path, monkey
     monkeypatch.setattr(tables, "_CPU_SPAN", 600)
     monkeypatch.setattr(tables, "_KEPT_BYTES", 0)
     monkeypatch.setattr(pairs, "_KEPT_PAIRS", 300)
-    monkeypatch.setattr(Graph, "families", None)
+    monkeypatch.setattr("gpytorch_st.graph.conditioning.find_families", lambda *_: None)
     model = Model(*inputs(7, 20, missing=0.3), wrap(KERNELS[name]()))
     assert_dense(model)
     (table,) = conditioning(model)[1].tables.values()
