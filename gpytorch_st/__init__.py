@@ -8,6 +8,7 @@ from . import _keops_setup, _moved  # noqa: F401  (KeOps must be imported before
 # isort: split
 from . import distributed
 from .approximations import ApproximationWarning, FITCKernel, VecchiaKernel, VIFKernel
+from .explanation import Explanation, explain
 from .inducing import kmeans, sts_kmeans
 from .kernels import GneitingKernel
 from .laplace import LaplaceGP, LaplaceMarginalLogLikelihood, NotConvergedError
@@ -26,6 +27,7 @@ __all__ = [
     "ApproximationWarning",
     "BernoulliLogitLikelihood",
     "ExactMarginalLogLikelihood",
+    "Explanation",
     "FITCKernel",
     "FitResult",
     "ForecastLogLikelihood",
@@ -39,6 +41,7 @@ __all__ = [
     "VecchiaKernel",
     "ZCPTNLikelihood",
     "distributed",
+    "explain",
     "fit",
     "kmeans",
     "ordered_neighbors",

@@ -11,8 +11,15 @@ from tests.docs.pages import ROOT
 MODULES = [gst, gst.distributed, gst.stations, gst.scores, gst.plots]
 PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in module.__all__}
 PUBLIC["gpytorch_st.SpaceTimeRegressor"] = gst.SpaceTimeRegressor
+PUBLIC["gpytorch_st.likelihoods.LaplaceLikelihood"] = gst.likelihoods.LaplaceLikelihood
 # Users receive these from a function, whose example shows them.
-RESULTS = (gst.FitResult, gst.distributed.Ranks, gst.stations.Backtest, gst.stations.Prediction)
+RESULTS = (
+    gst.Explanation,
+    gst.FitResult,
+    gst.distributed.Ranks,
+    gst.stations.Backtest,
+    gst.stations.Prediction,
+)
 
 
 def test_the_reference_lists_exactly_the_public_names():
