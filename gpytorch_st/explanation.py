@@ -17,7 +17,7 @@ from .approximations.search import NeighborSearch, Weakness, choose_ordering
 from .graph.conditioning import Graph
 from .kernels import Covariance
 from .laplace import LaplaceGP
-from .laplace.latent import _distinct_points
+from .laplace.latent import distinct_points
 from .laplace.solvers import SolverChoice
 from .neighbors.index import describe_search
 from .operators.factors import uses_pair_table
@@ -165,7 +165,7 @@ def _choices(model: Any) -> tuple[int, int | None, dict[str, Choice]]:
         lazy.x1, lazy.x1.new_zeros(1) if lazy.noise is None else lazy.noise, index
     )
     if laplace:
-        firsts = _distinct_points(x, None if lazy.noise is None else noise, covariance, model.memory(index))[
+        firsts = distinct_points(x, None if lazy.noise is None else noise, covariance, model.memory(index))[
             1
         ]
         x, noise = x[firsts], noise[firsts] if len(noise) > 1 else noise
@@ -222,7 +222,7 @@ def _neighbors(kernel: Approximation, covariance: Covariance, data: OrderedData)
     if kernel.neighbors != "auto":
         return kernel.neighbors, "The wrapper's option asks for it."
     with torch.no_grad():
-        weakness = NeighborSearch(kernel, covariance, data.cache, data.noise)._weakness
+        weakness = NeighborSearch(kernel, covariance, data.cache, data.noise).weakness
     return "correlation" if weakness is Weakness.NONE else "conditional", _NEIGHBOR_REASONS[weakness]
 
 
@@ -238,7 +238,7 @@ def _search(kernel: Any, covariance: Covariance, data: OrderedData, neighbors: s
         return "exact", "All rows are ranked by their residual correlation, in nearly quadratic time."
     if kernel.rank:
         return "approximate", "A pool of the most correlated rows is ranked by the residual correlation."
-    if NeighborSearch(kernel, covariance, data.cache, data.noise)._metric == "correlation":
+    if NeighborSearch(kernel, covariance, data.cache, data.noise).metric == "correlation":
         return "exact", 'The option neighbors="correlation" gets the exact search where that is affordable.'
     exact, reason = describe_search(covariance, len(data.x), data.x.device)
     return "exact" if exact else "approximate", reason

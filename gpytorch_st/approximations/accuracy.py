@@ -10,6 +10,7 @@ import warnings
 from functools import cached_property
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
@@ -64,9 +65,10 @@ class AccuracyCheck:
         """``[s, p]`` earlier rows that are near in standardised coordinates, whatever the kernel."""
         scale = to_points(self._x[:: len(self._x) // 1000 + 1], self._columns).std(0)
         found = np.full((len(self.rows), len(_WINDOWS), _NEAREST), -1)
+        weights = np.where(scale > 0, scale, 1) ** -2.0
         for lists, row in zip(found, self.rows.tolist(), strict=True):
-            points = to_points(self._x[max(row - _WINDOWS[-1], 0) : row + 1], self._columns)[::-1]
-            distances = np.square(points[1:] - points[0]) @ np.where(scale > 0, scale, 1) ** -2.0
+            points = to_points(self._x[max(row - _WINDOWS[-1], 0) : row + 1], self._columns)
+            distances = scipy.spatial.distance.cdist(points[-1:], points[:-1], "sqeuclidean", w=weights)[0, ::-1]
             for nearest, window in zip(lists, _WINDOWS, strict=True):
                 count = min(_NEAREST, row)
                 nearest[:count] = row - 1 - distances[:window].argpartition(range(count)[-1:])[:count]

@@ -103,12 +103,15 @@ class NeighborSearch:
 
     def __init__(self, kernel: Any, covariance: Covariance, cache: NeighborCache, noise: Tensor) -> None:
         self._kernel, self._covariance, self._cache, self._noise = kernel, covariance, cache, noise
+        # The accuracy check's work, which the diagnosis and the search after it both need.
+        self._compared: dict[int, Tensor] = {}
+        self._checked: tuple[Tensor, float] | None = None
 
     def for_training(self, k: int, rows: Tensor | None) -> Tensor:
         """Return the ``[r, k]`` earlier neighbours of ``[r]`` rows, or of all rows if ``rows`` is None."""
         cache = self._cache
-        if self._weakness is Weakness.NONE or self._kernel.rank or not cache.templates(self._covariance):
-            conditional = self._use_conditional or self._weakness is Weakness.FEW_LAGS
+        if self.weakness is Weakness.NONE or self._kernel.rank or not cache.templates(self._covariance):
+            conditional = self._use_conditional or self.weakness is Weakness.FEW_LAGS
             found = self._search(k, None if rows is None else cache.x[rows], rows, conditional)
         else:
             found = self._by_templates(k, rows)
@@ -133,7 +136,7 @@ class NeighborSearch:
 
         if self._can_compare(k):
             cache.memoize(("check", k), self._parameters, check_accuracy)
-        if self._weakness is not Weakness.FEW_LAGS:
+        if self.weakness is not Weakness.FEW_LAGS:
             return self._search(k, queries, None, self._use_conditional)
         # A forecast's most correlated rows all lie close together at the last time, so forecasts get
         # conditional neighbours.
@@ -145,7 +148,7 @@ class NeighborSearch:
         return found
 
     @cached_property
-    def _metric(self) -> str:
+    def metric(self) -> str:
         """The search's metric. Asking for ``"correlation"`` gets the exact search where it is affordable."""
         method = self._kernel.neighbors
         if method == "correlation" and self._cache.timeline.total > _EXACT_ROWS:
@@ -161,7 +164,7 @@ class NeighborSearch:
         return [*parameter_values(self._kernel), self._noise.mean().cpu().view(1, 1)]
 
     @cached_property
-    def _weakness(self) -> Weakness:
+    def weakness(self) -> Weakness:
         """Why ``neighbors="auto"`` should not take the most correlated rows, if there is a reason."""
         cache, k = self._cache, self._kernel.num_neighbors
         if self._kernel.neighbors != "auto" or not (k and self._can_compare(k)):
@@ -169,7 +172,10 @@ class NeighborSearch:
 
         def diagnose() -> Weakness:
             rows = cache.accuracy.rows
-            found = self._search(k, cache.x[rows], rows, conditional=False)
+            if self._kernel.rank:
+                found = self._search(k, cache.x[rows], rows, conditional=False)
+            else:
+                found = self._more_than(k)[:, :k]
             # Inducing points carry information across all lags, so the neighbours need not.
             timed = cache.by_time and not self._kernel.rank
             times = cache.x[:, self._covariance.time_column] if timed else None
@@ -179,7 +185,7 @@ class NeighborSearch:
 
     @property
     def _use_conditional(self) -> bool:
-        return self._kernel.neighbors == "conditional" or self._weakness is Weakness.REDUNDANT
+        return self._kernel.neighbors == "conditional" or self.weakness is Weakness.REDUNDANT
 
     def _can_compare(self, k: int) -> bool:
         """Return whether the accuracy check can run: it needs all rows here, and more than ``k + 1``."""
@@ -187,11 +193,18 @@ class NeighborSearch:
 
     def _divergence(self, neighbors: Tensor) -> float:
         """Estimate the divergence from the exact GP, given the neighbours of the accuracy check's rows."""
-        cache, count = self._cache, max(2 * neighbors.size(1), _MIN_COMPARED)
-        more = self._most_correlated(
-            min(count, len(cache.x)), cache.x[cache.accuracy.rows], cache.accuracy.rows
-        )
-        return cache.accuracy.divergence(self._covariance, self._noise, neighbors, more, self._basis)
+        if self._checked is None or not torch.equal(self._checked[0], neighbors):
+            check, more = self._cache.accuracy, self._more_than(neighbors.size(1))
+            divergence = check.divergence(self._covariance, self._noise, neighbors, more, self._basis)
+            self._checked = neighbors, divergence
+        return self._checked[1]
+
+    def _more_than(self, k: int) -> Tensor:
+        """Return the most correlated rows of the accuracy check's rows, at least twice ``k`` of them."""
+        x, rows = self._cache.x, self._cache.accuracy.rows
+        if k not in self._compared:
+            self._compared[k] = self._most_correlated(min(max(2 * k, _MIN_COMPARED), len(x)), x[rows], rows)
+        return self._compared[k]
 
     def _search(self, k: int, queries: Tensor | None, rows: Tensor | None, conditional: bool) -> Tensor:
         """Search by the method that the options name.
@@ -201,12 +214,12 @@ class NeighborSearch:
         """
         if k and conditional:
             return self._greedy(k, queries, rows, self._basis)
-        if k and self._metric != "euclidean" and self._basis is not None:
+        if k and self.metric != "euclidean" and self._basis is not None:
             return self._by_residual(k, queries, rows, self._basis)
         return self._most_correlated(k, queries, rows)
 
     def _most_correlated(self, k: int, queries: Tensor | None, limit: Tensor | None) -> Tensor:
-        return self._cache.timeline.search(self._cache, self._covariance, k, queries, limit, self._metric)
+        return self._cache.timeline.search(self._cache, self._covariance, k, queries, limit, self.metric)
 
     def _greedy(
         self, k: int, queries: Tensor | None, limit: Tensor | None, basis: InducingBasis | None

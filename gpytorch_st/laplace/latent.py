@@ -35,7 +35,7 @@ class WarmStart:
     Attributes:
         state: The last mode, where Newton's method starts.
         preconditioner: The last `SparsePrior.preconditioner`.
-        distinct: The inputs last seen, and the two results of `_distinct_points` for them.
+        distinct: The inputs last seen, and the two results of `distinct_points` for them.
         exact: Whether the last evaluation used no random probes.
         cache: What the solvers keep.
     """
@@ -56,7 +56,7 @@ class LatentSolution(NamedTuple):
     ordered: OrderedData | None
 
 
-def _distinct_points(
+def distinct_points(
     x: Tensor, noise: Tensor | None, covariance: Covariance, warm_start: WarmStart
 ) -> tuple[Tensor, Tensor]:
     """Return the ``[n]`` index of each row's point, and the first row at each distinct point.
@@ -94,7 +94,7 @@ def _sparse_prior(
     check_inputs(x)
     covariance = kernel.covariance(x, index)
     noise = None if noise is None else batch_entry(noise, index, noise.dim() - 1)
-    labels, firsts = _distinct_points(x, noise, covariance, warm_start)
+    labels, firsts = distinct_points(x, noise, covariance, warm_start)
     noise = x.new_zeros(1) if noise is None else noise
     data = kernel.ordered_data(covariance, x[firsts], noise[firsts] if len(noise) > 1 else noise, index)
     if isinstance(kernel, VIFKernel) and kernel.rank:
