@@ -165,9 +165,7 @@ def _choices(model: Any) -> tuple[int, int | None, dict[str, Choice]]:
         lazy.x1, lazy.x1.new_zeros(1) if lazy.noise is None else lazy.noise, index
     )
     if laplace:
-        firsts = distinct_points(x, None if lazy.noise is None else noise, covariance, model.memory(index))[
-            1
-        ]
+        firsts = distinct_points(x, None if lazy.noise is None else noise, covariance, model.memory(index))[1]
         x, noise = x[firsts], noise[firsts] if len(noise) > 1 else noise
     choices = {"approximation": _approximation(kernel, len(x))}
     if kernel.rank and not kernel.num_neighbors:

@@ -68,7 +68,9 @@ class AccuracyCheck:
         weights = np.where(scale > 0, scale, 1) ** -2.0
         for lists, row in zip(found, self.rows.tolist(), strict=True):
             points = to_points(self._x[max(row - _WINDOWS[-1], 0) : row + 1], self._columns)
-            distances = scipy.spatial.distance.cdist(points[-1:], points[:-1], "sqeuclidean", w=weights)[0, ::-1]
+            distances = scipy.spatial.distance.cdist(points[-1:], points[:-1], "sqeuclidean", w=weights)[
+                0, ::-1
+            ]
             for nearest, window in zip(lists, _WINDOWS, strict=True):
                 count = min(_NEAREST, row)
                 nearest[:count] = row - 1 - distances[:window].argpartition(range(count)[-1:])[:count]

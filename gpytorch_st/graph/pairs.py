@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .._compiled.block_families import Families
 from .._compiled.pairs import distinct_pairs
+from .._threads import spread
 from .conditioning import Graph
 from .layout import Layout, to_points
 
@@ -23,6 +24,8 @@ from .layout import Layout, to_points
 _CPU_SPAN, _DEVICE_SPAN = 2**21, 2**24
 # All tables together keep their spans up to this size. The others are made again whenever they are needed.
 _KEPT_BYTES = 2**29
+# The most spans that are made at once.
+_MOST_AHEAD = 8
 _kept: "weakref.WeakSet[PairSpan]" = weakref.WeakSet()
 
 
@@ -43,11 +46,17 @@ class PairSpan:
     second: Tensor
 
     @classmethod
-    def of(cls, members: Tensor, keys: np.ndarray) -> "PairSpan":
-        """Find the pairs, given the ``keys`` of `distinct_pairs`. Padding stands for the block's row."""
-        lists = members.cpu().numpy()
-        slots, (first, second) = distinct_pairs(keys, np.where(lists < 0, lists[:, -1:], lists))
-        return cls(members, *(torch.from_numpy(part).to(members.device) for part in (slots, first, second)))
+    def of(cls, groups: list[Tensor], keys: np.ndarray) -> list["PairSpan"]:
+        """Make a span of each group of ``members``, in parallel, given the ``keys`` of `distinct_pairs`."""
+        # Padding stands for the block's row.
+        lists = [torch.where(members < 0, members[:, -1:], members).cpu().numpy() for members in groups]
+        found = spread(
+            lambda i, _: distinct_pairs(keys, lists[i]), len(lists), 1, torch.get_num_threads(), len(lists)
+        )
+        return [
+            cls(members, *(torch.from_numpy(part).to(members.device) for part in (slots, *pairs)))
+            for members, (slots, pairs) in zip(groups, found, strict=True)
+        ]
 
     @property
     def nbytes(self) -> int:
@@ -75,6 +84,7 @@ class PairTable:
     ) -> None:
         self.families, self._rows, self._neighbors = families, graph.block_rows, graph.block_neighbors
         self._spans: dict[int, PairSpan] = {}
+        self._ahead: dict[int, PairSpan] = {}
         points, self.places = to_points(x, columns), None
         self._keys = np.arange(len(x), dtype=np.int64) << 32
         if shifts and (layout := Layout(points)).ticks is not None:
@@ -107,8 +117,13 @@ class PairTable:
         """Return the span of ``parts[number]``."""
         if number in self._spans:
             return self._spans[number]
-        blocks = self.parts[number]
-        span = PairSpan.of(torch.cat([self._neighbors[blocks], self._rows[blocks, None]], 1), self._keys)
+        if number not in self._ahead:
+            # Spans are asked for in turn, so the other threads make the next ones meanwhile.
+            numbers = range(number, len(self.parts))[: min(torch.get_num_threads(), _MOST_AHEAD)]
+            parts = {i: self.parts[i] for i in numbers if i not in self._spans}
+            groups = [torch.cat([self._neighbors[p], self._rows[p, None]], 1) for p in parts.values()]
+            self._ahead = dict(zip(parts, PairSpan.of(groups, self._keys), strict=True))
+        span = self._ahead.pop(number)
         if span.nbytes + sum(other.nbytes for other in list(_kept)) <= _KEPT_BYTES:
             self._spans[number] = span
             _kept.add(span)
@@ -120,7 +135,7 @@ class PairTable:
         assert self.families is not None
         points, lags = self.families.points, self.families.lags
         keys = (self._keys[points] >> 32 << 32) + (lags - lags.min())
-        return PairSpan.of(torch.from_numpy(self.families.members), keys.ravel())
+        return PairSpan.of([torch.from_numpy(self.families.members)], keys.ravel())[0]
 
     @cached_property
     def positions(self) -> Tensor:
