@@ -224,9 +224,16 @@ def _communicate(collective: Callable[..., Any], *args: Any) -> None:
 
 def _sendable_copy(tensor: Tensor) -> Tensor:
     """Return a copy on a device that the backend can send from."""
-    backend = dist.get_backend() if dist.is_initialized() else ""
-    device = {"nccl": "cuda", "gloo": "cpu"}.get(backend, tensor.device)
-    return tensor.detach().to(device, copy=True).contiguous()
+    device = sending_device(dist.get_backend_config(), tensor.device) if dist.is_initialized() else None
+    return tensor.detach().to(device or tensor.device, copy=True).contiguous()
+
+
+def sending_device(backends: str, device: torch.device) -> torch.device:
+    """Return the device to send a tensor from, given a group's backends, such as ``"cpu:gloo,cuda:nccl"``."""
+    pairs = [pair.split(":") for pair in backends.split(",")]
+    # Gloo accepts a GPU's tensors for only some collectives.
+    served = [kind for kind, backend in pairs if kind == "cpu" or backend != "gloo"] or [pairs[0][0]]
+    return device if device.type in served else torch.device("cpu" if "cpu" in served else served[0])
 
 
 def _all_to_all(values: Tensor, sent: list[int], received: list[int]) -> Tensor:

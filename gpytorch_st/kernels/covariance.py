@@ -33,8 +33,13 @@ _STATIONARY = frozenset(
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
-    """Return the dtype for computations: float64, unless the device lacks it."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    """Return the dtype for computations, which is float64. Raise a ValueError if the device lacks it."""
+    if device.type == "mps":
+        raise ValueError(
+            "Apple's MPS has no float64, which the approximations need. Move the model and the data to the "
+            "CPU with .cpu()."
+        )
+    return torch.float64
 
 
 def batch_shape(kernel: Kernel) -> torch.Size:
@@ -94,7 +99,7 @@ class Covariance:
         selected: Whether the kernel's own ``active_dims`` have been applied to the inputs already.
 
     Attributes:
-        kernel: The copy of the kernel, unbatched and in the working dtype.
+        kernel: The copy of the kernel, unbatched, in the working dtype and on the inputs' device.
         tensors: The copy's parameters and other tensors that need gradients.
         active_columns: The input columns that the kernel reads.
         gneiting_columns: The input columns that the first Gneiting kernel reads. Empty if there is none.
@@ -173,12 +178,14 @@ class Covariance:
         batch = module.batch_shape if self._batch and isinstance(module, Kernel) else ()
 
         def convert(value: object) -> object:
-            if not (isinstance(value, Tensor) and value.is_floating_point()):
+            if not isinstance(value, Tensor):
                 return value
+            if not value.is_floating_point():
+                return value.to(self._like.device)
             if forward_ad.unpack_dual(value).tangent is not None:
                 Function.jvp(None)  # raises the error about forward mode
             # Copy, so that a later optimiser step cannot change a result that is evaluated lazily.
-            tensor = value.to(self.dtype, copy=True)
+            tensor = value.to(self._like, copy=True)
             if tensor.requires_grad and _is_single_lengthscale(module, value):
                 tensor = _SingleLengthscale.apply(tensor)
             batch_dims = len(batch if value.shape[: len(batch)] == batch else module.__dict__["_batch_shape"])

@@ -33,9 +33,9 @@ def _choose_backend(backend: str, terms: Terms | None, device: torch.device) -> 
         )
     if backend != "auto":
         return backend
-    if terms is not None and device.type == "cpu":
-        return "tree"
-    return "keops" if terms is not None and device.type == "cuda" and keops_available(device) else "torch"
+    if terms is None:
+        return "torch"
+    return "keops" if device.type == "cuda" and keops_available(device) else "tree"
 
 
 def checked_queries(x: Tensor, queries: Tensor | None, limit: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -128,8 +128,7 @@ class NeighborIndex:
 
     def _search_terms(self, task: SearchTask, terms: Terms) -> Tensor:
         """Return the ``[q, k]`` best rows under ``terms``. Without KeOps, the CPU does it for any device."""
-        device = self.reference.device
-        search = search_keops if device.type == "cuda" and keops_available(device) else search_compiled
+        search = _BOUNDED_SEARCHES[_choose_backend("auto", terms, self.reference.device)]
         return search(task, self._pack(terms.for_ranking(), task.queries))
 
     def view(self, columns: list[int]) -> PackedReference:
@@ -157,7 +156,6 @@ def describe_search(covariance: Covariance, rows: int, device: torch.device) -> 
         return True, {
             "tree": "The search is exact: a tree skips rows by upper bounds on the kernel.",
             "keops": "The search is exact: KeOps skips times by upper bounds on the kernel.",
-            "torch": f"The search is exact, but compares all pairs, because KeOps does not run on {device}.",
         }[_choose_backend("auto", envelope.terms, device)]
     if rows * (rows - 1) // 2 <= FEW_PAIRS:
         return True, "The search is exact: there are so few rows that it compares all pairs."

@@ -16,6 +16,7 @@ import torch
 from torch import nn
 
 from ..approximations import ranks_of
+from ..kernels import working_dtype
 from .checkpoint import Checkpoint
 from .data import check_training_data, noise_floor_note
 from .forecast import ForecastLogLikelihood, marginal_parameters
@@ -134,7 +135,7 @@ def _maximize(
 ) -> FitResult:
     """Maximise one objective. ``name`` is the key of this optimisation in the checkpoint."""
     began, objective = time.perf_counter(), make_objective(model)
-    dtype = options.dtype or (torch.float32 if model.train_targets.device.type == "mps" else torch.float64)
+    dtype = options.dtype or working_dtype(model.train_targets.device)
     options = replace(options, tolerance=max(options.tolerance, 10 * torch.finfo(dtype).eps))
     dtypes = {dtype, *(t.dtype for t in (*model.train_inputs, *model.parameters()) if t.is_floating_point())}
     eps = max(torch.finfo(each).eps for each in dtypes)

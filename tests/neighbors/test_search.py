@@ -370,7 +370,7 @@ def test_a_broken_keops_is_passed_over_once_or_refused(monkeypatch):
     x, cuda = scattered(20), torch.device("cuda", 7)
     terms = Covariance(gneiting(), x).terms
     with pytest.warns(RuntimeWarning, match="no compiler") as caught:
-        assert [index._choose_backend("auto", terms, cuda) for _ in range(2)] == ["torch", "torch"]
+        assert [index._choose_backend("auto", terms, cuda) for _ in range(2)] == ["tree", "tree"]
     assert len(caught) == 1
     with pytest.raises(RuntimeError, match="no compiler"):
         ordered_neighbors(x, gneiting(), 3, "keops")
