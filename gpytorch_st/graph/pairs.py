@@ -23,7 +23,7 @@ from .layout import Layout, to_points
 # The entries of the blocks in one span. A CPU's lists then fit its cache, and a GPU needs few launches.
 _CPU_SPAN, _DEVICE_SPAN = 2**21, 2**24
 # All tables together keep their spans up to this size. The others are made again whenever they are needed.
-_KEPT_BYTES = 2**29
+_KEPT_BYTES = 2**30
 # The most spans that are made at once.
 _MOST_AHEAD = 8
 _kept: "weakref.WeakSet[PairSpan]" = weakref.WeakSet()

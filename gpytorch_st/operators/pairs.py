@@ -49,11 +49,10 @@ def table_factors(
             table = pair_table(graph, x, columns, shifts, families=False)
 
     def span_factors(
-        span: PairSpan, kernel: Covariance, x: Tensor, noise: Tensor, features: Tensor
+        span: PairSpan, kernel: Covariance, x: Tensor, noise: Tensor, features: Tensor, known: Any = None
     ) -> tuple[Tensor, Tensor]:
-        return _TableFactors.apply(
-            pair_covariances(kernel, x, span.first, span.second), noise, features, span
-        )
+        values = pair_covariances(kernel, x, span.first, span.second)
+        return _TableFactors.apply(values, noise, features, span, known)
 
     kept: list[tuple[Tensor, ...]] = []
     pairs, inputs = 0, (covariance, x, noise, features)
@@ -63,12 +62,18 @@ def table_factors(
         pairs += len(span.first)
     if len(kept) < len(table.parts):
         edges = np.cumsum([0, *map(len, table.parts[len(kept) :])]).tolist()
+        # Once these are there, the backward pass evaluates the kernel again, but does not factor twice.
+        finished: list[Tensor] = []
+        skipped = len(kept)
 
-        def piece(i: int, *inputs: Any) -> tuple[Any, ...]:
-            return slice(edges[i], edges[i + 1]), *span_factors(table.span(len(kept) + i), *inputs)
+        def piece(i: int, kernel: Covariance, x: Tensor, noise: Tensor, features: Tensor) -> tuple[Any, ...]:
+            rows = slice(edges[i], edges[i + 1])
+            known = [result[rows] for result in finished]
+            return rows, *span_factors(table.span(skipped + i), kernel, x, noise, features, known)
 
         shapes = [(edges[-1], graph.neighbors.size(1)), (edges[-1],)]
         results.insert(0, sums_of_rows(piece, range(len(edges) - 1), shapes, *inputs))
+        finished.extend(result.detach() for result in results[0])
     results = [*kept, *results]
     weights, variances = (
         torch.cat(part).index_select(0, table.positions) for part in zip(*results, strict=True)
@@ -126,20 +131,26 @@ def _gather(values: Tensor, slots: Tensor, size: int) -> Tensor:
 
 
 class _TableFactors(Function):
-    """The factors of one span, from the ``[c]`` covariances of its pairs."""
+    """The factors of one span, from the ``[c]`` covariances of its pairs, unless ``known`` holds them."""
 
     @staticmethod
-    def forward(ctx: Any, values: Tensor, noise: Tensor, features: Tensor, span: PairSpan) -> Any:
+    def forward(
+        ctx: Any, values: Tensor, noise: Tensor, features: Tensor, span: PairSpan, known: list[Tensor] | None
+    ) -> Any:
         (count, size), threads = span.members.shape, torch.get_num_threads()
         ctx.span, ctx.compiled, low_rank = span, backend.compiled(values), loops.NO_GRAMS
         if ctx.compiled:
             problem = _compiled_blocks(span, values, noise, low_rank)
             if features.size(1):
                 low_rank = grams(array(features), problem.rows, problem.neighbors, threads)
+        else:
+            ctx.chunks = list(chunks(count, size * max(size // 2, features.size(1) // 4), values.device))
+        if known:
+            weights, variances = (result.clone() for result in known)
+        elif ctx.compiled:
             factors = loops.factor(NO_FORMULA, problem._replace(grams=low_rank), threads)
             weights, variances = map(torch.from_numpy, factors)
         else:
-            ctx.chunks = list(chunks(count, size * max(size // 2, features.size(1) // 4), values.device))
             parts = [
                 blocks.factors(_gather(values, span.slots[some], size), span.members[some], noise, features)
                 for some in ctx.chunks
@@ -157,18 +168,18 @@ class _TableFactors(Function):
             def twin(values: Tensor, noise: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
                 return blocks.factors(_gather(values, span.slots, size), span.members, noise, features)
 
-            return *twin_gradients(twin, (values, noise, features), *grads), None
+            return *twin_gradients(twin, (values, noise, features), *grads), None, None
         if ctx.compiled:
             problem = _compiled_blocks(span, values, noise, array(low_rank))
             arrays = array(weights), array(grads[0]), array(grads[1])
             *found, _, left = loops.factor_adjoint(NO_FORMULA, problem, arrays, False, threads)
             if not (ctx.needs_input_grad[2] and features.size(1)):
-                return *map(torch.from_numpy, found), None, None
+                return *map(torch.from_numpy, found), None, None, None
             right = np.column_stack([-array(weights), np.ones(len(weights))])
             found.append(
                 grams_adjoint(array(features), problem.rows, problem.neighbors, left, right, threads)
             )
-            return *map(torch.from_numpy, found), None
+            return *map(torch.from_numpy, found), None, None
         grad_values, grad_noise, grad_features = map(torch.zeros_like, (values, noise, features))
         i, j = torch.tril_indices(size, size, device=values.device)
         for some in ctx.chunks:
@@ -178,7 +189,7 @@ class _TableFactors(Function):
             )
             entries = p[:, i] * b[:, j] + (i != j) * p[:, j] * b[:, i]
             grad_values.index_add_(0, span.slots[some].flatten(), entries.flatten())
-        return grad_values, grad_noise, grad_features, None
+        return grad_values, grad_noise, grad_features, None, None
 
 
 class _FamilySpan(NamedTuple):
