@@ -41,6 +41,20 @@ def as_floating(x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return x.to(dtype or (torch.float32 if x.device.type == "mps" else torch.float64))
 
 
+def check_device(device: str | torch.device | None) -> torch.device:
+    """Return the device, which is the CPU for None. Raise a ValueError unless it computes in float64."""
+    try:
+        found = torch.device("cpu" if device is None else device)
+        torch.zeros(1, dtype=torch.float64, device=found).cpu()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).split(". ")[0].strip(".\n")
+        raise ValueError(
+            f"The device {str(device)!r} cannot be used: {cause}. Name "
+            'one that is present and has float64, such as "cpu" or "cuda". Apple\'s MPS lacks float64.'
+        ) from error
+    return found
+
+
 def check_count(value: int, name: str, minimum: int = 1) -> int:
     """Return ``value`` as an ``int``. Raise a ValueError unless it is whole and at least ``minimum``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:

@@ -22,7 +22,7 @@ except ImportError as error:
         'SpaceTimeRegressor needs scikit-learn 1.6 or later: pip install "scikit-learn>=1.6".'
     ) from error
 
-from ._checks import check_choice, check_count
+from ._checks import check_choice, check_count, check_device
 from .approximations import FITCKernel, VecchiaKernel, VIFKernel
 from .inducing import sts_kmeans
 from .kernels import GneitingKernel
@@ -95,7 +95,7 @@ class SpaceTimeRegressor(RegressorMixin, BaseEstimator):
     """A scikit-learn regressor: a Gaussian process with a constant mean and Gaussian noise.
 
     ``X`` is ``[n, d + 1]``: ``d`` spatial coordinates in a common unit, and then time. Time may be given as
-    dates, periods or durations, which are converted to days. The fit runs in float64 on the CPU.
+    dates, periods or durations, which are converted to days. The fit runs in float64.
 
     Args:
         approximation: ``"vecchia"``, ``"fitc"`` or ``"vif"``.
@@ -108,6 +108,7 @@ class SpaceTimeRegressor(RegressorMixin, BaseEstimator):
         objective: ``"likelihood"`` or ``"forecast"``, as for `gpytorch_st.fit`.
         max_iter: The largest number of L-BFGS steps.
         random_state: Seeds the inducing points and the random part of the ordering.
+        device: Where the work is done, such as ``"cuda"``. The default is the CPU.
 
     Attributes:
         model_: The fitted ``ExactGP`` of ``(y - y_mean_) / y_scale_``.
@@ -133,6 +134,8 @@ class SpaceTimeRegressor(RegressorMixin, BaseEstimator):
         (20, 5)
     """
 
+    device: str | torch.device | None = None  # Released pickles lack it.
+
     def __init__(
         self,
         approximation: str = "vecchia",
@@ -145,6 +148,7 @@ class SpaceTimeRegressor(RegressorMixin, BaseEstimator):
         objective: str = "likelihood",
         max_iter: int = 200,
         random_state: int | np.random.RandomState | None = 0,
+        device: str | torch.device | None = None,
     ) -> None:
         self.approximation = approximation
         self.nu = nu
@@ -155,6 +159,7 @@ class SpaceTimeRegressor(RegressorMixin, BaseEstimator):
         self.objective = objective
         self.max_iter = max_iter
         self.random_state = random_state
+        self.device = device
 
     def _base_kernel(self) -> Kernel:
         if self.kernel is None:
@@ -198,7 +203,7 @@ class SpaceTimeRegressor(RegressorMixin, BaseEstimator):
         scale = scale if scale > 1e-14 * abs(mean) else 1.0
         with torch.device("cpu"):
             model = _Model(x, (y - mean) / scale, self._approximate(self._base_kernel(), x))
-        model.to("cpu", torch.float64)
+        model.to(check_device(self.device), torch.float64)
         with warnings.catch_warnings():
             # Its advice to call again is wrong here, as every fit starts afresh. It is reworded below.
             warnings.filterwarnings("ignore", "The fit did not converge")
@@ -215,7 +220,7 @@ class SpaceTimeRegressor(RegressorMixin, BaseEstimator):
         x = _tensor(validate_data(self, _dates_as_days(X), dtype=np.float64, reset=False))
         # In debug mode, GPyTorch warns about a prediction at the training inputs.
         with gpytorch.settings.debug(False):
-            latent = self.model_.eval()(x)
+            latent = self.model_.eval()(x.to(self.model_.train_targets))
         return self.model_.likelihood(latent) if include_noise else latent
 
     @torch.no_grad()
@@ -240,10 +245,10 @@ class SpaceTimeRegressor(RegressorMixin, BaseEstimator):
         if return_std and return_cov:
             raise ValueError("Ask for return_std or return_cov, not both: the diagonal holds the variances.")
         posterior = self._posterior(X, include_noise)
-        mean = (self.y_mean_ + self.y_scale_ * posterior.mean).numpy()
+        mean = (self.y_mean_ + self.y_scale_ * posterior.mean).cpu().numpy()
         if return_cov:
-            return mean, (self.y_scale_**2 * posterior.covariance_matrix).numpy()
-        return (mean, (self.y_scale_ * posterior.stddev).numpy()) if return_std else mean
+            return mean, (self.y_scale_**2 * posterior.covariance_matrix).cpu().numpy()
+        return (mean, (self.y_scale_ * posterior.stddev).cpu().numpy()) if return_std else mean
 
     @torch.no_grad()
     def sample_y(
@@ -267,5 +272,5 @@ class SpaceTimeRegressor(RegressorMixin, BaseEstimator):
         """
         posterior = self._posterior(X, include_noise)
         shape = check_count(n_samples, "n_samples"), len(posterior.mean)
-        normals = _tensor(check_random_state(random_state).standard_normal(shape))
-        return (self.y_mean_ + self.y_scale_ * posterior.rsample(base_samples=normals)).numpy().T
+        normals = _tensor(check_random_state(random_state).standard_normal(shape)).to(posterior.mean)
+        return (self.y_mean_ + self.y_scale_ * posterior.rsample(base_samples=normals)).cpu().numpy().T

@@ -105,6 +105,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add("--num-inducing", type=int, metavar="N", help="for FITC and VIF (default: 500)")
     add("--crs", help="a projected system, as EPSG:5070 (default: equal-area, centred)")
     add("--seed", type=int, help="of everything random (default: 0)")
+    add("--device", help="where to compute, as cuda (default: cpu)")
 
 
 def model_options(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -100,6 +100,7 @@ def run(arguments: argparse.Namespace) -> None:
             outside={name: _source(paths, arguments) for name, paths in files.items()},
             checkpoint=out / "checkpoint",
             distributed=True,
+            device=arguments.device,
             **model_options(arguments),
         )
     if join().rank:

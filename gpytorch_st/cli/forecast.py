@@ -128,11 +128,11 @@ def _forecaster(arguments: argparse.Namespace) -> "Forecaster":
             )
         if not arguments.load.is_file():
             raise FileNotFoundError(f"The model {arguments.load} is not a file. Make one with --save.")
-        forecaster = Forecaster.load(arguments.load)
+        forecaster = Forecaster.load(arguments.load, device=arguments.device)
     elif not arguments.files:
         raise ValueError("There is nothing to fit. Give at least one FILE of observations.")
     else:
-        forecaster = Forecaster(arguments.target, **options)
+        forecaster = Forecaster(arguments.target, device=arguments.device, **options)
     if arguments.files:
         rows = read_observations(arguments)
         with warnings.catch_warnings():

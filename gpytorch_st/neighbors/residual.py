@@ -16,6 +16,7 @@ from ..kernels import Covariance
 from ..operators import backend
 from ..operators.factors import NOISE_FLOOR
 from ..operators.lowrank import InducingBasis
+from ..operators.pairs import pair_covariances
 from ..operators.vecchia import outer
 from .backends.keops import keops_available, search_keops_residual
 from .backends.ranking import listed_log_covariances
@@ -157,7 +158,11 @@ def rerank(covariance: Covariance, basis: InducingBasis, x: Tensor, pool: Tensor
             if covariance.terms is not None and backend.compiled(x):
                 total = listed_log_covariances(covariance.terms, queries, points, candidates[rows]).exp_()
             else:
-                total = covariance(queries[:, None], points[candidates[rows]]).squeeze(1)
+                second = candidates[rows].clamp_min(0)
+                first = torch.arange(len(points), device=x.device)[own][rows, None].expand_as(second)
+                total = pair_covariances(covariance, points, first.flatten(), second.flatten()).view(
+                    second.shape
+                )
             scores = ((total - explained[rows]).abs_() * scale[candidates[rows]]).masked_fill_(
                 candidates[rows] < 0, -1
             )

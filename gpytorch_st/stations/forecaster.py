@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import ArrayLike
 
+from .._checks import check_device
 from .checks import can_skip_reader, check_fittable, check_horizon, check_memory, observations
 from .mean.climate import Covariates
 from .prediction import (
@@ -58,6 +60,8 @@ class Forecaster:
             projection centred on the stations.
         seed: Fixes the order of the stations within a day, the inducing points and the solver's probe
             vectors.
+        device: Where the Gaussian process is computed, such as ``"cuda"``. The default is the CPU. Results
+            are always on the CPU.
 
     Raises:
         ValueError: If an option is invalid, or the preset does not support the method.
@@ -85,6 +89,7 @@ class Forecaster:
         num_inducing: int = 500,
         crs: str | int | None = None,
         seed: int = 0,
+        device: str | torch.device | None = None,
     ) -> None:
         target = canonical(target)
         self.settings = Settings(
@@ -97,6 +102,7 @@ class Forecaster:
             crs=None if crs is None else Projection.from_crs(crs).crs,
             seed=seed,
             preset=preset or ("default" if method == "vecchia" else "paper"),
+            device=str(check_device(device)),
         )
         self._fitted: State | None = None
         self._locator = Locator()
@@ -380,11 +386,12 @@ class Forecaster:
         save_state(self._state, path)
 
     @classmethod
-    def load(cls, path: str | os.PathLike) -> "Forecaster":
+    def load(cls, path: str | os.PathLike, *, device: str | torch.device | None = None) -> "Forecaster":
         """Read a forecaster that `save` wrote. No code from the file is run.
 
         Args:
             path: The file.
+            device: Where to compute from now on, whatever the device of the fit. The default is the CPU.
 
         Returns:
             A fitted forecaster, which gives the same forecasts as the one that was saved.
@@ -403,7 +410,7 @@ class Forecaster:
             >>> loaded.forecast(1).equals(forecaster.forecast(1))
             True
         """
-        state = load_state(path)
+        state = load_state(path, str(check_device(device)))
         forecaster = cls(state.process.settings.target)
         forecaster.settings, forecaster._fitted = state.process.settings, state
         return forecaster

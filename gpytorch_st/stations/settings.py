@@ -1,6 +1,7 @@
 """The validated options of a forecaster."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 from .._checks import check_choice, check_count
 from .reading import canonical
@@ -13,7 +14,7 @@ LIKELIHOODS = ("gaussian", "zcptn")
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `Forecaster`, validated. They are saved as JSON.
+    """The arguments of `Forecaster`, validated. All but the device are saved as JSON.
 
     A file that lacks a field gets the default written here, so the default of a new field must describe the
     behaviour before that field existed. The defaults that users see are those of `Forecaster`.
@@ -28,6 +29,7 @@ class Settings:
     crs: str | None = None
     seed: int = 0
     preset: str = "paper"
+    device: str = field(default="cpu", compare=False)
 
     def __post_init__(self) -> None:
         if self.target in KEYS:
@@ -46,6 +48,10 @@ class Settings:
             for name in sorted({*names} & {*KEYS, self.target}):
                 raise ValueError(f"{name} cannot be a covariate: the model has it already. Leave it out.")
             object.__setattr__(self, "covariates", names)
+
+    def saved(self) -> dict[str, Any]:
+        """Return the settings that define the model, which holds on any device."""
+        return {name: value for name, value in asdict(self).items() if name != "device"}
 
     @property
     def censored(self) -> bool:

@@ -40,7 +40,7 @@ def save_state(state: State, path: str | os.PathLike) -> None:
     region, process, climate = state.region, state.process, state.region.climate
     effects = climate.effects
     header = {
-        "settings": asdict(process.settings),
+        "settings": process.settings.saved(),
         # JSON has no infinity, which is the default radius.
         "projection": {name: value for name, value in asdict(climate.projection).items() if value != np.inf},
         "covariates": asdict(climate.covariates),
@@ -65,14 +65,14 @@ def _json_columns(table: pd.DataFrame) -> dict[str, list[Any]]:
     return {name: [None if pd.isna(v) else v for v in column.tolist()] for name, column in table.items()}
 
 
-def load_state(path: str | os.PathLike) -> State:
+def load_state(path: str | os.PathLike, device: str = "cpu") -> State:
     """Read what `save_state` wrote, or raise a ValueError that says what is wrong with the file."""
     body = read_archive(path)
     try:
         header, arrays = unpack_archive(body)
         unknown = sorted(header["settings"].keys() - {field.name for field in fields(Settings)})
         if not unknown:
-            return _build_state(header, arrays)
+            return _build_state(header, arrays, device)
     except (ValueError, TypeError, LookupError, AttributeError, RuntimeError, EOFError, BadZipFile) as error:
         # The checksum was right, so the cause is not damage to the file.
         raise ValueError(
@@ -82,7 +82,7 @@ def load_state(path: str | os.PathLike) -> State:
     raise _newer_file_error(path, f"the setting {unknown[0]!r}")
 
 
-def _build_state(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
+def _build_state(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str) -> State:
     def ledger(name: str) -> Ledger:
         return Ledger().add(*(arrays[f"{name}.{key}"] for key in _LEDGER_ARRAYS))
 
@@ -91,7 +91,7 @@ def _build_state(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State
 
     if not all(np.isfinite(values).all() for values in arrays.values()):
         raise ValueError("a number is not finite")
-    settings = Settings(**header["settings"])
+    settings = Settings(**header["settings"], device=device)
     covariates = Covariates(**{role: tuple(names) for role, names in header["covariates"].items()})
     effects = Effects(arrays["coefficients"], arrays["slopes"], **header["effects"])
     climate = Climate(Projection(**header["projection"]), covariates, table("fitted_stations"), effects)

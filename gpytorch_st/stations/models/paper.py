@@ -116,7 +116,7 @@ class Process:
     """A fitted Gaussian process for the departures from the fixed effects.
 
     Attributes:
-        parts: The modules that hold the parameters. They do not change after the fit.
+        parts: The modules that hold the parameters, on the CPU. They do not change after the fit.
         scale: Gaussian residuals are divided by this, because GPyTorch's bound on the noise is absolute.
     """
 
@@ -146,7 +146,8 @@ class Process:
             process = cls(settings, PaperParts(settings), scale, False)
         else:
             process = replace(start, settings=settings, parts=copy.deepcopy(start.parts))
-        result = fit(process.model(rows, y), progress=progress)
+        result = fit(model := process.model(rows, y), progress=progress)
+        process.take_parameters(model)
         return replace(process, converged=result.converged)
 
     @classmethod
@@ -166,8 +167,8 @@ class Process:
         return {name: value.detach().numpy() for name, value in self.parts.named_parameters()}
 
     def model(self, rows: Rows, y: np.ndarray) -> gpytorch.models.ExactGP:
-        """Build a model of these observations that shares ``parts``. Inducing points are chosen anew."""
-        settings, parts = self.settings, self.parts
+        """Build a model of these observations on the device. Inducing points are chosen anew."""
+        settings, parts = self.settings, self.parts_on_device()
         x, fixed_effects = tensor(rows.x), tensor(rows.mean[:, None])
         with x.device:
             if settings.censored:
@@ -177,7 +178,20 @@ class Process:
                     (x, fixed_effects), tensor((y - rows.mean) / self.scale), parts.likelihood
                 )
             model.mean_module, model.covar_module = parts.mean, _approximation(settings, parts.kernel, x)
-        return model
+        return model.to(settings.device)
+
+    def parts_on_device(self) -> gpytorch.Module:
+        """Return ``parts`` for a model on the CPU, and a copy for one on another device."""
+        device = self.settings.device
+        return self.parts if device == "cpu" else copy.deepcopy(self.parts).to(device)
+
+    def take_parameters(self, model: gpytorch.models.ExactGP) -> None:
+        """Bring the fitted parameters of one of this process's models back from the device."""
+        if self.settings.device != "cpu":
+            self.parts.kernel.load_state_dict(model.covar_module.base_kernel.state_dict())
+            self.parts.likelihood.load_state_dict(model.likelihood.state_dict())
+            if hasattr(model, "mean_module"):
+                self.parts.mean.load_state_dict(model.mean_module.state_dict())
 
     def posterior(self, rows: Rows, y: np.ndarray) -> "ProcessPosterior":
         """Condition the process on ``[n]`` observations."""
@@ -230,7 +244,8 @@ class ProcessPosterior:
 
     def _predict(self, rows: Rows) -> MultivariateNormal:
         with gpytorch.settings.debug(False):
-            return self._model(tensor(rows.x), tensor(rows.mean[:, None]))
+            device = self.process.settings.device
+            return self._model(tensor(rows.x).to(device), tensor(rows.mean[:, None]).to(device))
 
     @torch.no_grad()
     def moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
@@ -238,8 +253,8 @@ class ProcessPosterior:
         means, variances = [], []
         for chunk in rows.chunks():
             latent = self._predict(chunk)
-            means.append(latent.mean)
-            variances.append(latent.variance)
+            means.append(latent.mean.cpu())
+            variances.append(latent.variance.cpu())
         process = self.process
         mean = torch.cat(means) * process.scale + tensor(0.0 if process.settings.censored else rows.mean)
         variance = (torch.cat(variances) + process.parts.noise) * process.scale**2
@@ -248,7 +263,7 @@ class ProcessPosterior:
     @torch.no_grad()
     def covariance(self, rows: Rows, place: np.ndarray) -> Tensor:
         """Return the ``[n, n]`` predictive covariance, given the ``[n]`` index of each row's place."""
-        matrix = self._predict(rows).covariance_matrix.clone()
+        matrix = self._predict(rows).covariance_matrix.to("cpu", copy=True)
         matrix.diagonal().add_(self.process.parts.noise)
         mean_error = mean_error_covariance(self.slope * np.sqrt(rows.variance), place)
         return matrix * self.process.scale**2 + mean_error

@@ -65,7 +65,8 @@ def _is_significantly_better(tuned: TunedProcess, paper: Process, rows: Rows, y:
     """Run a paired test on the daily sums of the log scores of forecasts one day ahead."""
     model = paper.model(rows, y)
     data = model.train_inputs[0], model.likelihood.noise, model.train_targets
-    _, days, errors, variances = local_forecasts(model.covar_module, *data, (), 1, _SCORED_ROWS)
+    forecasts = local_forecasts(model.covar_module, *data, (), 1, _SCORED_ROWS)
+    _, days, errors, variances = (column.cpu() for column in forecasts)
     error_distribution = torch.distributions.Normal(0 * errors, paper.scale * variances.sqrt())
     gains = tuned.log_scores(rows, y, _SCORED_ROWS) - error_distribution.log_prob(paper.scale * errors)
     daily = np.bincount(np.unique(days.numpy(), return_inverse=True)[1], gains.numpy())

@@ -203,10 +203,12 @@ class TunedParts(gpytorch.Module):
 
 class _AnomalyGP(gpytorch.models.ExactGP):
     def __init__(self, process: "TunedProcess", rows: Rows, y: np.ndarray, num_neighbors: int) -> None:
-        super().__init__(tensor(rows.x), tensor(process.standardize(rows, y)), process.parts.likelihood)
+        parts = process.parts_on_device()
+        super().__init__(tensor(rows.x), tensor(process.standardize(rows, y)), parts.likelihood)
         with torch.device("cpu"):
-            kernel, seed = process.parts.kernel, process.settings.seed
+            kernel, seed = parts.kernel, process.settings.seed
             self.covar_module = VecchiaKernel(kernel, num_neighbors, num_neighbors, "conditional", seed=seed)
+        self.to(process.settings.device)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return MultivariateNormal(x.new_zeros(len(x)), self.covar_module(x))
@@ -240,6 +242,7 @@ class TunedProcess(Process):
             parts.kernel.kernels[2].outputscale = tensor(0.02)
         model = process.model(rows, y)
         result = fit(model, "forecast", progress, max_rows=_FITTED_ROWS, tolerance=_TOLERANCE)
+        process.take_parameters(model)
         process._calibrate(model, rows, y, harmonics)
         return replace(process, converged=result.converged)
 
@@ -309,13 +312,15 @@ class TunedProcess(Process):
         self, model: gpytorch.models.ExactGP, rows: Rows, counts: dict[int, int]
     ) -> tuple[Tensor, AnomalyForecasts]:
         """Forecast about ``counts[lead]`` rows at each lead from earlier rows. Also return their indices."""
-        (x,), anomalies, noise = model.train_inputs, model.train_targets, self.parts.likelihood.noise
+        (x,), anomalies, noise = model.train_inputs, model.train_targets, model.likelihood.noise
         by_lead = [
             local_forecasts(model.covar_module, x, noise, anomalies, (), lead, count)
             for lead, count in counts.items()
         ]
-        index, _, errors, variances = (torch.cat(column) for column in zip(*by_lead, strict=True))
-        return index, self.anomaly_forecasts(rows.take(index.numpy()), anomalies[index] - errors, variances)
+        index, _, errors, variances = (torch.cat(column).cpu() for column in zip(*by_lead, strict=True))
+        return index, self.anomaly_forecasts(
+            rows.take(index.numpy()), anomalies.cpu()[index] - errors, variances
+        )
 
     def _calibrate(self, model: gpytorch.models.ExactGP, rows: Rows, y: np.ndarray, harmonics: int) -> None:
         index, forecasts = self._hindcasts(model, rows, _CALIBRATED_ROWS)
@@ -339,10 +344,10 @@ class TunedPosterior(ProcessPosterior):
 
     def _predict(self, rows: Rows) -> MultivariateNormal:
         with gpytorch.settings.debug(False):
-            return self._model.likelihood(self._model(tensor(rows.x)))
+            return self._model.likelihood(self._model(tensor(rows.x).to(self.process.settings.device)))
 
     def _calibrated_moments(self, rows: Rows, anomalies: MultivariateNormal) -> tuple[Tensor, Tensor]:
-        forecasts = self.process.anomaly_forecasts(rows, anomalies.mean, anomalies.variance)
+        forecasts = self.process.anomaly_forecasts(rows, anomalies.mean.cpu(), anomalies.variance.cpu())
         return self.process.parts.calibration(forecasts, self.process.settings.censored)
 
     @torch.no_grad()
@@ -355,6 +360,6 @@ class TunedPosterior(ProcessPosterior):
     def covariance(self, rows: Rows, place: np.ndarray) -> Tensor:
         anomalies = self._predict(rows)
         _, sd = self._calibrated_moments(rows, anomalies)
-        scale = (sd / anomalies.stddev).unsqueeze(1)
+        scale = (sd / anomalies.stddev.cpu()).unsqueeze(1)
         mean_error = mean_error_covariance(np.sqrt(rows.variance), place)
-        return scale * anomalies.covariance_matrix * scale.mT + mean_error
+        return scale * anomalies.covariance_matrix.cpu() * scale.mT + mean_error

@@ -3,12 +3,12 @@
 import os
 from collections.abc import Collection, Mapping
 from contextlib import nullcontext
-from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
+import torch
 
 from ..._ranks import ALONE, Ranks
 from ...distributed import join
@@ -41,6 +41,7 @@ def backtest(
     distributed: bool = False,
     seed: int = 0,
     progress: bool | None = None,
+    device: str | torch.device | None = None,
     **options: Any,
 ) -> Backtest:
     """Forecast every day from ``start`` on from the days before it, and score the forecasts.
@@ -63,6 +64,7 @@ def backtest(
             call, and all get the whole result.
         seed: Fixes the withheld stations, the forecaster and the randomised PIT.
         progress: Whether to show a progress bar; by default, on a terminal.
+        device: Where the Gaussian process is computed. A checkpoint resumes on any device.
         **options: Passed to `Forecaster`.
 
     Returns:
@@ -80,7 +82,7 @@ def backtest(
         >>> result.table("withheld").loc[1].index.tolist()
         ['gp', 'persistence', 'regression']
     """
-    forecaster = Forecaster(target, seed=seed, **options)
+    forecaster = Forecaster(target, seed=seed, device=device, **options)
     target = forecaster.target
     horizon = (3 if target == "prcp" else 5) if horizon is None else horizon
     check_horizon(horizon)
@@ -110,7 +112,7 @@ def backtest(
         "holdout": sorted(map(str, holdout)) if isinstance(holdout, Collection) else float(holdout),
         "completeness": float(completeness),
         "refit": refit,
-        **asdict(forecaster.settings),
+        **forecaster.settings.saved(),
     }
     ranks = join(_TIMEOUT_SECONDS) if distributed else ALONE
     progress = False if ranks.rank else progress
@@ -120,7 +122,7 @@ def backtest(
             raise ValueError("The ranks were given different data or options. Make the same call on all.")
         if not store.model.exists():
             forecaster.fit(design.training_rows(rows, first), progress=progress).save(store.model)
-        periods = _run_periods(store, rows, design, progress, ranks)
+        periods = _run_periods(store, rows, design, progress, ranks, forecaster.settings.device)
         forecaster = Forecaster.load(store.model)
     forecasts, scores = evaluate(cases, periods, design.horizon, others, seed)
     stations = rows.groupby("station")[["lon", "lat"]].last().assign(setting=design.settings).reset_index()
@@ -129,7 +131,12 @@ def backtest(
 
 
 def _run_periods(
-    store: BacktestCheckpoint, rows: pd.DataFrame, design: BacktestDesign, progress: bool | None, ranks: Ranks
+    store: BacktestCheckpoint,
+    rows: pd.DataFrame,
+    design: BacktestDesign,
+    progress: bool | None,
+    ranks: Ranks,
+    device: str,
 ) -> list[PeriodForecasts]:
     """Run or load this rank's periods, and return those of all ranks in order."""
     from tqdm import tqdm
@@ -139,7 +146,7 @@ def _run_periods(
     for number in tqdm(own, desc="Backtest", unit="period", disable=hidden):
         if (arrays := store.load(number)) is None:
             # Always start from the saved fit, so that resuming gives the same result.
-            arrays = run_period(Forecaster.load(store.model), rows, design, number)
+            arrays = run_period(Forecaster.load(store.model, device=device), rows, design, number)
             store.save(number, arrays)
         periods[number] = arrays
     by_rank = ranks.collect(periods)
