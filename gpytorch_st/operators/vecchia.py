@@ -1,12 +1,14 @@
 """The Vecchia covariance ``K = B^-1 D B^-T``, and differentiable products and solves with ``B = I - A``.
 
 ``A`` is sparse and strictly lower triangular: row ``i`` holds the weights of the neighbours of ``i``.
+Products run on the tensors' device. In a solve each row waits for earlier ones, so the CPU's loop does it.
 """
 
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from .._autograd import Function
 from .._compiled import sparse as loops
@@ -16,8 +18,8 @@ from . import backend
 from .backend import array, chunks
 from .base import SingleLinearOperator
 
-# Rows in each dense triangular solve of the torch implementation.
-_SOLVE_BLOCK = 512
+# The CPU's copies of index tensors on other devices, kept for as long as the originals live.
+_CPU_INDICES = WeakIdKeyDictionary()
 
 
 def _unpadded_rows(weights: Tensor, graph: Graph, rows: slice) -> tuple[Tensor, Tensor]:
@@ -38,34 +40,27 @@ def _torch_product(weights: Tensor, graph: Graph, x: Tensor, transposed: bool) -
     return out
 
 
-def _torch_solve(weights: Tensor, graph: Graph, x: Tensor, transposed: bool) -> Tensor:
-    """Solve by block substitution: a dense solve within each block of rows, sparse updates between them."""
-    out, starts = x.clone(), range(0, len(x), _SOLVE_BLOCK)
-    for start in reversed(starts) if transposed else starts:
-        rows = slice(start, start + _SOLVE_BLOCK)
-        a, neighbors = _unpadded_rows(weights, graph, rows)
-        inside = a * (neighbors >= start)
-        outside = a - inside
-        block = a.new_zeros(len(a), len(a)).scatter_add_(1, (neighbors - start).clamp_min(0), -inside)
-        if transposed:
-            out[rows] = torch.linalg.solve_triangular(block.mT, out[rows], upper=True, unitriangular=True)
-            out.index_add_(0, neighbors.flatten(), (outside.unsqueeze(2) * out[rows, None]).flatten(0, 1))
-        else:
-            known = out[rows] + (outside.unsqueeze(1) @ out[neighbors]).squeeze(1)
-            out[rows] = torch.linalg.solve_triangular(block, known, upper=False, unitriangular=True)
-    return out
+def indices_on_cpu(indices: Tensor) -> Tensor:
+    """Return one of a graph's tensors on the CPU. They never change, so each is copied only once."""
+    if indices.device.type == "cpu":
+        return indices
+    if indices not in _CPU_INDICES:
+        _CPU_INDICES[indices] = indices.cpu()
+    return _CPU_INDICES[indices]
 
 
 def sparse_arrays(weights: Tensor, graph: Graph) -> loops.Sparse:
-    """Return ``A`` in the format of the compiled loops."""
-    return loops.Sparse(array(weights), array(graph.pattern), array(graph.neighbors))
+    """Return ``A``, from any device, in the format of the compiled loops."""
+    tensors = weights.cpu(), indices_on_cpu(graph.pattern), indices_on_cpu(graph.neighbors)
+    return loops.Sparse(*map(array, tensors))
 
 
 def _multiply(weights: Tensor, graph: Graph, x: Tensor, inverse: bool, transposed: bool) -> Tensor:
-    if not backend.compiled(x):
-        return (_torch_solve if inverse else _torch_product)(weights, graph, x, transposed)
+    if not (inverse or backend.compiled(x)):
+        return _torch_product(weights, graph, x, transposed)
     matrix, threads = sparse_arrays(weights, graph), torch.get_num_threads()
-    return torch.from_numpy(loops.multiply(matrix, array(x), graph.points, inverse, transposed, threads))
+    out = loops.multiply(matrix, array(x.cpu()), graph.points, inverse, transposed, threads)
+    return torch.from_numpy(out).to(x.device)
 
 
 def outer(weights: Tensor, graph: Graph, left: Tensor, right: Tensor) -> Tensor:

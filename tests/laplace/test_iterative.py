@@ -6,7 +6,7 @@ from gpytorch_st.graph.conditioning import Graph
 from gpytorch_st.kernels import Covariance
 from gpytorch_st.laplace.solvers import preconditioners
 from gpytorch_st.laplace.solvers.base import Precision
-from gpytorch_st.laplace.solvers.iterative import IterativeSolver, SolverOptions
+from gpytorch_st.laplace.solvers.iterative import IterativeSolver, SolverOptions, conjugate_gradients
 from gpytorch_st.operators import backend
 from gpytorch_st.operators.factors import vecchia_factors
 from gpytorch_st.operators.vecchia import multiply
@@ -23,9 +23,7 @@ def precision(n=150, m=6):
     return result, result.prior(torch.eye(n).double()) + result.curvature.diag()
 
 
-def test_incomplete_cholesky_reproduces_the_precision_on_its_pattern(path, monkeypatch):
-    monkeypatch.setattr(preconditioners, "_SETTLED", 1e-14)
-    monkeypatch.setattr(preconditioners, "_SWEEPS", 150)
+def test_incomplete_cholesky_reproduces_the_precision_on_its_pattern():
     h, dense = precision()
     root = preconditioners.incomplete_cholesky(h).inverse_root_transposed(torch.eye(150).double())
     pattern = multiply(torch.ones_like(h.weights), h.graph, torch.eye(150)) != 0
@@ -101,8 +99,28 @@ def test_a_solver_that_has_not_converged_says_so(path):
         value(model)
 
 
-def test_the_default_is_compiled_and_iterates_on_a_wide_network(monkeypatch):
-    monkeypatch.setattr(preconditioners, "_by_sweeps", None)
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_conjugate_gradients_stop_at_the_first_residual_that_is_not_finite(bad):
+    products, diagonal = [], torch.arange(1.0, 21).double().unsqueeze(1)
+
+    def product(x):
+        products.append(x)
+        return x * diagonal * (bad if len(products) == 3 else 1)
+
+    assert conjugate_gradients(product, torch.clone, torch.ones(20, 2).double(), 1e-10, 1000) is None
+    assert len(products) == 3
+
+
+def test_a_smooth_kernel_iterates_to_the_direct_objective(path):
+    x, field = network(100, 20)
+    direct, iterative = (
+        value(Model(x, field.clamp_min(0), rain(), gst.VecchiaKernel(gneiting(nu=1.5)), solver=solver)).item()
+        for solver in ("direct", "iterative")
+    )
+    assert iterative == pytest.approx(direct, rel=3e-3)
+
+
+def test_the_default_is_compiled_and_iterates_on_a_wide_network():
     x, field = network(1500, 6)
     model = Model(x, field.clamp_min(0), rain(), gst.VecchiaKernel(gneiting(nu=0.5), 10))
     assert value(model).isfinite() and backend.compiled(x) and not model.solved_exactly

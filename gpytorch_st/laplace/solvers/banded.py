@@ -22,6 +22,8 @@ _MIN_BLOCK = 96
 _PER_BLOCK = 1e8
 # Below this many operations a factorisation costs less than setting up an iteration.
 _TRIVIAL = 8e8
+# A block takes about a hundred launches on a GPU. With fewer rows than this on average, the CPU factors them.
+_DEVICE_BLOCK = 1024
 
 
 def block_edges(graph: Graph) -> list[int]:
@@ -52,7 +54,8 @@ class BandedSolver:
     exact = True
 
     def __init__(self, precision: Precision, edges: list[int], iterative: IterativeSolver) -> None:
-        self.precision, self.edges, self.iterative = precision, edges, iterative
+        self.edges, self.iterative, self._device = edges, iterative, precision.variances.device
+        self.precision = precision if edges[-1] >= _DEVICE_BLOCK * (len(edges) - 1) else precision.on_cpu
         self._blocks = [slice(*pair) for pair in pairwise(edges)]
 
     def _factor_rows(self, k: int) -> tuple[Tensor, Graph]:
@@ -94,28 +97,33 @@ class BandedSolver:
             raise NotPSDError("The posterior precision is singular in rounding. Use a rougher kernel.")
         return diagonal, below
 
-    def half_solve(self, rhs: Tensor, first_row: int = 0) -> list[Tensor]:
+    def _half_solve(self, rhs: Tensor, first_row: int = 0) -> list[Tensor]:
         """Return the blocks of ``L^-1 rhs`` from ``first_row`` on. ``rhs`` must be zero above that row."""
-        diagonal, below = self._factor
+        (diagonal, below), rhs = self._factor, rhs.to(self.precision.variances.device)
         solved: list[Tensor] = []
         for k in range(int(np.searchsorted(self.edges, first_row, "right")) - 1, len(diagonal)):
             known = rhs[self._blocks[k]] - below[k - 1] @ solved[-1] if solved else rhs[self._blocks[k]]
             solved.append(torch.linalg.solve_triangular(diagonal[k], known, upper=False))
         return solved
 
+    def inverse_quadratic(self, rhs: Tensor, first_row: int) -> Tensor:
+        """Return the diagonal of ``rhs' H^-1 rhs``. ``rhs`` must be zero above ``first_row``."""
+        squares = [block.square().sum(0) for block in self._half_solve(rhs, first_row)]
+        return torch.stack(squares).sum(0).to(self._device)
+
     def solve(self, rhs: Tensor, tolerance: float) -> Tensor:
         if "_factor" not in vars(self) and factorization_cost(self.edges) > _TRIVIAL:
             result = self.iterative.try_solve(rhs, tolerance, 60)
             if result is not None:
                 return result[0]
-        (diagonal, below), solved = self._factor, self.half_solve(rhs)
+        (diagonal, below), solved = self._factor, self._half_solve(rhs)
         for k in reversed(range(len(diagonal))):
             known = solved[k] - below[k].mT @ solved[k + 1] if k < len(below) else solved[k]
             solved[k] = torch.linalg.solve_triangular(diagonal[k].mT, known, upper=True)
-        return torch.cat(solved)
+        return torch.cat(solved).to(self._device)
 
     def log_determinant(self) -> Tensor:
-        return 2 * torch.cat([factor.diagonal() for factor in self._factor[0]]).log().sum()
+        return 2 * torch.cat([factor.diagonal() for factor in self._factor[0]]).log().sum().to(self._device)
 
     def selected_inverse(self) -> SelectedInverse:
         """Compute the block-tridiagonal part of ``H^-1`` from the last block back (Takahashi's recursion)."""
@@ -139,4 +147,4 @@ class BandedSolver:
             result.cross_terms.index_add_(
                 0, precision.graph.pattern[rows], cross_terms / precision.variances[rows, None]
             )
-        return result
+        return SelectedInverse(*(part.to(self._device) for part in result))

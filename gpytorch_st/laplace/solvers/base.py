@@ -1,12 +1,13 @@
 """The posterior precision ``H = B' D^-1 B + W`` of a latent Vecchia process, and its solvers' interface."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
 from ...graph.conditioning import Graph
-from ...operators.vecchia import multiply
+from ...operators.vecchia import indices_on_cpu, multiply
 
 
 class NotConvergedError(RuntimeError):
@@ -21,6 +22,14 @@ class Precision:
     variances: Tensor  # [n]: D
     graph: Graph
     curvature: Tensor  # [n]: W
+
+    @cached_property
+    def on_cpu(self) -> "Precision":
+        """The same matrix on the CPU, which does the work that goes from row to row."""
+        indices = self.graph.neighbors, self.graph.pattern, self.graph.block_rows, self.graph.block_neighbors
+        neighbors, pattern, block_rows, block_neighbors = map(indices_on_cpu, indices)
+        graph = Graph(self.graph.points, neighbors, pattern, block_rows, block_neighbors)
+        return Precision(self.weights.cpu(), self.variances.cpu(), graph, self.curvature.cpu())
 
     def prior(self, x: Tensor) -> Tensor:
         """Return ``B' D^-1 B x`` for ``[n, k]`` vectors."""

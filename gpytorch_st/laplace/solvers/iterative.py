@@ -1,6 +1,7 @@
 """A solver for a posterior precision of any size, by conjugate gradients and fixed random probes.
 
-The log determinant comes from stochastic Lanczos quadrature, and its gradient from stochastic traces.
+The log determinant comes from stochastic Lanczos quadrature, and its gradient from stochastic traces. The
+iteration consists of triangular solves, so it runs whole on the CPU, and only its results go to the device.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,6 @@ from torch import Tensor
 
 from ..._checks import check_choice, check_count
 from ..._compiled import conjugate as loops
-from ...operators import backend
 from ...operators.backend import array
 from ...operators.vecchia import multiply, outer, sparse_arrays
 from .base import NotConvergedError, Precision, SelectedInverse
@@ -80,7 +80,7 @@ class IterativeSolver:
     def preconditioner(self) -> Preconditioner:
         """The preconditioner that the options name, built for this precision."""
         self._cache.preconditioner = None  # Frees its memory first.
-        self._cache.preconditioner = PRECONDITIONERS[self.options.preconditioner](self.precision)
+        self._cache.preconditioner = PRECONDITIONERS[self.options.preconditioner](self.precision.on_cpu)
         return self._cache.preconditioner
 
     def try_solve(self, rhs: Tensor, tolerance: float, limit: int) -> tuple[Tensor, Tensor] | None:
@@ -93,7 +93,7 @@ class IterativeSolver:
         result = self.try_solve(rhs(), tolerance, limit)
         if result is None and self.options.preconditioner != "vadu":
             # An incomplete factor can be unstable for very smooth kernels.
-            self.preconditioner = diagonal_update(self.precision)
+            self.preconditioner = diagonal_update(self.precision.on_cpu)
             result = self.try_solve(rhs(), tolerance, limit)
         if result is None:
             raise NotConvergedError(
@@ -105,7 +105,7 @@ class IterativeSolver:
     def solve(self, rhs: Tensor, tolerance: float) -> Tensor:
         older = self._cache.preconditioner
         if older is not None and "preconditioner" not in vars(self) and rhs.size(1) == 1:
-            same_graph = older.graph.neighbors is self.precision.graph.neighbors
+            same_graph = older.graph.neighbors is self.precision.on_cpu.graph.neighbors
             if same_graph and (
                 result := solve_precision(self.precision, older, rhs, tolerance, _STALE_STEPS)
             ):
@@ -124,23 +124,25 @@ class IterativeSolver:
 
     @cached_property
     def _probed(self) -> tuple[Tensor, Tensor, Tensor, Preconditioner]:
-        signs = _random_signs(self.precision.variances, self.options.num_probes, self._generator())
+        signs = _random_signs(self.precision.on_cpu.variances, self.options.num_probes, self._generator())
         return signs, *self._probe(signs)
 
     def log_determinant(self) -> Tensor:
         signs, _, coefficients, preconditioner = self._probed
-        return len(signs) * _log_quadrature(coefficients).mean() - 2 * preconditioner.scales.log().sum()
+        estimate = len(signs) * _log_quadrature(coefficients).mean() - 2 * preconditioner.scales.log().sum()
+        return estimate.to(self.precision.variances.device)
 
     def selected_inverse(self) -> SelectedInverse:
         signs, x, _, preconditioner = self._probed
         weights, graph, count = self.precision.weights, self.precision.graph, signs.size(1)
-        y = preconditioner.root(signs)
+        on_cpu = x, preconditioner.root(signs), signs, preconditioner.scales
+        x, y, signs, scales = (tensor.to(weights.device) for tensor in on_cpu)
         bx, by = multiply(weights, graph, x), multiply(weights, graph, y)
         errors = torch.linalg.vecdot(bx, by) / count
         scale = 0.5 / count / self.precision.variances.unsqueeze(1)
         # A row's own sign is independent of its neighbours' y. Subtracting it is a control variate: the
         # estimate stays unbiased, and has no variance where W is zero.
-        bx = torch.addcmul(bx, preconditioner.scales.unsqueeze(1), signs, value=-2).mul_(scale)
+        bx = torch.addcmul(bx, scales.unsqueeze(1), signs, value=-2).mul_(scale)
         cross_terms = outer(weights, graph, bx, y) + outer(weights, graph, by * scale, x)
         return SelectedInverse(torch.linalg.vecdot(x, y) / count, errors, cross_terms)
 
@@ -150,19 +152,21 @@ class IterativeSolver:
         Many cheap draws estimate it with ``S S'`` in place of ``H^-1``, and a few solves correct the
         difference.
         """
-        generator, like, correction, cheap = self._generator(), self.precision.variances, [], []
+        generator, like, correction, cheap = self._generator(), self.precision.on_cpu.variances, [], []
+        device = self.precision.variances.device
         for _ in range(_CORRECTING_DRAWS // 32):
             signs = _random_signs(like, 32, generator)
             x, _, preconditioner = self._probe(signs)
-            drawn = apply(preconditioner.root(signs))
-            correction.append(((apply(x) - drawn) * drawn).mean(1))
+            drawn = apply(preconditioner.root(signs).to(device))
+            correction.append(((apply(x.to(device)) - drawn) * drawn).mean(1))
         for _ in range(_CHEAP_DRAWS // 64):
-            cheap.append(apply(self.preconditioner.root(_random_signs(like, 64, generator))).square().mean(1))
+            draws = self.preconditioner.root(_random_signs(like, 64, generator))
+            cheap.append(apply(draws.to(device)).square().mean(1))
         return (torch.stack(cheap).mean(0) + torch.stack(correction).mean(0)).clamp_min(0)
 
 
 def _random_signs(like: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Return ``[n, count]`` random signs, eight from each random byte. They are the same on any device."""
+    """Return ``[n, count]`` random signs, eight from each random byte."""
     words = torch.randint(
         256, (len(like), -(-count // 8), 1), dtype=torch.uint8, generator=generator, device="cpu"
     )
@@ -174,21 +178,19 @@ def _random_signs(like: Tensor, count: int, generator: torch.Generator) -> Tenso
 def solve_precision(
     precision: Precision, preconditioner: Preconditioner, rhs: Tensor, tolerance: float, limit: int
 ) -> tuple[Tensor, Tensor] | None:
-    """Run `conjugate_gradients` on ``H``, in the compiled loop where that is available."""
-    if not backend.compiled(rhs):
-        return conjugate_gradients(
-            lambda x: precision.prior(x) + precision.curvature.unsqueeze(1) * x,
-            lambda x: preconditioner.root(preconditioner.root_transposed(x)),
-            rhs,
-            tolerance,
-            limit,
-        )
+    """Solve with ``H`` in the compiled loop, with the results of `conjugate_gradients`.
+
+    The solution is on the device of ``rhs``, and the coefficients are on the CPU.
+    """
+    precision = precision.on_cpu
     vectors = 1 / precision.variances, precision.curvature, preconditioner.weights, preconditioner.scales
     system = loops.System(sparse_arrays(precision.weights, precision.graph), *map(array, vectors))
     result = loops.conjugate_gradients(
-        system, rhs.detach().numpy(), tolerance, limit, torch.get_num_threads()
+        system, rhs.detach().cpu().numpy(), tolerance, limit, torch.get_num_threads()
     )
-    return None if result is None else (torch.from_numpy(result[0]), torch.from_numpy(result[1]))
+    if result is None:
+        return None
+    return (torch.from_numpy(result[0]).to(rhs.device), torch.from_numpy(result[1]))
 
 
 def conjugate_gradients(
@@ -198,7 +200,7 @@ def conjugate_gradients(
 
     Returns:
         The ``[n, k]`` solution and the ``[steps, 2, k]`` coefficients alpha and beta, or None if the relative
-            ``tolerance`` is not met in ``limit`` steps.
+            ``tolerance`` is not met in ``limit`` steps, or as soon as a residual is not finite.
     """
     x, residual, direction = torch.zeros_like(rhs), rhs, precondition(rhs)
     squares, steps = (residual * direction).sum(0), []
@@ -213,7 +215,10 @@ def conjugate_gradients(
         beta = torch.where(squares > 0, new_squares / squares, 0.0)
         direction, squares = preconditioned + beta * direction, new_squares
         steps.append(torch.stack([alpha, beta]))
-        if bool((squares <= goal).all()):
+        finite, converged = torch.stack([squares.isfinite().all(), (squares <= goal).all()]).tolist()
+        if not finite:
+            return None
+        if converged:
             return x, torch.stack(steps)
     return None
 

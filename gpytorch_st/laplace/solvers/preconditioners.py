@@ -1,4 +1,7 @@
-"""Preconditioners ``C' E^-1 C`` for ``H``, with ``C = I - c`` as sparse as ``B``, and ``E`` diagonal."""
+"""Preconditioners ``C' E^-1 C`` for ``H``, with ``C = I - c`` as sparse as ``B``, and ``E`` diagonal.
+
+They are built and applied row after row, so all tensors here are on the CPU.
+"""
 
 from typing import NamedTuple
 
@@ -7,13 +10,10 @@ from torch import Tensor
 
 from ..._compiled import conjugate as loops
 from ...graph.conditioning import Graph
-from ...operators import backend
-from ...operators.backend import array, chunks
+from ...operators.backend import array
 from ...operators.vecchia import multiply, sparse_arrays
 from .base import Precision
 
-# The most sweeps of `_by_sweeps`, and the change in the weights at which it stops.
-_SWEEPS, _SETTLED = 30, 1e-3
 # The limit in `_is_stable`: far above the largest of millions of squared standard normal values.
 _UNSTABLE = 1e3
 
@@ -50,42 +50,11 @@ def diagonal_update(precision: Precision) -> Preconditioner:
 
 def incomplete_cholesky(precision: Precision) -> Preconditioner:
     """Return the Cholesky factor of ``H`` without fill-in. It is exact where ``W`` is zero or huge."""
-    if not backend.compiled(precision.weights):
-        return _by_sweeps(precision)
     matrix = sparse_arrays(precision.weights, precision.graph)
     weights, scales = loops.incomplete_cholesky(
         matrix, array(1 / precision.variances), array(precision.curvature)
     )
     return Preconditioner(torch.from_numpy(weights), torch.from_numpy(scales), _unshared(precision))
-
-
-def _by_sweeps(precision: Precision) -> Preconditioner:
-    """Return `incomplete_cholesky` by Chow and Patel's fixed-point updates of all rows at once, for a GPU."""
-    graph = _unshared(precision)
-    (n, m), neighbors = graph.neighbors.shape, graph.neighbors.long()
-    a, inverse = precision.graph.per_row(precision.weights) * (neighbors >= 0), 1 / precision.variances
-    # Each row's entries, its diagonal among them, sorted so that a column's slot can be looked up.
-    columns, slots = torch.cat([neighbors, graph.block_rows.long().unsqueeze(1)], 1).sort(1)
-    pivots = inverse + precision.curvature
-    c = a * (inverse / pivots).unsqueeze(1)
-    for _ in range(_SWEEPS):
-        sums = a.new_zeros(n * (m + 1))
-        for rows in chunks(n, m * m, a.device):
-            near, wanted = neighbors[rows], neighbors[rows, None].expand(-1, m, -1).contiguous()
-            neighbor_columns = columns[near]
-            found = torch.searchsorted(neighbor_columns, wanted).clamp_max_(m)
-            updates = a[rows, :, None] * (a[rows] * inverse[rows, None]).unsqueeze(1)
-            updates -= c[rows, :, None] * (c[rows] * pivots[rows, None]).unsqueeze(1)
-            positions = near.clamp_min(0).unsqueeze(2) * (m + 1) + slots[near].gather(2, found)
-            sums.index_add_(
-                0, positions.flatten(), (updates * (neighbor_columns.gather(2, found) == wanted)).flatten()
-            )
-        sums, before = sums.view(n, m + 1), c
-        pivots = inverse + precision.curvature + sums[:, m].clamp_min(0)
-        c = (a * inverse.unsqueeze(1) - sums[:, :m]) / pivots.unsqueeze(1) * (neighbors >= 0)
-        if not (c - before).abs().max() > _SETTLED:
-            break
-    return Preconditioner(c, pivots.rsqrt(), graph)
 
 
 def _is_stable(precision: Precision, preconditioner: Preconditioner) -> bool:

@@ -69,8 +69,7 @@ class PosteriorVariances:
             first, order = self.neighbors.amin(1).sort()
             parts = []
             for rows in chunks(q, self.n // 64, order.device):
-                blocks = solver.half_solve(self._columns(order[rows]), int(first[rows.start]))
-                parts.append(torch.stack([block.square().sum(0) for block in blocks]).sum(0))
+                parts.append(solver.inverse_quadratic(self._columns(order[rows]), int(first[rows.start])))
             return torch.cat(parts)[order.argsort()]
         if isinstance(solver, IterativeSolver) and q > _MAX_SOLVES and not self.weights.requires_grad:
             return self._from_draws(solver)
