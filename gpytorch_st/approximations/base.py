@@ -20,6 +20,7 @@ from ..kernels import Covariance
 from ..kernels.covariance import batch_shape
 from ..neighbors import ORDERINGS
 from ..neighbors.backends.scan import variances as variances_of
+from ..neighbors.index import BACKENDS
 from ..operators.base import stack
 from ..operators.factors import vecchia_factors
 from ..operators.vecchia import VecchiaLinearOperator
@@ -32,6 +33,7 @@ from .seams import ApproximateCovariance, ForwardingKernel, eager, refuse_nestin
 from .search import NeighborSearch, choose_ordering, extrapolates_well
 
 _CHOICES = {
+    "backend": BACKENDS,
     "neighbors": ("auto", "correlation", "euclidean", "conditional"),
     "ordering": ("auto", *ORDERINGS),
 }
@@ -55,6 +57,7 @@ class Approximation(ForwardingKernel):
     """
 
     ranks: Ranks = ALONE
+    backend = "auto"
     _share = 1.0  # the share of the rows that the objective scores
 
     def __init__(
@@ -65,6 +68,8 @@ class Approximation(ForwardingKernel):
         neighbors: str = "auto",
         ordering: str = "auto",
         seed: int = 0,
+        *,
+        backend: str = "auto",
     ) -> None:
         _check_base_kernel(base_kernel)
         super().__init__()
@@ -73,7 +78,7 @@ class Approximation(ForwardingKernel):
         self._plans: dict[tuple, NeighborCache] = {}
         self._held = False
         self.num_neighbors, self.num_prediction_neighbors = num_neighbors, num_prediction_neighbors
-        self.neighbors, self.ordering, self.seed = neighbors, ordering, seed
+        self.neighbors, self.ordering, self.seed, self.backend = neighbors, ordering, seed, backend
 
     # What a subclass writes
 
@@ -381,6 +386,7 @@ class Approximation(ForwardingKernel):
             ordering,
             ordering == "auto" and extrapolates_well(self.base_kernel, noise),
             self.ranks,
+            self.backend,
             covariance.stationary_in_time,
             *covariance.active_columns,
         )
@@ -400,6 +406,7 @@ class Approximation(ForwardingKernel):
             by_time = distributed or not has_neighbors
             ordering = "time" if by_time else choose_ordering(self.base_kernel, covariance, x, noise)
         cache = NeighborCache(covariance, x, ordering, self.seed, self.ranks, options)
+        cache.index.backend = self.backend
         if has_neighbors:
             cache.timeline.check_spans()
         self._plans[key] = cache

@@ -28,6 +28,8 @@ class VecchiaKernel(Approximation):
         ordering: ``"time"``, ``"time_random"``, ``"random"``, ``"maxmin"`` or ``"none"``. ``"auto"`` is
             ``"time"`` for a Gneiting kernel or a station network, and otherwise ``"maxmin"`` or ``"random"``.
         seed: Fixes the random part of the ordering.
+        backend: What searches for neighbours, as in `ordered_neighbors`. ``"auto"`` is KeOps on CUDA if it
+            works there, and otherwise the CPU's tree.
 
     Raises:
         TypeError: If ``base_kernel`` is not a kernel.

@@ -54,6 +54,7 @@ class VIFKernel(Approximation):
         learn_inducing_points: Whether the inducing points are parameters.
         residual_search: ``"pool"`` ranks the rows that are most correlated under ``K``. ``"exact"`` ranks all
             rows, in nearly quadratic time; ``"cover_tree"``, ``"keops"`` and ``"torch"`` name its backend.
+        backend: What searches for the pool, as in `VecchiaKernel`.
 
     Example:
         >>> import gpytorch, torch
@@ -78,8 +79,11 @@ class VIFKernel(Approximation):
         *,
         learn_inducing_points: bool = False,
         residual_search: str = "pool",
+        backend: str = "auto",
     ) -> None:
-        super().__init__(base_kernel, num_neighbors, num_prediction_neighbors, neighbors, ordering, seed)
+        super().__init__(
+            base_kernel, num_neighbors, num_prediction_neighbors, neighbors, ordering, seed, backend=backend
+        )
         check_inputs(inducing_points := as_floating(inducing_points), "inducing_points")
         self.residual_search = check_choice(residual_search, "residual_search", RESIDUAL_SEARCHES)
         points, self._switched_off = inducing_points.detach().clone(), False

@@ -78,7 +78,9 @@ class DistributedTimeline(Timeline):
         candidates = points.take(cache.inputs)[by_position].to(x.dtype)
         if len(sent):
             below = None if limit is None else torch.searchsorted(positions, limit[sent] + self.start)
-            best = NeighborIndex(candidates).search(covariance, k, queries[sent], below, metric)
+            best = NeighborIndex(candidates, cache.index.backend).search(
+                covariance, k, queries[sent], below, metric
+            )
             found[sent] = look_up(positions, best)
         return found
 

@@ -70,7 +70,7 @@ class Pools:
         self.index, self.levels = index, []
         while (count := count // _THINNING) >= _MIN_PLACES:
             rows = (priority < count).nonzero().squeeze(1)
-            self.levels.append((rows, NeighborIndex(x[rows])))
+            self.levels.append((rows, NeighborIndex(x[rows], index.backend)))
 
     def search(self, covariance: Covariance, k: int, queries: Tensor, limit: Tensor) -> Tensor:
         """Return ``[q, p]`` candidates for ``k`` neighbours. Repeats and -1 may occur in any position."""
@@ -118,7 +118,7 @@ class Pools:
         spacing = np.median(scipy.spatial.KDTree(places).query(places[:: -(-len(places) // 1000)], [rank])[0])
         scales = x.new_ones(x.size(1))
         scales[self._columns[:-1]] = float(np.median(gaps) / (spacing or 1.0))
-        return scales, NeighborIndex(x * scales)
+        return scales, NeighborIndex(x * scales, self.index.backend)
 
 
 def _torch_choice(
@@ -255,7 +255,7 @@ class Templates:
         points = np.zeros((len(ticks), index.reference.size(1)))
         points[:, columns] = np.tile(places, (count, 1))
         points[:, columns[-1]] = view.layout.time_origin + view.layout.time_step * ticks
-        complete = NeighborIndex(torch.from_numpy(points).to(index.reference))
+        complete = NeighborIndex(torch.from_numpy(points).to(index.reference), index.backend)
         self._pools = Pools(complete, covariance, seed, wide=True)
 
     @staticmethod

@@ -73,11 +73,15 @@ class NeighborIndex:
     """An index for neighbour searches among the rows of ``reference [n, D]``.
 
     It caches trees and tables from one search to the next, so ``reference`` must not be modified.
+    ``backend`` is the default of `search`. For a kernel without bounds, ``"tree"`` and ``"keops"`` then find
+    the candidates.
     """
 
-    def __init__(self, reference: Tensor) -> None:
+    backend = "auto"
+
+    def __init__(self, reference: Tensor, backend: str = "auto") -> None:
         check_inputs(reference, "reference")
-        self.reference = reference.detach()
+        self.reference, self.backend = reference.detach(), backend
         self._views: dict[tuple[int, ...], PackedReference] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -110,6 +114,8 @@ class NeighborIndex:
         """
         k = check_count(k, "k", 0)
         terms = ranking_terms(covariance, check_choice(metric, "metric", METRICS), self.reference)
+        if backend == "auto" and not (terms is None and self.backend in _BOUNDED_SEARCHES):
+            backend = self.backend
         chosen = _choose_backend(check_choice(backend, "backend", BACKENDS), terms, self.reference.device)
         queries, limit = checked_queries(self.reference, queries, limit)
         width = min(k, int(limit.max())) if len(limit) else 0
@@ -128,7 +134,7 @@ class NeighborIndex:
 
     def _search_terms(self, task: SearchTask, terms: Terms) -> Tensor:
         """Return the ``[q, k]`` best rows under ``terms``. Without KeOps, the CPU does it for any device."""
-        search = _BOUNDED_SEARCHES[_choose_backend("auto", terms, self.reference.device)]
+        search = _BOUNDED_SEARCHES[_choose_backend(self.backend, terms, self.reference.device)]
         return search(task, self._pack(terms.for_ranking(), task.queries))
 
     def view(self, columns: list[int]) -> PackedReference:
