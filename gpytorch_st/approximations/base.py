@@ -466,8 +466,8 @@ def ranks_of(model: torch.nn.Module) -> Ranks:
 
 def check_noise(noise: Tensor) -> None:
     """Refuse noise variances that are negative or not finite."""
-    check_finite(noise, "The noise")
-    if bool((noise < 0).any()):
+    if not bool(((noise >= 0) & (noise < torch.inf)).all()):
+        check_finite(noise, "The noise")
         raise ValueError(
             "The noise has negative values. It is a variance: give the squares of standard errors."
         )

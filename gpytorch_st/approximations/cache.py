@@ -314,8 +314,12 @@ def parameter_values(kernel: Kernel) -> list[Tensor]:
     for _, raw, constraint in kernel.named_parameters_and_constraints():
         raw = raw.detach().double()
         value = raw.reshape(1, -1) if constraint is None else constraint.transform(raw).reshape(-1, 1)
-        values.append(value.to("cpu", copy=True))
-    return values
+        values.append(value)
+    if len({value.device for value in values}) != 1 or values[0].is_cpu:
+        return [value.to("cpu", copy=True) for value in values]
+    # Each copy from a GPU is a synchronisation, so make only one.
+    parts = torch.cat([value.flatten() for value in values]).cpu().split([value.numel() for value in values])
+    return [part.view(value.shape) for part, value in zip(parts, values, strict=True)]
 
 
 def _relative_change(before: list[Tensor], now: list[Tensor]) -> float:
