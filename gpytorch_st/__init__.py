@@ -14,6 +14,7 @@ from .kernels import GneitingKernel
 from .laplace import LaplaceGP, LaplaceMarginalLogLikelihood, NotConvergedError
 from .likelihoods import BernoulliLogitLikelihood, PoissonLikelihood, ZCPTNLikelihood
 from .neighbors import ordered_neighbors
+from .operators.precision import float32_blocks
 from .simulation import simulate
 from .training import (
     ExactMarginalLogLikelihood,
@@ -43,6 +44,7 @@ __all__ = [
     "distributed",
     "explain",
     "fit",
+    "float32_blocks",
     "kmeans",
     "ordered_neighbors",
     "simulate",

@@ -23,6 +23,7 @@ from ..kernels.covariance import packed_columns
 from . import backend, blocks
 from .backend import array, chunks
 from .blocks import NOISE_FLOOR
+from .precision import block_dtype
 from .recompute import sums_of_rows
 
 # Up to this many pairs, autograd keeps the kernel's intermediate results. Beyond it they are computed again.
@@ -42,7 +43,10 @@ def table_factors(
     shifts = bool(graph.time_step) and covariance.stationary_in_time
     shifts &= not (x.requires_grad and torch.is_grad_enabled())
     table = pair_table(graph, x, columns, shifts, families=backend.compiled(x))
-    noise, results = _floor_noise(covariance, x, noise, table), []
+    with torch.no_grad():
+        diagonal = covariance.diagonal(x if table.places is None else x[table.places[1]])
+    noise, results = _floor_noise(diagonal, noise.to(covariance.dtype), table), []
+    dtype = block_dtype(diagonal, noise)
     if table.families is not None:
         results = _family_factors(covariance, x, noise, graph, table)
         if not results:
@@ -52,7 +56,9 @@ def table_factors(
         span: PairSpan, kernel: Covariance, x: Tensor, noise: Tensor, features: Tensor, known: Any = None
     ) -> tuple[Tensor, Tensor]:
         values = pair_covariances(kernel, x, span.first, span.second)
-        return _TableFactors.apply(values, noise, features, span, known)
+        values, noise, features, *known = (t.to(dtype) for t in (values, noise, features, *(known or ())))
+        weights, variances = _TableFactors.apply(values, noise, features, span, known)
+        return weights.to(x.dtype), variances.to(x.dtype)
 
     kept: list[tuple[Tensor, ...]] = []
     pairs, inputs = 0, (covariance, x, noise, features)
@@ -81,14 +87,11 @@ def table_factors(
     return weights, variances
 
 
-def _floor_noise(covariance: Covariance, x: Tensor, noise: Tensor, table: PairTable) -> Tensor:
-    """Do as `floor_noise` does, but evaluate each place once and leave a common noise common if possible."""
-    with torch.no_grad():
-        floor = covariance.diagonal(x if table.places is None else x[table.places[1]])
-        floor = NOISE_FLOOR[covariance.dtype] * floor
-    noise = noise.to(covariance.dtype)
+def _floor_noise(diagonal: Tensor, noise: Tensor, table: PairTable) -> Tensor:
+    """Do as `floor_noise` does, from each place's variance, and leave a common noise common if possible."""
+    floor = NOISE_FLOOR[noise.dtype] * diagonal
     # On a GPU the comparison would cost a synchronisation, and a noise for each row costs nothing.
-    if backend.compiled(x) and bool(noise.min() >= floor.max()):
+    if backend.compiled(noise) and bool(noise.min() >= floor.max()):
         return noise
     return noise.clamp_min(floor if table.places is None else floor[table.places[0]])
 
