@@ -21,7 +21,6 @@ from functools import cache, partial
 import torch
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 DEVICE_TYPE = "mockgpu"
 SUBSCRIPTS = ("index", "index_put", "index_put_", "_index_put_impl_")
@@ -44,6 +43,10 @@ class Resident(torch.Tensor):
 
     @staticmethod
     def over(plain):
+        if plain.is_sparse:  # It has no storage, so a dense shell carries the whole tensor.
+            shell = Resident.over(torch.empty((), dtype=plain.dtype, device="cpu").expand(plain.size()))
+            _memory[shell.untyped_storage()] = plain
+            return shell
         resident = torch.Tensor._make_wrapper_subclass(
             Resident,
             plain.size(),
@@ -55,7 +58,13 @@ class Resident(torch.Tensor):
         _memory[resident.untyped_storage()] = plain.untyped_storage()
         return resident
 
+    @property
+    def is_sparse(self):
+        return torch.is_tensor(_memory[self.untyped_storage()])
+
     def contents(self):
+        if self.is_sparse:
+            return _memory[self.untyped_storage()]
         plain = torch.empty((), dtype=self.dtype, device="cpu")
         return plain.set_(_memory[self.untyped_storage()], self.storage_offset(), self.size(), self.stride())
 
@@ -95,7 +104,18 @@ def _lift(value):
 
 
 def _tensors_in(*trees):
-    return list(filter(torch.is_tensor, tree_leaves(trees)))
+    found = []
+    for tree in trees:
+        if isinstance(tree, torch.Tensor):
+            found.append(tree)
+        elif isinstance(tree, tuple | list):
+            found += _tensors_in(*tree)
+    return found
+
+
+@cache
+def _written_arguments(op):
+    return [(i, formal.name) for i, formal in enumerate(op._schema.arguments) if formal.is_write]
 
 
 class Call:
@@ -103,7 +123,7 @@ class Call:
 
     def __init__(self, op, args, kwargs):
         self.op, self.args, self.kwargs, self.name = op, args, kwargs, op._opname
-        self.operands = _tensors_in(args, kwargs)
+        self.operands = _tensors_in(*args, *kwargs.values())
         self.from_device = Resident in map(type, self.operands)
         if self.name == "copy_":
             self.to_device = isinstance(args[0], Resident)
@@ -112,12 +132,8 @@ class Call:
         else:
             self.to_device = kwargs["device"].type == DEVICE_TYPE
         self.transfer = self.name in ("_to_copy", "copy_")
-        self.targets = [
-            tensor
-            for i, formal in enumerate(op._schema.arguments)
-            if formal.is_write
-            for tensor in _tensors_in(args[i] if i < len(args) else kwargs.get(formal.name))
-        ]
+        written = [args[i] if i < len(args) else kwargs.get(name) for i, name in _written_arguments(op)]
+        self.targets = _tensors_in(*written)
 
     def execute(self):
         args = _convert(self.args, _lower)
@@ -125,7 +141,7 @@ class Call:
         result = self.op(*args, **kwargs)
         if self.targets:
             # `out=`, `resize_` and `squeeze_` change a layout, which the caller's tensor must follow.
-            for theirs, ours in zip(self.operands, _tensors_in(args, kwargs), strict=True):
+            for theirs, ours in zip(self.operands, _tensors_in(*args, *kwargs.values()), strict=True):
                 if theirs.size() != ours.size() or theirs.stride() != ours.stride():
                     theirs.data = Resident.over(ours)
             return (None, self.targets[0], tuple(self.targets))[min(len(self.op._schema.returns), 2)]

@@ -1,0 +1,33 @@
+"""Each likelihood, approximation and solver of a `LaplaceGP` gives the CPU's results on a device."""
+
+import pytest
+
+import gpytorch_st as gst
+from tests.device.support import (
+    APPROXIMATIONS,
+    Latent,
+    approximate,
+    assert_same_on_device,
+    moments,
+    value_and_gradient,
+)
+from tests.support import gneiting, network, scattered
+
+LIKELIHOODS = {
+    "bernoulli": (gst.BernoulliLogitLikelihood, lambda y: (y > 0).double()),
+    "poisson": (gst.PoissonLikelihood, lambda y: y.exp().round()),
+    "zcptn": (gst.ZCPTNLikelihood, lambda y: y.clamp_min(0) ** 1.5),
+}
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.parametrize("name", APPROXIMATIONS)
+@pytest.mark.parametrize("likelihood", LIKELIHOODS)
+def test_objective_and_prediction(likelihood, name, solver):
+    (x, y), (kind, observe) = network(8, 5), LIKELIHOODS[likelihood]
+    assert_same_on_device(
+        lambda: Latent(x, observe(y), approximate(name, gneiting(), x), kind(), solver=solver),
+        lambda model: value_and_gradient(model) + moments(model, scattered(3, seed=1)[0]),
+        # A device has its own preconditioner, on which the stochastic estimates depend.
+        1e-6 if solver == "direct" else 1e-3,
+    )
