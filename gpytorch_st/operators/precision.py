@@ -19,6 +19,9 @@ class float32_blocks(gpytorch.settings._feature_flag):
     do the blocks on a CPU, where PyTorch is allowed to use TF32, and where any row's noise is below 0.001 of
     the largest variance, as in the latent process of a `LaplaceGP`.
 
+    Args:
+        state: Whether the setting is on inside the block.
+
     Example:
         >>> import gpytorch_st as gst
         >>> with gst.float32_blocks():
