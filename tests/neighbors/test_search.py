@@ -19,7 +19,7 @@ from scipy.special import gammaln, kve
 
 from gpytorch_st.kernels import Covariance, GneitingKernel
 from gpytorch_st.neighbors import NeighborIndex, index, ordered_neighbors
-from gpytorch_st.neighbors.backends import keops, tree
+from gpytorch_st.neighbors.backends import clusters, keops, tree
 from gpytorch_st.neighbors.backends import scan as exhaustive
 
 
@@ -334,7 +334,7 @@ def require_keops(device="cpu"):
 @pytest.mark.parametrize("data", ["gaps", "scattered", "shuffled"])
 def test_keops_neighbors_are_the_best(data, kernel, monkeypatch):
     require_keops()
-    monkeypatch.setitem(keops._QUERIES, "cpu", 100)
+    monkeypatch.setattr(clusters, "_BUDGET", 500)
     x, kernel = DATA[data](), KERNELS[kernel]()
     assert_best(ordered_neighbors(x, kernel, 9, "keops"), dense_scores(kernel, x, x))
 
@@ -354,15 +354,6 @@ def test_keops_with_a_sum_and_queries_off_the_default_device():
     with torch.device("meta"):
         found = NeighborIndex(x).search(Covariance(kernel, x), 9, queries, backend="keops")
     assert_best(found, dense_scores(kernel, queries, x), len(x))
-
-
-def test_keops_reads_only_the_windows_that_matter(monkeypatch):
-    require_keops()
-    pairs, reduce = [], keops._reduce
-    monkeypatch.setattr(keops, "_reduce", lambda *a: pairs.append(len(a[1]) * len(a[4])) or reduce(*a))
-    x = network(20, 300)
-    assert torch.equal(ordered_neighbors(x, gneiting(), 9, "keops"), ordered_neighbors(x, gneiting(), 9))
-    assert sum(pairs) < len(x) ** 2 / 10
 
 
 def test_a_broken_keops_is_passed_over_once_or_refused(monkeypatch):

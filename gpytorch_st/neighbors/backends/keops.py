@@ -1,6 +1,7 @@
-"""The KeOps search: a k-smallest reduction over a window of time around each query.
+"""The KeOps search: k-smallest reductions over block-sparse ranges in space and time.
 
-The window is widened until no row outside it can be among the best.
+A first pass over a few rows bounds each query's k-th best score from below. The second pass compares each
+cluster of queries with the rows whose upper bound reaches that score, which `clusters` lists.
 """
 
 import contextlib
@@ -20,9 +21,11 @@ from torch import Tensor
 from ..._compiled.formula import TINY
 from ..._keops_setup import IMPORT_FAILURE
 from ...kernels import Terms
+from .clusters import CLUSTER, Blocks, Clusters, split_by_limit
+from .ranking import make_score
 from .task import PackedTask, SearchTask
 
-# Queries in one reduction, by device type.
+# Queries in one reduction of the residual search, by device type.
 _QUERIES = {"cpu": 256, "cuda": 16384}
 # The cost of a row that a query's limit excludes.
 _PENALTY = 1e300
@@ -48,7 +51,11 @@ def _failure(device: torch.device) -> str | None:
         from pykeops.torch import LazyTensor
 
         if device.type == "cuda" and not pykeops.config.gpu_available:
-            return "it found no CUDA toolkit; install one, or name its folder in CUDA_PATH"
+            return (
+                "it found no GPU, or could not load libcuda and libnvrtc; install a CUDA toolkit, put the "
+                "folders of both libraries on the loader's path (ldconfig or LD_LIBRARY_PATH), and name the "
+                "toolkit's folder in CUDA_PATH or CUDA_HOME, which locate only its headers"
+            )
         x = torch.tensor([[0.0], [1.0], [3.0]], dtype=torch.float64, device=device)
         with torch.device("cpu"), contextlib.redirect_stdout(io.StringIO()):
             nearest = (LazyTensor(x[:, None]) - LazyTensor(x[None])).square().argKmin(2, dim=1)
@@ -65,7 +72,7 @@ def _unavailable(device: torch.device) -> str:
 def keops_available(device: torch.device) -> bool:
     """Return whether KeOps works on a device, and warn once if it does not."""
     if _failure(device):
-        message = f"{_unavailable(device)} The neighbour search uses plain torch, in quadratic time."
+        message = f"{_unavailable(device)} The neighbour search uses the tree on the CPU instead."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return not _failure(device)
 
@@ -153,24 +160,35 @@ def _reduce(
     points: Tensor,
     rows: Tensor,
     k: int,
+    ranges: tuple[Tensor, ...] | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Return the ``[q, k]`` best of ``rows`` for each query, and the ``[q]`` scores of the k-th best."""
+    """Return the ``[q, k]`` best of ``rows`` for each query, and the ``[q]`` scores of the k-th best.
+
+    KeOps keeps the first of tied rows, so each range must list the latest first. ``len(points)`` is padding.
+    """
     from pykeops.torch import LazyTensor
 
-    # KeOps keeps the first of tied rows, so sort them latest first. Pad a short window with excluded rows.
-    rows = torch.cat(
-        [rows.sort(descending=True).values, rows.new_full((max(k - len(rows), 0),), len(points))]
-    )
+    rows = torch.cat([rows, rows.new_full((k,), len(points))])
     scores = score(queries, points[rows.clamp_max(len(points) - 1)])
     beyond_limit = LazyTensor(rows.to(points)[:, None], axis=1) - LazyTensor(
         limit.to(points)[:, None], axis=0
     )
     with torch.device("cpu"):  # KeOps creates tensors on the default device and reads their values.
-        costs, positions = beyond_limit.ifelse(_PENALTY, -scores).Kmin_argKmin(k, dim=1)
-    found = rows[positions.reshape(-1, k).long()]
-    missing = found >= limit[:, None]
-    last = -costs.reshape(-1, k)[:, -1]
-    return found.masked_fill(missing, -1), last.masked_fill(missing[:, -1], -math.inf)
+        costs, positions = beyond_limit.ifelse(_PENALTY, -scores).Kmin_argKmin(k, dim=1, ranges=ranges)
+    costs, found = costs.reshape(-1, k), rows[positions.reshape(-1, k).long()]
+    missing = costs >= _PENALTY
+    return found.masked_fill(missing, -1), (-costs[:, -1]).masked_fill(missing[:, -1], -math.inf)
+
+
+def _block_ranges(blocks: Blocks, size: int, device: torch.device) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """Return the blocks' rows, latest first in each block and padded with ``size``, and KeOps's ranges."""
+    rows, ends = torch.from_numpy(blocks.rows).to(device), torch.from_numpy(blocks.ends).to(device)
+    block = torch.searchsorted(ends, torch.arange(len(rows), device=device), right=True)
+    keys = block * (size + 1) + (size - rows).masked_fill(rows < 0, 0)
+    slices = torch.arange(1, len(ends) + 1, device=device)
+    of_queries = torch.stack([(slices - 1) * CLUSTER, (slices * CLUSTER).clamp_max(len(blocks.queries))], 1)
+    of_rows = torch.stack([torch.cat([ends.new_zeros(1), ends[:-1]]), ends], 1)
+    return size - keys.sort().values % (size + 1), (of_queries, slices, of_rows, of_rows, slices, of_queries)
 
 
 def search_keops(task: SearchTask, packed: PackedTask) -> Tensor:
@@ -179,21 +197,21 @@ def search_keops(task: SearchTask, packed: PackedTask) -> Tensor:
     _require(device)
     score = functools.partial(_lazy_log_covariance, packed.terms)
     points, queries = packed.tensors()
-    by_time, limit = points[:, -1].argsort(stable=True), task.limit
+    bounds, limits = make_score(packed.terms, packed.ticks), task.limit.cpu().numpy()
     found = torch.empty(len(queries), task.k, dtype=torch.int32, device=device)
-    infinity = points.new_full((1,), math.inf)
-    for pending in queries[:, -1].argsort(stable=True).split(_QUERIES.get(device.type, 256)):
-        rows, margin = by_time[by_time < limit[pending].max()], 16 * task.k
-        times = torch.cat([-infinity, points[rows, -1], infinity])
-        while len(pending):
-            batch = queries[pending]
-            start = max(int(torch.searchsorted(times, batch[0, -1])) - 1 - margin, 0)
-            stop = min(int(torch.searchsorted(times, batch[-1, -1], right=True)) - 1 + margin, len(rows))
-            best, last = _reduce(score, batch, limit[pending], points, rows[start:stop], task.k)
-            found[pending] = best.int()
-            lag_outside = torch.minimum(batch[:, -1] - times[start], times[stop + 1] - batch[:, -1])
-            pending = pending[lag_outside.isfinite() & (packed.terms.ceiling(lag_outside) >= last)]
-            margin *= 4
+
+    def compare(blocks: Blocks) -> Tensor:
+        """Keep the best rows of the blocks for their queries, and return the k-th best scores."""
+        which = torch.from_numpy(blocks.queries).to(device)
+        rows, ranges = _block_ranges(blocks, len(points), device)
+        best, last = _reduce(score, queries[which], task.limit[which], points, rows, task.k, ranges)
+        found[which] = best.int()
+        return last
+
+    for group in split_by_limit(limits, task.k):
+        clusters = Clusters(packed, bounds, limits, group)
+        for blocks in clusters.candidates(compare(clusters.seeds(task.k)).cpu().numpy()):
+            compare(blocks)
     return found
 
 
@@ -223,6 +241,6 @@ def search_keops_residual(
         queries = torch.cat(
             [packed[chunk], query_features[chunk], query_features.new_zeros(len(chunk), 1)], 1
         )
-        rows = torch.arange(int(task.limit[chunk].max()), device=query_features.device)
+        rows = torch.arange(int(task.limit[chunk].max()), device=query_features.device).flip(0)
         found[chunk] = _reduce(score, queries, task.limit[chunk], points, rows, task.k)[0].int()
     return found
