@@ -54,17 +54,22 @@ def test_the_pairs_a_row_are_few_and_do_not_grow_with_the_days(monkeypatch):
         return reduce(*arguments)
 
     monkeypatch.setattr(keops, "_reduce", counted)
-    for days in (8, 24):
-        x = network(1000, days)
+    # The first days have fewer rows before them, so both records are much longer than the kernel's memory.
+    for x in (network(6000, 1), network(200, 40), network(200, 120)):
         pairs.clear()
         assert torch.equal(ordered_neighbors(x, kernel, 9, "keops"), ordered_neighbors(x, kernel, 9, "tree"))
         means.append(sum(pairs) / len(x))
-    assert max(means) < 1000 and means[1] < 1.25 * means[0]
+    assert means[0] < 1000  # A window of time would score 3,000 pairs a row of this single day.
+    assert means[2] < min(3000, 1.25 * means[1])
 
 
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
 @pytest.mark.parametrize("name", ["gneiting", "any-smoothness", "products"])
 def test_the_formulas_compile_with_nvcc(name, monkeypatch, tmp_path):
+    from keopscore.config import cuda_config
+
+    # Without a GPU KeOps knows no version of CUDA, and its generators compare one on import.
+    monkeypatch.setattr(cuda_config, "get_cuda_version", lambda: 12000)
     from keopscore.mapreduce.gpu.GpuReduc1D_ranges import GpuReduc1D_ranges
     from keopscore.mapreduce.MapReduce import MapReduce
     from pykeops.torch import Genred
