@@ -1,8 +1,8 @@
 """The hot loops for the CPU, compiled by Numba, and the NumPy functions that prepare and run them.
 
 Nothing here imports torch. Callers pass NumPy arrays and a number of threads, and wrap the results for
-autograd themselves. The algebra also exists in plain torch, in the calling layer, for GPUs and other kernels.
-The bookkeeping (`hashing`, `block_families`, `maxmin`) has no torch version, and always runs on the CPU.
+autograd themselves. Factors and products also exist in plain torch, in the calling layer, for GPUs. The
+sparse solves, `conjugate` and the bookkeeping (`hashing`, `block_families`, `maxmin`) always run on the CPU.
 
 Tools:
     runtime         The decorators that compile a function, and aligned buffers.
