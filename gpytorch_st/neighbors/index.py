@@ -161,7 +161,7 @@ def describe_search(covariance: Covariance, rows: int, device: torch.device) -> 
     if envelope.fit is Fit.EXACT:
         return True, {
             "tree": "The search is exact: a tree skips rows by upper bounds on the kernel.",
-            "keops": "The search is exact: KeOps skips times by upper bounds on the kernel.",
+            "keops": "The search is exact: KeOps skips blocks of rows by upper bounds on the kernel.",
         }[_choose_backend("auto", envelope.terms, device)]
     if rows * (rows - 1) // 2 <= FEW_PAIRS:
         return True, "The search is exact: there are so few rows that it compares all pairs."
