@@ -30,6 +30,7 @@ Neighbours:
     tree            A tree of bounding boxes.
     bounds          An upper bound of the covariance over a box.
     tree_search     The exact search for the points of highest covariance.
+    candidates      The rows that a cluster of queries must score, for KeOps.
     rankings        Neighbours in a station network, from ranked lists of candidates.
     greedy          The choice of neighbours that lower the conditional variance most.
     maxmin          The max-min ordering.
