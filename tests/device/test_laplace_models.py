@@ -28,6 +28,6 @@ def test_objective_and_prediction(likelihood, name, solver):
     assert_same_on_device(
         lambda: Latent(x, observe(y), approximate(name, gneiting(), x), kind(), solver=solver),
         lambda model: value_and_gradient(model) + moments(model, scattered(3, seed=1)[0]),
-        # A device has its own preconditioner, on which the stochastic estimates depend.
-        1e-6 if solver == "direct" else 1e-3,
+        # Conjugate gradients amplify the differences in rounding between the two devices.
+        1e-6 if solver == "direct" else 1e-5,
     )
