@@ -7,6 +7,9 @@ import torch
 
 from gpytorch_st.operators import backend
 
+# The tests' data are small, but they are there to check the compiled loops. Subprocesses inherit this.
+os.environ.update(GPYTORCH_ST_COMPILE="always", GPYTORCH_ST_QUIET="1")
+
 
 @pytest.fixture(scope="session")
 def data_dir():

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._threads import spread
+from .cache import defer
 from .formula import Formula, add_variance_grad, make_formula, summed_variance
 from .kernel_rows import (
     KernelRows,
@@ -281,6 +282,11 @@ def _backward(
                 grad_noise[member if len(grad_noise) > 1 else 0] += p[slot, lane] * b[slot, lane]
                 for k in range(columns if need_grad_x else 0):
                     grad_x[member, k] += kernel_rows.grad_points[slot, k, lane]
+
+
+def deferred(seconds: float, calls: int, backward: bool) -> bool:
+    """Return whether factors that take about ``seconds`` in torch should be made there. See `cache.defer`."""
+    return defer(_backward if backward else _forward, seconds, calls)
 
 
 def factor(formula: Formula, problem: Blocks, threads: int) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ import numpy as np
 from .._threads import spread
 from . import factors
 from .block_families import Families
+from .cache import defer
 from .factors import (
     Blocks,
     Buffers,
@@ -37,6 +38,8 @@ from .simd import LANES, add_to, load, prefetch_row, splat, store, total
 _LEAST_SHARE = 1e-5
 # The number of vectors that `_add_rows` takes at once.
 _RUN = 5
+# What families save for each entry of a block, over the evaluations that one graph serves.
+_SAVED_SECONDS = 5e-8
 
 
 class _FamilyBuffers(NamedTuple):
@@ -208,6 +211,11 @@ def _process_families(
         if backward:
             backpropagate_table(problem.slots[first : min(first + LANES, stop)], work.whole)
     return grad_noise
+
+
+def deferred(blocks: int, m: int) -> bool:
+    """Return whether so few blocks of ``m`` neighbours should do without families. See `cache.defer`."""
+    return defer(_process_families, blocks * m * m * _SAVED_SECONDS, calls=5)
 
 
 def run(

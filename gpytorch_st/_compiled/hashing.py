@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from .cache import defer
 from .runtime import Array, inline, loop
 
 _MULTIPLIER = -7046029254386353131  # 2^64 over the golden ratio, which spreads consecutive keys
 ABSENT = -(1 << 62)  # the key of a missing neighbour
+_ROW_SECONDS = 1e-6  # what `_number_in_python` takes for each row
 
 
 @inline
@@ -17,6 +19,13 @@ def mix(state: int, word: int) -> int:
 
 def _empty_table(count: int) -> Array:
     return np.full(1 << (2 * count).bit_length(), -1, dtype=np.int32)
+
+
+def _number_in_python(words: Array) -> tuple[Array, Array]:
+    """Return the same as `distinct_rows` for an integer table, without a compiled loop."""
+    seen: dict[bytes, int] = {}
+    labels = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in words], dtype=np.int32)
+    return labels, np.unique(labels, return_index=True)[1].astype(np.int32)
 
 
 @loop
@@ -46,6 +55,8 @@ def distinct_rows(table: Array) -> tuple[Array, Array]:
     # Adding zero turns -0.0 into 0.0, so that equal values have equal bits.
     words = np.array(table, dtype=np.float64, order="C")
     words += 0.0
+    if defer(_number_rows, len(words) * _ROW_SECONDS):
+        return _number_in_python(words.view(np.int64))
     labels, firsts = np.empty((2, len(table)), dtype=np.int32)
     return labels, firsts[: _number_rows(words.view(np.int64), _empty_table(len(table)), labels, firsts)]
 
@@ -91,6 +102,11 @@ def distinct_blocks(kinds: Array, ticks: Array, rows: Array, neighbors: Array) -
         neighbour (`ABSENT` for padding) and then one for the row. `unpack` decodes the keys.
     """
     keys = (kinds.astype(np.int64) << 32) + ticks
+    if defer(_number_blocks, len(rows) * _ROW_SECONDS):
+        members = np.column_stack([neighbors, rows])
+        shapes = np.where(members < 0, ABSENT, keys[members] - ticks[rows, None])
+        labels, firsts = _number_in_python(shapes)
+        return labels, firsts, shapes[firsts]
     labels, firsts = np.empty((2, len(rows)), dtype=np.int32)
     # Only the pages that are written take up memory.
     shapes = np.empty((len(rows), neighbors.shape[1] + 1), dtype=np.int64)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._threads import spread
+from .cache import defer
 from .formula import Formula
 from .hashing import mix
 from .kernel_rows import (
@@ -21,6 +22,8 @@ from .simd import LANES
 _VECTORS = 32
 # The first guess at the distinct pairs for each point of a block.
 _PAIRS_EACH = 4
+# What `_pairs_by_sorting` takes for each entry of a block.
+_SORT_SECONDS = 1e-7
 
 
 @loop
@@ -52,6 +55,22 @@ def _number_pairs(keys: Array, members: Array, entries: Array, slots: Array, pai
     return count
 
 
+def _pairs_by_sorting(keys: Array, members: Array) -> tuple[Array, Array]:
+    """Do as `distinct_pairs` does, without a compiled loop. The pairs come in another order."""
+    i, j = np.tril_indices(members.shape[1])
+    # With the ticks in fewer bits, one integer holds the lower label and the difference of two keys.
+    width = 2 * int((keys & 0xFFFFFFFF).max()) + 1
+    short = (keys >> 32) * width + (keys & 0xFFFFFFFF)
+    own, offsets = short[members], (keys >> 32)[members] * (short.max() + 1)
+    codes = np.minimum(offsets[:, i], offsets[:, j]) + np.abs(own[:, i] - own[:, j])
+    distinct, slots = np.unique(codes.ravel(), return_inverse=True)
+    examples = np.empty(len(distinct), dtype=np.int64)
+    examples[slots] = np.arange(len(slots))
+    block, entry = np.divmod(examples, len(i))
+    pairs = np.stack([members[block, i[entry]], members[block, j[entry]]])
+    return slots.astype(np.int32).reshape(codes.shape), pairs.astype(np.int32)
+
+
 def distinct_pairs(keys: Array, members: Array) -> tuple[Array, Array]:
     """Find the distinct pairs within each of ``[p, s]`` blocks of points.
 
@@ -65,6 +84,10 @@ def distinct_pairs(keys: Array, members: Array) -> tuple[Array, Array]:
         points of one example of each pair.
     """
     count, size = members.shape
+    small = defer(_number_pairs, count * size * size * _SORT_SECONDS / 2, calls=5)
+    # The codes that are sorted must fit in 64 bits.
+    if small and (int(keys.max() >> 32) + 1) ** 2 * (int((keys & 0xFFFFFFFF).max()) + 1) < 2**61:
+        return _pairs_by_sorting(keys, members)
     slots, room = np.empty((count, size * (size + 1) // 2), dtype=np.int32), _PAIRS_EACH * members.size
     while True:
         entries = np.full((1 << (3 * room // 2).bit_length(), 2), -1, dtype=np.int64)

@@ -16,7 +16,12 @@ from typing import Any
 import numba
 import numpy as np
 
+from .cache import LoopCache
+
 Array = np.ndarray
+
+# Every function that `loop` has decorated.
+LOOPS: list[Any] = []
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
@@ -25,17 +30,19 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 def _fingerprint(path: Path) -> str:
     """Hash a file and the siblings that it imports, as Numba's cache notices changes in the file only."""
     source = path.read_text(encoding="utf-8")
-    imported = [_fingerprint(path.with_stem(name)) for name in re.findall(r"^from \.(\w+) ", source, re.M)]
+    # Nothing in `cache` is compiled.
+    names = re.findall(r"^from \.(?!cache )(\w+) ", source, re.M)
+    imported = [_fingerprint(path.with_stem(name)) for name in names]
     return hashlib.sha256("".join([source, *imported]).encode()).hexdigest()[:10]
 
 
 def loop(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, and cache it on disk if some folder is writable."""
     function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename))
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
+    compiled._cache = LoopCache(function)
+    LOOPS.append(compiled)
+    return compiled
 
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._threads import spread
+from .cache import defer
 from .runtime import Array, inline, loop
 from .simd import LANES, load_at, prefetch_row, splat, store_at, total
 
@@ -140,6 +141,14 @@ def _outer(a: Sparse, left: Array, right: Array, start: int, stop: int) -> None:
                     weights[p, j + step] += value * right[np.uint32(members[step]), c]
             for j in range(count - count % 4, count):
                 weights[p, j] += value * right[np.uint32(neighbors[i, j]), c]
+
+
+def deferred(entries: int, operation: str) -> bool:
+    """Return whether to leave a small ``"gather"``, ``"scatter"`` or ``"outer"`` to torch or SciPy.
+
+    ``entries`` is those of ``A`` times the right-hand sides. See `cache.defer`.
+    """
+    return defer({"gather": _gather, "scatter": _scatter, "outer": _outer}[operation], 2e-8 * entries, 100)
 
 
 def _grain(columns: int) -> int:

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._threads import spread
 from .bounds import Score, bounds
+from .cache import defer
 from .runtime import Array, inline, loop, scratch
 from .simd import LANES, Vec, best_lane, if_less, lanes_below, last_lane, load, shifted, splat, store
 from .tree import Tree, in_lanes, with_rows
@@ -184,6 +185,11 @@ def _search(
         for slot in range(k if sweep else 0):
             kept[i, slot] = scores[LANES + slot]
     return read
+
+
+def deferred(seconds: float) -> bool:
+    """Return whether a search that takes about ``seconds`` in torch should run there. See `cache.defer`."""
+    return defer(_search, seconds, calls=10)
 
 
 def search_tree(

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._compiled import families as family_loops
 from .._compiled.block_families import Families, find_families
 from .._compiled.hashing import distinct_blocks, distinct_rows
 from .layout import Layout
@@ -72,7 +73,7 @@ class Graph:
             return graph
         rows, lists = graph.block_rows.cpu().numpy(), graph.neighbors.cpu().numpy()
         *labels, shapes = distinct_blocks(point_labels, layout.ticks, rows, lists)
-        if neighbors.device.type == "cpu":
+        if neighbors.device.type == "cpu" and not family_loops.deferred(len(shapes), neighbors.size(1)):
             graph = replace(graph, families=find_families(shapes, point_labels))
         pattern, first_rows = (torch.as_tensor(array, device=neighbors.device) for array in labels)
         if len(first_rows) == len(pattern):

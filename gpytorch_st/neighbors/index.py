@@ -13,10 +13,17 @@ from .backends.keops import keops_available, search_keops
 from .backends.pool import FEW_PAIRS, PoolSearch
 from .backends.ranking import ranking_terms
 from .backends.scan import Similarity, kernel_similarity, search_torch
+from .backends.small import search_small
 from .backends.task import PackedReference, PackedTask, SearchTask, search_compiled
 
+
+def _search_on_cpu(task: SearchTask, packed: PackedTask) -> Tensor:
+    found = search_small(task, packed)
+    return search_compiled(task, packed) if found is None else found
+
+
 # These backends prune by upper bounds on the covariance, so they need the kernel as `Terms`.
-_BOUNDED_SEARCHES = {"tree": search_compiled, "keops": search_keops}
+_BOUNDED_SEARCHES = {"tree": _search_on_cpu, "keops": search_keops}
 
 BACKENDS = ("auto", *_BOUNDED_SEARCHES, "cover_tree", "torch")
 # "approximate" is the correlation too, but a large search without bounds may miss a few rows.

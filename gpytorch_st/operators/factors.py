@@ -30,6 +30,9 @@ from .blocks import NOISE_FLOOR
 from .pairs import table_factors
 from .recompute import torch_cross
 
+# The seconds that torch takes for each entry of a block, without the backward pass.
+_ENTRY_SECONDS = 5e-8
+
 
 class _CompiledFactors(Function):
     """The factors of a kernel that has `Terms`, from the compiled loops."""
@@ -124,6 +127,14 @@ def uses_pair_table(covariance: Covariance, graph: Graph, x: Tensor) -> bool:
     return powers and graph.reused and graph.points < 3 * len(graph.neighbors)
 
 
+def _deferred(graph: Graph, features: Tensor, inputs: tuple[Tensor, ...]) -> bool:
+    """Return whether the blocks are so few that torch should factor them, while the loop is not compiled."""
+    count, m = graph.block_neighbors.shape
+    backward = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+    seconds = count * (m + 1) * (m + 1 + features.size(1)) * _ENTRY_SECONDS
+    return loops.deferred(2 * seconds, 30, True) if backward else loops.deferred(seconds, 5, False)
+
+
 def vecchia_factors(
     covariance: Covariance,
     x: Tensor,
@@ -155,8 +166,10 @@ def vecchia_factors(
             residual.new_zeros(len(residual), graph.neighbors.size(1)),
             residual.clamp_min(0) + noise.expand(len(x))[rows],
         )
+    elif not backend.compiled(x) or _deferred(graph, features, (x, noise, *covariance.tensors)):
+        weights, variances = table_factors(covariance, x, noise, graph, features, compiled=False)
     elif terms is None or uses_pair_table(covariance, graph, x):
-        weights, variances = table_factors(covariance, x, noise, graph, features)
+        weights, variances = table_factors(covariance, x, noise, graph, features, compiled=True)
     else:
         noise = floor_noise(covariance, x, noise)
         weights, variances = _CompiledFactors.apply(

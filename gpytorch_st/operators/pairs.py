@@ -36,13 +36,16 @@ def pair_covariances(covariance: Covariance, x: Tensor, first: Tensor, second: T
 
 
 def table_factors(
-    covariance: Covariance, x: Tensor, noise: Tensor, graph: Graph, features: Tensor
+    covariance: Covariance, x: Tensor, noise: Tensor, graph: Graph, features: Tensor, compiled: bool
 ) -> tuple[Tensor, Tensor]:
-    """Return the weights ``[P, m]`` and the variances ``[P]``. The arguments are `vecchia_factors`'."""
+    """Return the weights ``[P, m]`` and the variances ``[P]``, by the ``compiled`` loops or else in torch.
+
+    The other arguments are `vecchia_factors`'.
+    """
     x, columns = x.to(covariance.dtype), packed_columns(covariance)
     shifts = bool(graph.time_step) and covariance.stationary_in_time
     shifts &= not (x.requires_grad and torch.is_grad_enabled())
-    table = pair_table(graph, x, columns, shifts, families=backend.compiled(x))
+    table = pair_table(graph, x, columns, shifts, families=compiled)
     with torch.no_grad():
         diagonal = covariance.diagonal(x if table.places is None else x[table.places[1]])
     noise, results = _floor_noise(diagonal, noise.to(covariance.dtype), table), []
@@ -55,9 +58,9 @@ def table_factors(
     def span_factors(
         span: PairSpan, kernel: Covariance, x: Tensor, noise: Tensor, features: Tensor, known: Any = None
     ) -> tuple[Tensor, Tensor]:
-        values = pair_covariances(kernel, x, span.first, span.second)
+        values = kernel.pairs(x, span.first, span.second, compiled)
         values, noise, features, *known = (t.to(dtype) for t in (values, noise, features, *(known or ())))
-        weights, variances = _TableFactors.apply(values, noise, features, span, known)
+        weights, variances = _TableFactors.apply(values, noise, features, span, known, compiled)
         return weights.to(x.dtype), variances.to(x.dtype)
 
     kept: list[tuple[Tensor, ...]] = []
@@ -138,10 +141,16 @@ class _TableFactors(Function):
 
     @staticmethod
     def forward(
-        ctx: Any, values: Tensor, noise: Tensor, features: Tensor, span: PairSpan, known: list[Tensor] | None
+        ctx: Any,
+        values: Tensor,
+        noise: Tensor,
+        features: Tensor,
+        span: PairSpan,
+        known: list[Tensor] | None,
+        compiled: bool,
     ) -> Any:
         (count, size), threads = span.members.shape, torch.get_num_threads()
-        ctx.span, ctx.compiled, low_rank = span, backend.compiled(values), loops.NO_GRAMS
+        ctx.span, ctx.compiled, low_rank = span, compiled, loops.NO_GRAMS
         if ctx.compiled:
             problem = _compiled_blocks(span, values, noise, low_rank)
             if features.size(1):
@@ -171,18 +180,18 @@ class _TableFactors(Function):
             def twin(values: Tensor, noise: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
                 return blocks.factors(_gather(values, span.slots, size), span.members, noise, features)
 
-            return *twin_gradients(twin, (values, noise, features), *grads), None, None
+            return *twin_gradients(twin, (values, noise, features), *grads), None, None, None
         if ctx.compiled:
             problem = _compiled_blocks(span, values, noise, array(low_rank))
             arrays = array(weights), array(grads[0]), array(grads[1])
             *found, _, left = loops.factor_adjoint(NO_FORMULA, problem, arrays, False, threads)
             if not (ctx.needs_input_grad[2] and features.size(1)):
-                return *map(torch.from_numpy, found), None, None, None
+                return *map(torch.from_numpy, found), None, None, None, None
             right = np.column_stack([-array(weights), np.ones(len(weights))])
             found.append(
                 grams_adjoint(array(features), problem.rows, problem.neighbors, left, right, threads)
             )
-            return *map(torch.from_numpy, found), None, None
+            return *map(torch.from_numpy, found), None, None, None
         grad_values, grad_noise, grad_features = map(torch.zeros_like, (values, noise, features))
         i, j = torch.tril_indices(size, size, device=values.device)
         for some in ctx.chunks:
@@ -192,7 +201,7 @@ class _TableFactors(Function):
             )
             entries = p[:, i] * b[:, j] + (i != j) * p[:, j] * b[:, i]
             grad_values.index_add_(0, span.slots[some].flatten(), entries.flatten())
-        return grad_values, grad_noise, grad_features, None, None
+        return grad_values, grad_noise, grad_features, None, None, None
 
 
 class _FamilySpan(NamedTuple):

@@ -6,6 +6,8 @@ Products run on the tensors' device. In a solve each row waits for earlier ones,
 
 from typing import Any
 
+import numpy as np
+import scipy
 import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
@@ -40,6 +42,21 @@ def _torch_product(weights: Tensor, graph: Graph, x: Tensor, transposed: bool) -
     return out
 
 
+def _scipy_multiply(weights: Tensor, graph: Graph, x: Tensor, inverse: bool, transposed: bool) -> Tensor:
+    """Stand in for the compiled loops on small data, until they are compiled."""
+    (n, m), neighbors = graph.neighbors.shape, array(graph.neighbors)
+    entries = array(graph.per_row(weights)) * (neighbors >= 0)
+    lists = entries.ravel(), neighbors.clip(0).ravel(), np.arange(n + 1) * m
+    a = scipy.sparse.csr_matrix(lists, (n, graph.points))
+    own, right = scipy.sparse.eye(n, graph.points, graph.points - n, format="csr"), array(x)
+    a, own = (a.T, own.T) if transposed else (a, own)
+    if inverse:
+        out = scipy.sparse.linalg.spsolve_triangular((own - a).tocsr(), right, lower=not transposed)
+    else:
+        out = own @ right - a @ right
+    return torch.from_numpy(out).contiguous()
+
+
 def indices_on_cpu(indices: Tensor) -> Tensor:
     """Return one of a graph's tensors on the CPU. They never change, so each is copied only once."""
     if indices.device.type == "cpu":
@@ -58,6 +75,9 @@ def sparse_arrays(weights: Tensor, graph: Graph) -> loops.Sparse:
 def _multiply(weights: Tensor, graph: Graph, x: Tensor, inverse: bool, transposed: bool) -> Tensor:
     if not (inverse or backend.compiled(x)):
         return _torch_product(weights, graph, x, transposed)
+    operation = "scatter" if transposed else "gather"
+    if backend.compiled(x) and x.numel() and loops.deferred(graph.neighbors.numel() * x.size(1), operation):
+        return _scipy_multiply(weights, graph, x, inverse, transposed)
     matrix, threads = sparse_arrays(weights, graph), torch.get_num_threads()
     out = loops.multiply(matrix, array(x.cpu()), graph.points, inverse, transposed, threads)
     return torch.from_numpy(out).to(x.device)
@@ -69,7 +89,8 @@ def outer(weights: Tensor, graph: Graph, left: Tensor, right: Tensor) -> Tensor:
     ``left`` is ``[n, k]`` and ``right`` is ``[points, k]``. Only the ``[P, m]`` shape of ``weights`` matters.
     """
     needs_grad = torch.is_grad_enabled() and (left.requires_grad or right.requires_grad)
-    if backend.compiled(left) and not needs_grad:
+    entries = graph.neighbors.numel() * left.size(1)
+    if backend.compiled(left) and not needs_grad and not loops.deferred(entries, "outer"):
         matrix = sparse_arrays(weights, graph)
         return torch.from_numpy(loops.outer(matrix, array(left), array(right), torch.get_num_threads()))
     out = torch.zeros_like(weights)

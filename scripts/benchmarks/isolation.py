@@ -165,6 +165,8 @@ class Bench:
         print(f"  {label} ...", end=" ", file=sys.stderr, flush=True)
         # The libraries read these when they load, so the child must be born with them.
         os.environ.update({f"{name}_NUM_THREADS": str(self.threads) for name in _THREAD_VARIABLES})
+        # A warm-up on a few rows must compile the loops, and not leave its work to torch.
+        os.environ.update(GPYTORCH_ST_COMPILE="always", GPYTORCH_ST_QUIET="1")
         # Importing torch takes longer than most of our short jobs, so they are forked from a process that
         # has.
         context: Any = multiprocessing.get_context("forkserver" if manner.forked else "spawn")
