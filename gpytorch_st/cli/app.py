@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
 
-from . import backtest, check, demo, fetch, forecast
+from . import backtest, check, demo, fetch, forecast, warm
 
 
 class _Parser(argparse.ArgumentParser):
@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('gpytorch_st')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (demo, fetch, forecast, backtest, check):
+    for command in (demo, fetch, forecast, backtest, check, warm):
         command.register(commands)
     arguments = parser.parse_args(argv)
     try:
