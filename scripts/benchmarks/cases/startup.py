@@ -34,6 +34,9 @@ def startup(bench: Bench, runs: tuple[str, ...] = ("import", "first", "demo")) -
             yield Figure("Time of the import, after GPyTorch's", seconds, "{:.2f} s", at_most=0.5)
         cache = {"NUMBA_CACHE_DIR": folder} if "first" in runs and not bench.quick else {}
         if cache:
-            yield Figure("Time of the first demo, which compiles", python(*demo, **cache)[0], "{:.0f} s")
+            seconds = python(*demo, **cache, GPYTORCH_ST_COMPILE="")[0]
+            yield Figure("Time of the first demo, which compiles", seconds, "{:.0f} s")
         if "demo" in runs:
+            if not bench.quick:
+                python("-m", "gpytorch_st", "warm", **cache)
             yield Figure("Time of the demo", python(*demo, **cache)[0], "{:.1f} s", at_most=30)
