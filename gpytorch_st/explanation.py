@@ -302,5 +302,6 @@ def _solver(model: LaplaceGP, graph: Graph, index: tuple[int, ...]) -> Choice:
         return "direct", asked or "The posterior precision is cheap to factor, so the objective is exact."
     return "iterative", (
         f"{asked or 'The posterior precision is too costly to factor.'} Conjugate gradients use the "
-        f"preconditioner {options.preconditioner}, and {options.num_probes} probes estimate the determinant."
+        f"preconditioner {options.preconditioner}, and {options.probes_for(graph.points)} probes estimate "
+        "the determinant."
     )

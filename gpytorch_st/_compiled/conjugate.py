@@ -3,88 +3,150 @@
 The preconditioner is ``C' E^-1 C``, where ``C`` has the sparsity of ``B``, and the iteration runs on ``S' H
 S`` for ``S = C^-1 E^(1/2)``. Because ``B`` and ``C`` share their neighbours, the two products, the two
 triangular solves and all the vector updates of a step take only one pass down the rows and one pass up. Each
-lane has a right-hand side of its own.
+lane has a right-hand side of its own. For a single one the same loops are compiled for scalars.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import overload
 
 from .._threads import spread
 from .runtime import Array, loop, scratch
-from .simd import LANES, add_to, if_less, load, splat, store, total
+from .simd import LANES, load, prefetch_row, store
 from .sparse import Sparse, four_neighbors, neighbor_count
+
+# Rows of weights are prefetched this many rows ahead.
+_AHEAD = 6
+_INLINE = {"forceinline": True, "_nrt": False}
 
 
 class System(NamedTuple):
     """``H`` and its preconditioner."""
 
     a: Sparse  # B = I - A
-    precisions: Array  # [n]: 1 / D
-    curvature: Array  # [n]: W
     c: Array  # [n, m]: C = I - c
-    scales: Array  # [n]: E^(1/2)
+    diagonals: Array  # [3, n]: 1 / D, W and E^(1/2)
+
+
+def _get(vector: Array, i: int) -> Any:
+    """Return row ``i`` of an ``[n]`` or ``[n, LANES]`` array, in compiled code."""
+
+
+def _put(vector: Array, i: int, value: Any) -> None:
+    """Write row ``i`` of an ``[n]`` or ``[n, LANES]`` array, in compiled code."""
+
+
+@overload(_get, jit_options=_INLINE)
+def _get_for(vector, i):  # type: ignore[no-untyped-def]
+    if vector.ndim == 1:
+        return lambda vector, i: vector[np.uint32(i)]
+    return lambda vector, i: load(vector, i)
+
+
+@overload(_put, jit_options=_INLINE)
+def _put_for(vector, i, value):  # type: ignore[no-untyped-def]
+    def scalar(vector, i, value):  # type: ignore[no-untyped-def]
+        vector[np.uint32(i)] = value
+
+    return scalar if vector.ndim == 1 else lambda vector, i, value: store(vector, i, value)
 
 
 @loop
-def _iterate(system: System, tolerance: float, work: Array, steps: Array) -> int:
-    """Solve for the right-hand sides in ``work[0]``, into ``work[1]``, and return the number of steps.
+def _down(
+    weights: Array, pattern: Array, neighbors: Array, c: Array, diagonals: Array, work: Array, scalar: Array
+) -> None:
+    """Update the direction ``p``, and compute ``y = S p``. ``scalar`` brings beta and takes ``y' H y``."""
+    precisions, curvature, scales = diagonals[0], diagonals[1], diagonals[2]
+    r, p, y, t, sums = work[0], work[2], work[3], work[4], work[5]
+    n, beta = len(neighbors), _get(scalar, 0)
+    quadratic = zero = 0.0 * beta
+    for i in range(n):
+        prefetch_row(weights, pattern[min(i + _AHEAD, n - 1)])
+        prefetch_row(c, i + _AHEAD)
+        members, own, factor, count = neighbors[i], weights[pattern[i]], c[i], neighbor_count(neighbors, i)
+        solved = other = predicted = spare = zero
+        # The closest neighbours come first and were written last, so they are read last.
+        for pair in range(count // 2):
+            j, k = np.uint32(count - 1 - 2 * pair), np.uint32(count - 2 - 2 * pair)
+            first, second = _get(y, members[j]), _get(y, members[k])
+            solved, other = solved + factor[j] * first, other + factor[k] * second
+            predicted, spare = predicted + own[j] * first, spare + own[k] * second
+        if count % 2:
+            first = _get(y, members[0])
+            solved, predicted = solved + factor[0] * first, predicted + own[0] * first
+        direction = _get(r, i) + beta * _get(p, i)
+        value = scales[i] * direction + solved + other
+        error = value - predicted - spare
+        scaled_error = error * precisions[i]
+        _put(p, i, direction)
+        _put(y, i, value)
+        _put(t, i, scaled_error)
+        _put(sums, i, scaled_error + curvature[i] * value)
+        quadratic += error * scaled_error + curvature[i] * value * value
+    _put(scalar, 0, quadratic)
+
+
+@loop
+def _up(
+    weights: Array, pattern: Array, neighbors: Array, c: Array, diagonals: Array, work: Array, scalar: Array
+) -> None:
+    """Compute ``S' H y``, and update ``x`` and the residual. ``scalar`` brings alpha and takes ``r' r``."""
+    r, x, y, t, sums, scales = work[0], work[1], work[3], work[4], work[5], diagonals[2]
+    alpha = _get(scalar, 0)
+    squares = 0.0 * alpha
+    for i in range(len(neighbors) - 1, -1, -1):
+        prefetch_row(weights, pattern[max(i - _AHEAD, 0)])
+        prefetch_row(c, i - _AHEAD)
+        members, own, factor, count = neighbors[i], weights[pattern[i]], c[i], neighbor_count(neighbors, i)
+        u, scaled_error = _get(sums, i), _get(t, i)
+        for group in range(count // 4):
+            four = four_neighbors(neighbors, i, 4 * group)
+            for k in range(4):
+                j = np.uint32(4 * group + k)
+                _put(sums, four[k], _get(sums, four[k]) + (factor[j] * u - own[j] * scaled_error))
+        for k in range(count % 4):
+            j = np.uint32(count - 1 - k)
+            _put(sums, members[j], _get(sums, members[j]) + (factor[j] * u - own[j] * scaled_error))
+        residual = _get(r, i) - alpha * (scales[i] * u)
+        _put(r, i, residual)
+        _put(x, i, _get(x, i) + alpha * _get(y, i))
+        squares += residual * residual
+    _put(scalar, 0, squares)
+
+
+def _iterate(system: System, rhs: Array, tolerance: float, work: Array, steps: Array) -> int:
+    """Solve for ``rhs [n, k]`` into ``work[1]``, and return the number of steps.
 
     The result is -1 if the iteration diverges or runs out of steps. ``steps`` receives its coefficients.
     """
-    (weights, pattern, neighbors), precisions, curvature, c, scales = system
-    r, x, p, y, t, sums = work[0], work[1], work[2], work[3], work[4], work[5]
-    n, squares, beta = len(neighbors), splat(0.0), splat(0.0)
-    for i in range(n - 1, -1, -1):
-        u = load(r, i)
-        for j in range(neighbor_count(neighbors, i)):
-            add_to(r, neighbors[i, j], c[i, j] * u)
-        u *= scales[i]
-        store(r, i, u)
-        store(x, i, splat(0.0))
-        store(p, i, splat(0.0))
-        squares += u * u
-    threshold = squares * (tolerance * tolerance)
+    width, scalar = rhs.shape[1], np.empty((1, *work.shape[2:]))
+
+    def sweep(direction: Callable[..., None], coefficient: Array | float) -> Array:
+        scalar[0] = coefficient
+        direction(*system.a, system.c, system.diagonals, work, scalar)
+        return scalar[0].copy()
+
+    # With everything else zero, a pass up with alpha = -1 leaves the residual S' rhs.
+    work[5].reshape(len(rhs), -1)[:, :width] = rhs
+    squares, beta = sweep(_up, -1.0), 0.0
+    threshold = squares * tolerance**2
     for step in range(len(steps)):
-        quadratic = splat(0.0)
-        for i in range(n):
-            row, solved, other, predicted, spare = pattern[i], splat(0.0), splat(0.0), splat(0.0), splat(0.0)
-            # The closest neighbours come first and were written last, so they are read last.
-            for j in range(neighbor_count(neighbors, i) - 1, -1, -1):
-                value = load(y, neighbors[i, j])
-                solved, other = other, solved + c[i, j] * value
-                predicted, spare = spare, predicted + weights[row, j] * value
-            direction = load(r, i) + beta * load(p, i)
-            value = scales[i] * direction + solved + other
-            error = value - predicted - spare
-            scaled_error = error * precisions[i]
-            store(p, i, direction)
-            store(y, i, value)
-            store(t, i, scaled_error)
-            store(sums, i, scaled_error + curvature[i] * value)
-            quadratic += error * scaled_error + curvature[i] * value * value
-        alpha, new_squares = if_less(0.0, quadratic, squares / quadratic, 0.0), splat(0.0)
-        for i in range(n - 1, -1, -1):
-            row, u, scaled_error = pattern[i], load(sums, i), load(t, i)
-            count = neighbor_count(neighbors, i)
-            for j in range(0, count - 3, 4):
-                members = four_neighbors(neighbors, i, j)
-                for k in range(4):
-                    add_to(sums, members[k], c[i, j + k] * u - weights[row, j + k] * scaled_error)
-            for j in range(count - count % 4, count):
-                add_to(sums, neighbors[i, j], c[i, j] * u - weights[row, j] * scaled_error)
-            residual = load(r, i) - alpha * (scales[i] * u)
-            store(r, i, residual)
-            add_to(x, i, alpha * load(y, i))
-            new_squares += residual * residual
-        beta, squares = if_less(0.0, squares, new_squares / squares, 0.0), new_squares
-        store(steps, 2 * step, alpha)
-        store(steps, 2 * step + 1, beta)
-        if not total(squares) < np.inf:
+        alpha = _ratio(squares, sweep(_down, beta))
+        previous, squares = squares, sweep(_up, alpha)
+        beta = _ratio(squares, previous)
+        steps[step] = np.reshape([alpha, beta], (2, -1))[:, :width]
+        if not np.isfinite(squares).all():
             return -1
-        if total(if_less(threshold, squares, 1.0, 0.0)) == 0:
+        if (squares <= threshold).all():
             return step + 1
     return -1
+
+
+def _ratio(top: Array, bottom: Array) -> Any:
+    """Return ``top / bottom``, or zero where a column's iteration has ended."""
+    return np.divide(top, bottom, out=np.zeros(np.shape(top)), where=bottom > 0)[()]
 
 
 def conjugate_gradients(
@@ -100,58 +162,56 @@ def conjugate_gradients(
     out, coefficients, counts = np.empty((n, k)), np.zeros((limit, 2, k)), [0]
 
     def work(start: int, stop: int) -> None:
-        buffers = scratch(6, n, LANES)
+        buffers = scratch(6, n) if k == 1 else scratch(6, n, LANES)
         for left in range(start, stop, LANES):
             if min(counts) < 0:
                 return
-            width, steps = min(LANES, stop - left), scratch(limit, 2, LANES)
-            buffers[0, :, :width], buffers[0, :, width:] = rhs[:, left : left + width], 0.0
-            counts.append(_iterate(system, tolerance, buffers, steps))
-            out[:, left : left + width] = buffers[1, :, :width]
-            coefficients[..., left : left + width] = steps[..., :width]
+            if left > start:
+                buffers.fill(0.0)
+            columns = slice(left, min(left + LANES, stop))
+            with np.errstate(all="ignore"):
+                counts.append(
+                    _iterate(system, rhs[:, columns], tolerance, buffers, coefficients[..., columns])
+                )
+            out[:, columns] = buffers[1].reshape(n, -1)[:, : columns.stop - left]
 
     spread(work, k, LANES, threads, threads)
     return None if min(counts) < 0 else (out, coefficients[: max(counts)])
 
 
 @loop
-def _eliminate(system: System, heads: Array, links: Array, sums: Array) -> None:
-    """Compute ``c`` and ``scales`` in place, from the last row up.
+def _eliminate(
+    weights: Array, pattern: Array, neighbors: Array, c: Array, diagonals: Array, row: Array
+) -> None:
+    """Compute ``c`` and the scales in place, from zeros and from the last row up.
 
-    Each row ``k > i`` leaves the remainder ``b_k b_k' / D_k - c_k c_k' / E_k``, of which the entries in row
-    ``i``'s pattern are kept. ``heads`` and ``links`` form linked lists of the rows that have ``i`` as a
-    neighbour.
+    Each row ``k`` leaves the remainder ``b_k b_k' / D_k - c_k c_k' / E_k``. Its entries in the patterns of
+    earlier rows are added up in those rows of ``c``, and its diagonal in their scales. ``row`` is ``[2 n]``
+    zeros, into which row ``k`` of ``A`` and of ``c`` are spread in pairs.
     """
-    (weights, pattern, neighbors), precisions, curvature, c, scales = system
-    m = neighbors.shape[1]
-    for i in range(len(neighbors) - 1, -1, -1):
-        count, sums[i] = neighbor_count(neighbors, i), 0.0
-        for j in range(count):
-            sums[neighbors[i, j]] = 0.0
-        link = heads[i]
-        while link >= 0:
-            k, slot = link >> 20, link & 0xFFFFF
-            row, theirs = pattern[k], neighbor_count(neighbors, k)
-            before, after = weights[row, slot] * precisions[k], c[k, slot] / (scales[k] * scales[k])
-            link = links[k * m + slot]
-            for j in range(0, theirs - 3, 4):
-                members = four_neighbors(neighbors, k, j)
-                for step in range(4):
-                    sums[np.uint32(members[step])] += before * weights[row, j + step] - after * c[k, j + step]
-            for j in range(theirs - theirs % 4, theirs):
-                sums[np.uint32(neighbors[k, j])] += before * weights[row, j] - after * c[k, j]
+    precisions, curvature, scales = diagonals[0], diagonals[1], diagonals[2]
+    for k in range(len(neighbors) - 1, -1, -1):
+        members, own, factor, count = neighbors[k], weights[pattern[k]], c[k], neighbor_count(neighbors, k)
         # Later rows can only add information, so a negative sum is an artefact of what was dropped.
-        pivot = precisions[i] + curvature[i] + max(sums[i], 0.0)
-        scales[i] = pivot**-0.5
+        pivot = precisions[k] + curvature[k] + max(scales[k], 0.0)
+        scales[k] = pivot**-0.5
         for j in range(count):
-            member = neighbors[i, j]
-            c[i, j] = (weights[pattern[i], j] * precisions[i] - sums[member]) / pivot
-            links[i * m + j], heads[member] = heads[member], (i << 20) + j
+            factor[j] = (own[j] * precisions[k] - factor[j]) / pivot
+            row[2 * members[j]], row[2 * members[j] + 1] = own[j], factor[j]
+        for j in range(count):
+            i, before, after = members[j], own[j] * precisions[k], factor[j] * pivot
+            scales[i] += before * own[j] - after * factor[j]
+            theirs, sums = neighbors[i], c[i]
+            for slot in range(neighbor_count(neighbors, i)):
+                at = 2 * np.int64(np.uint32(theirs[slot]))
+                sums[slot] += before * row[at] - after * row[at + 1]
+        for j in range(count):
+            row[2 * members[j]] = row[2 * members[j] + 1] = 0.0
 
 
 def incomplete_cholesky(a: Sparse, precisions: Array, curvature: Array) -> tuple[Array, Array]:
     """Return ``c`` and ``E^(1/2)`` of the incomplete Cholesky factorisation of ``H``, without fill-in."""
     n, m = a.neighbors.shape
-    system = System(a, precisions, curvature, np.zeros((n, m)), np.empty(n))
-    _eliminate(system, np.full(n, -1), np.empty(n * m, dtype=np.int64), np.zeros(n))
-    return system.c, system.scales
+    c, diagonals = np.zeros((n, m)), np.stack([precisions, curvature, np.zeros(n)])
+    _eliminate(*a, c, diagonals, np.zeros(2 * n))
+    return c, diagonals[2].copy()

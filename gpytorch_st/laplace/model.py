@@ -44,7 +44,8 @@ class LaplaceGP(gpytorch.models.ExactGP):
             random probes, and ``"auto"`` factors where that is cheap.
         preconditioner: ``"incomplete_cholesky"`` or ``"vadu"``, for conjugate gradients.
         num_probes: The number of random vectors that estimate the log determinant and its gradient. They are
-            the same at every evaluation, so the objective is smooth.
+            the same at every evaluation, so the objective is smooth. Beyond 10,000 rows half as many are
+            used, and beyond 100,000 a quarter, but not fewer than 8.
         max_cg_iterations: The number of iterations after which `NotConvergedError` is raised.
         seed: The seed of the probes.
 

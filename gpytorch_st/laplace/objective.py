@@ -101,7 +101,8 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         """The smallest gain per row that the last gradient can resolve. It is zero without random probes."""
         if self.model.solved_exactly:
             return 0.0
-        return _PROBE_NOISE / self.model.options.num_probes / self.model.train_targets.size(-1)
+        rows = self.model.train_targets.size(-1)
+        return _PROBE_NOISE / self.model.options.probes_for(rows) / rows
 
     def forward(
         self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any

@@ -198,7 +198,7 @@ class SparsePosterior:
         prior = self.prior
         x, _, root = self.coupling
         _, errors, cross_terms = self._selected_inverse
-        adjoint = self.solve_joint(grad_mode, grad_mode @ prior.features, 1e-10 if self.exact else 1e-4)
+        adjoint = self.solve_joint(grad_mode, grad_mode @ prior.features, 1e-10 if self.exact else 1e-3)
         e, z = prior.split(state)
         adjoint_e, adjoint_z = prior.split(adjoint)
         mode_adjoint = prior.values(adjoint)

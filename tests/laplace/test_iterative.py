@@ -36,6 +36,7 @@ def test_estimates_approach_dense_algebra(name, path):
     solver = IterativeSolver(h, SolverOptions(preconditioner=name, num_probes=3000))
     rhs = torch.randn(150, 11).double() * (torch.arange(11) > 0)
     assert_close(solver.solve(rhs, 1e-12), torch.linalg.solve(dense, rhs), 1e-10)
+    assert_close(solver.solve(rhs[:, 1:2], 1e-12), torch.linalg.solve(dense, rhs[:, 1:2]), 1e-10)
     assert solver.log_determinant().item() == pytest.approx(dense.logdet().item(), abs=0.5)
     b, inverse = multiply(h.weights, h.graph, torch.eye(150)), dense.inverse()
     crossed = (b @ inverse).gather(1, h.graph.neighbors.long().clamp_min(0)) * (h.graph.neighbors >= 0)
@@ -69,6 +70,18 @@ def test_iterative_is_close_to_direct_on_5000_rows(kind):
         exact.lazy_covariance_matrix[:20, :20].to_dense(),
         0.02,
     )
+
+
+def test_fewer_probes_on_many_rows_estimate_the_objective_as_well():
+    x, field = network(30, 400)
+    direct, iterative = (
+        objective(
+            Model(x, field.clamp_min(0), rain(), gst.VecchiaKernel(gneiting(nu=0.5), 10), solver=solver)
+        )
+        for solver in ("direct", "iterative")
+    )
+    assert SolverOptions().probes_for(len(x)) == 16 and SolverOptions(num_probes=4).probes_for(10**6) == 4
+    assert_close(iterative, direct, 1e-3)
 
 
 def test_the_iterative_objective_is_repeatable_and_smooth():

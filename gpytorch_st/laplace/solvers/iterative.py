@@ -23,9 +23,11 @@ LinearMap = Callable[[Tensor], Tensor]
 SOLVERS = ("auto", "direct", "iterative")
 # The quadrature's error is about the square of this, so the objective stays smooth when the number of
 # iterations changes.
-_PROBE_TOLERANCE = 1e-4
-# A new preconditioner costs about this many iterations, so an old one is given no more.
-_STALE_STEPS = 8
+_PROBE_TOLERANCE = 1e-3
+# The estimates' error per row falls as the rows grow, so beyond each of these sizes half the probes are used.
+_HALVING_ROWS, _FEWEST_PROBES = (10_000, 100_000), 8
+# A new preconditioner costs about this many iterations on one vector, so an old one gets that many extra.
+_STALE_STEPS = 16
 # Draws for predictive variances: from the preconditioner, which leave a standard error of at most 2.2%, and
 # from solves, which correct their bias.
 _CHEAP_DRAWS, _CORRECTING_DRAWS = 4096, 128
@@ -48,6 +50,11 @@ class SolverOptions:
         check_count(self.max_cg_iterations, "max_cg_iterations")
         check_count(self.seed, "seed", 0)
 
+    def probes_for(self, rows: int) -> int:
+        """Return the number of probes for a precision with this many rows."""
+        halvings = sum(rows > size for size in _HALVING_ROWS)
+        return max(self.num_probes >> halvings, min(self.num_probes, _FEWEST_PROBES))
+
 
 @dataclass
 class SolverCache:
@@ -55,10 +62,12 @@ class SolverCache:
 
     Attributes:
         preconditioner: The last one built. For Newton's steps it is nearly as good as a new one.
+        steps: The iterations that the last solve with a new preconditioner took.
         band: The last neighbour lists, and their `block_edges`.
     """
 
     preconditioner: Preconditioner | None = None
+    steps: int = 0
     band: tuple[Tensor, list[int]] | None = None
 
 
@@ -100,15 +109,15 @@ class IterativeSolver:
                 f"Conjugate gradients did not converge in {limit} steps. "
                 'Raise max_cg_iterations, use a rougher kernel, or set solver="direct".'
             )
+        self._cache.steps = len(result[1])
         return result
 
     def solve(self, rhs: Tensor, tolerance: float) -> Tensor:
         older = self._cache.preconditioner
         if older is not None and "preconditioner" not in vars(self) and rhs.size(1) == 1:
             same_graph = older.graph.neighbors is self.precision.on_cpu.graph.neighbors
-            if same_graph and (
-                result := solve_precision(self.precision, older, rhs, tolerance, _STALE_STEPS)
-            ):
+            limit = min(self._cache.steps + _STALE_STEPS, self.options.max_cg_iterations)
+            if same_graph and (result := solve_precision(self.precision, older, rhs, tolerance, limit)):
                 return result[0]
         return self._solve_or_raise(lambda: rhs, tolerance)[0]
 
@@ -124,7 +133,8 @@ class IterativeSolver:
 
     @cached_property
     def _probed(self) -> tuple[Tensor, Tensor, Tensor, Preconditioner]:
-        signs = _random_signs(self.precision.on_cpu.variances, self.options.num_probes, self._generator())
+        like = self.precision.on_cpu.variances
+        signs = _random_signs(like, self.options.probes_for(len(like)), self._generator())
         return signs, *self._probe(signs)
 
     def log_determinant(self) -> Tensor:
@@ -183,8 +193,10 @@ def solve_precision(
     The solution is on the device of ``rhs``, and the coefficients are on the CPU.
     """
     precision = precision.on_cpu
-    vectors = 1 / precision.variances, precision.curvature, preconditioner.weights, preconditioner.scales
-    system = loops.System(sparse_arrays(precision.weights, precision.graph), *map(array, vectors))
+    diagonals = torch.stack([1 / precision.variances, precision.curvature, preconditioner.scales])
+    system = loops.System(
+        sparse_arrays(precision.weights, precision.graph), array(preconditioner.weights), array(diagonals)
+    )
     result = loops.conjugate_gradients(
         system, rhs.detach().cpu().numpy(), tolerance, limit, torch.get_num_threads()
     )
