@@ -20,7 +20,7 @@ Vecchia's factors (start with `factors`):
     hashing         Finds blocks that are repeated, so that each is factored once.
     block_families  Finds blocks that differ by only a few neighbours.
     families        Factors such a family of blocks from one inverse.
-    grams           The low-rank term that VIF subtracts from each block.
+    grams           The low-rank term that VIF subtracts from each pair of points.
 
 Linear algebra:
     sparse          Products and solves with the sparse factor ``B = I - A``.

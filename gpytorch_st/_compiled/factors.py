@@ -28,7 +28,6 @@ _GRAIN = 16 * LANES
 # `cholesky` works on four rows at once, so a buffer needs this many rows of zeros after the matrix.
 _SPARE_ROWS = 3
 
-NO_GRAMS = np.zeros((0, 0, 0))
 # The formula without terms, which goes with blocks that have a table.
 NO_FORMULA = make_formula(np.zeros((0, 6)), np.zeros((0, 3), dtype=np.int64), np.zeros((0, 0, 0, 0)), 0.0, 0)
 
@@ -40,7 +39,6 @@ class Blocks(NamedTuple):
     noise: Array  # [n], or [1] for all rows
     rows: Array  # [P]
     neighbors: Array  # [P, m]
-    grams: Array  # the result of `grams.grams`, which is subtracted from the blocks; or empty
     slots: Array = np.zeros(
         (0, 0), dtype=np.int32
     )  # [P, entries]: where each entry is in the table; or empty
@@ -164,10 +162,6 @@ def factor_blocks(
         _set_origin(kernel_rows, i)
         fill_time_factors(formula, kernel_rows, i)
         covariances(formula, kernel_rows, i, block, row_start(i))
-    if len(problem.grams):
-        entries = problem.grams.shape[1]
-        for j in range(entries):
-            store(block, j, load(block, j) - load(problem.grams, first // LANES * entries + j))
     if padded:
         for i in range(size):
             row, here = row_start(i), load(buffers.present, i)
@@ -236,7 +230,6 @@ def _backward(
     upstream: tuple[Array, Array, Array],
     grad_x: Array,
     grad_noise: Array,
-    vectors: Array,
 ) -> None:
     """Factor each block again, and backpropagate its gradient ``(p b' + b p') / 2``.
 
@@ -277,8 +270,6 @@ def _backward(
         for lane in range(LANES):
             for slot in range(m + 1):
                 member = buffers.members[slot, lane]
-                if first + lane < len(vectors):
-                    vectors[first + lane, slot] = p[slot, lane]
                 grad_noise[member if len(grad_noise) > 1 else 0] += p[slot, lane] * b[slot, lane]
                 for k in range(columns if need_grad_x else 0):
                     grad_x[member, k] += kernel_rows.grad_points[slot, k, lane]
@@ -305,24 +296,22 @@ def factor(formula: Formula, problem: Blocks, threads: int) -> tuple[Array, Arra
 def factor_adjoint(
     formula: Formula, problem: Blocks, upstream: tuple[Array, Array, Array], need_grad_x: bool, threads: int
 ) -> list[Array]:
-    """Return the gradients of the formula's values (or table), the noise and ``x``, and the vectors ``p``.
+    """Return the gradients of the formula's values (or table), the noise and ``x``.
 
     ``upstream`` holds the weights, their gradient and the gradient of the variances. The gradient of ``x`` is
-    empty unless ``need_grad_x``. The ``[P, m + 1]`` vectors ``p`` of `_backward`, which `grams.grams_adjoint`
-    takes, are empty unless the blocks have grams.
+    empty unless ``need_grad_x``.
     """
     count, m = problem.neighbors.shape
-    vectors = np.empty((count if len(problem.grams) else 0, m + 1))
 
     def work(start: int, stop: int) -> tuple[Array, Array, Array]:
         kernel_rows = make_kernel_rows(formula, m + 1, (m + 1) * (m + 2) // 2)
         grad_x = np.zeros((len(problem.x) if need_grad_x else 0, problem.x.shape[1]))
         grad_noise = np.zeros_like(problem.noise)
         buffers = make_buffers(m + 1, len(problem.table))
-        _backward(formula, problem, start, stop, kernel_rows, buffers, upstream, grad_x, grad_noise, vectors)
+        _backward(formula, problem, start, stop, kernel_rows, buffers, upstream, grad_x, grad_noise)
         return buffers.grad_table if len(problem.slots) else values_gradient(kernel_rows), grad_noise, grad_x
 
     # Each span allocates its own gradients, so use few spans when those are as long as the data.
     spans = threads if need_grad_x or len(problem.noise) > 1 or len(problem.slots) else None
     results = spread(work, count, _GRAIN, threads, spans)
-    return [*(np.sum(parts, axis=0) for parts in zip(*results, strict=True)), vectors]
+    return [np.sum(parts, axis=0) for parts in zip(*results, strict=True)]

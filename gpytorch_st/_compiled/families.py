@@ -269,7 +269,7 @@ def _run(
     points, members = families.points.ravel(), families.members
     x, noise = problem.x[points], problem.noise[points] if len(problem.noise) > 1 else problem.noise
     x[:, -1] = time_step * families.lags.ravel()
-    whole = Blocks(x, noise, members[:, -1].copy(), members[:, :-1].copy(), problem.grams)
+    whole = Blocks(x, noise, members[:, -1].copy(), members[:, :-1].copy())
     usable, grad_values, grad_noise = run(
         formula, whole, families, total_variance(formula), arrays, threads, backward
     )
@@ -283,7 +283,7 @@ def _run(
 def factor(
     formula: Formula, problem: Blocks, families: Families, time_step: float, threads: int
 ) -> tuple[Array, Array]:
-    """Return the same as `factors.factor`, for blocks without grams."""
+    """Return the same as `factors.factor`."""
     weights, variances = np.empty(problem.neighbors.shape), np.empty(len(problem.rows))
     arrays = weights, weights[:0], variances
     others, rest, *_ = _run(formula, problem, families, time_step, arrays, threads, backward=False)

@@ -1,155 +1,121 @@
-"""The low-rank term ``U_N U_N'`` of a Vecchia block ``N``, for features ``U [n, M]``, and its adjoint."""
+"""The low-rank term ``U U'`` of VIF's blocks, for features ``U [n, M]``, at each distinct pair of points.
+
+The loops are fastest if the pairs of one first point are consecutive, as `point_pairs` lists them.
+"""
+
+from functools import partial
 
 import numpy as np
+import scipy
 
 from .._threads import spread
-from . import products
-from .runtime import Array, inline, loop, scratch
-from .simd import LANES, Vec, load, load_at, prefetch, splat, store, store_at, totals
+from .cache import defer
+from .pairs import SORT_SECONDS, distinct_pairs
+from .runtime import Array, inline, loop
+from .simd import LANES, load_at, splat, store_at, total
+
+
+@loop
+def _number_pairs(members: Array, uses: Array, buffers: tuple, slots: Array, pairs: Array) -> int:
+    """Visit the points in order, and pair each with the members of its blocks that were visited before.
+
+    ``uses`` holds the flat positions in ``members``, sorted by point. A point's label is its rank.
+    """
+    (filled, visited, latest), size = buffers, members.shape[1]
+    count, start, label, point = 0, 0, -1, -1
+    for use in uses:
+        block, slot = use // size, use % size
+        if members[block, slot] != point:
+            start, label, point = count, label + 1, members[block, slot]
+        own, row = visited[block], slots[block]
+        own[filled[block], 0], own[filled[block], 1] = label, slot
+        filled[block] += 1
+        for j in range(filled[block]):
+            partner, other = np.uint32(own[j, 0]), own[j, 1]
+            if latest[partner] < start:
+                latest[partner], pairs[0, count], pairs[1, count] = count, point, members[block, other]
+                count += 1
+            high = max(slot, other)
+            row[np.uint32((high * (high - 1) >> 1) + slot + other)] = latest[partner]
+    return count
+
+
+def point_pairs(members: Array) -> tuple[Array, Array]:
+    """Do as `pairs.distinct_pairs` does if no two points are alike, and sort the pairs by their first."""
+    count, size = members.shape
+    if defer(_number_pairs, count * size * size * SORT_SECONDS / 2, calls=5):
+        return distinct_pairs(np.arange(members.max() + 1, dtype=np.int64) << 32, members)
+    slots = np.empty((count, size * (size + 1) // 2), dtype=np.int32)
+    pairs, visited = np.empty((2, slots.size), dtype=np.int32), np.empty((count, size, 2), dtype=np.int32)
+    buffers = np.zeros(count, dtype=np.int32), visited, np.full(members.size, -1, dtype=np.int32)
+    found = _number_pairs(members, members.argsort(None), buffers, slots, pairs)
+    return slots, pairs[:, :found].copy()
 
 
 @inline
-def _member(rows: Array, neighbors: Array, p: int, slot: int) -> int:
-    """Return the point in a block's slot. The last slot, and padding, hold the block's own row."""
-    member = neighbors[p, slot] if slot < neighbors.shape[1] else -1
-    return rows[p] if member < 0 else member
-
-
-@inline
-def _add_products(sums: tuple, row: Vec, others: tuple) -> tuple:
-    return (
-        sums[0] + row * others[0],
-        sums[1] + row * others[1],
-        sums[2] + row * others[2],
-        sums[3] + row * others[3],
-    )
-
-
-@inline
-def _four_by_four(panel: Array, i: int, j: int) -> tuple:
-    width = panel.shape[1] // LANES
-    s0 = s1 = s2 = s3 = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
-    for c in range(width):
-        at = j * width + c
-        near, far = (load(panel, at), load(panel, at + width)), at + 2 * width
-        others = near + (load(panel, far), load(panel, far + width))
-        at = i * width + c
-        s0 = _add_products(s0, load(panel, at), others)
-        s1 = _add_products(s1, load(panel, at + width), others)
-        s2 = _add_products(s2, load(panel, at + 2 * width), others)
-        s3 = _add_products(s3, load(panel, at + 3 * width), others)
-    return s0 + s1, s2 + s3
-
-
-@inline
-def _two_by_two(panel: Array, i: int, j: int) -> tuple:
-    width = panel.shape[1] // LANES
+def four_products(features: Array, point: int, others: tuple) -> tuple[float, float, float, float]:
+    """Return the dot products of a point's features with those of four others."""
+    (a, b, c, d), rank = others, features.shape[1]
+    whole = rank - rank % LANES
     s0 = s1 = s2 = s3 = splat(0.0)
-    for c in range(width):
-        upper, lower = load(panel, i * width + c), load(panel, (i + 1) * width + c)
-        left, right = load(panel, j * width + c), load(panel, (j + 1) * width + c)
-        s0, s1, s2, s3 = s0 + upper * left, s1 + upper * right, s2 + lower * left, s3 + lower * right
-    return s0, s1, s2, s3
-
-
-@inline
-def _two_by_four(panel: Array, i: int, j: int) -> tuple:
-    """Compute a tile in two halves, as AVX2 has too few registers. Skip a half above the diagonal."""
-    left = _two_by_two(panel, i, j)
-    right = _two_by_two(panel, i, j + 2) if j < i else left
-    return left[:2] + right[:2] + left[2:] + right[2:]
+    for at in range(0, whole, LANES):
+        own = load_at(features, point * rank + at)
+        s0, s1 = s0 + own * load_at(features, a * rank + at), s1 + own * load_at(features, b * rank + at)
+        s2, s3 = s2 + own * load_at(features, c * rank + at), s3 + own * load_at(features, d * rank + at)
+    t0, t1, t2, t3 = total(s0), total(s1), total(s2), total(s3)
+    for at in range(whole, rank):
+        value = features[point, at]
+        t0, t1 = t0 + value * features[a, at], t1 + value * features[b, at]
+        t2, t3 = t2 + value * features[c, at], t3 + value * features[d, at]
+    return t0, t1, t2, t3
 
 
 @loop
-def _grams(
-    features: Array,
-    rows: Array,
-    neighbors: Array,
-    span: tuple[int, int],
-    avx512: bool,
-    buffers: tuple,
-    out: Array,
-) -> None:
-    """Compute the dot products in tiles of four rows by four, so that most operands come from registers."""
-    panel, tiles, positions = buffers
-    size, rank, width = neighbors.shape[1] + 1, features.shape[1], panel.shape[1] // LANES
-    for p in range(*span):
-        # The copy aligns the rows and pads them with zeros.
-        for slot in range(size):
-            member, following = _member(rows, neighbors, p, slot), _member(rows, neighbors, p, slot + 1)
-            for c in range(rank // LANES):
-                prefetch(features, following * rank + c * LANES)
-                store(panel, slot * width + c, load_at(features, member * rank + c * LANES))
-            for c in range(rank - rank % LANES, rank):
-                panel[slot, c] = features[member, c]
-        done = 0
-        for i in range(0, size, 4):
-            for j in range(0, i + 1, 4):
-                if avx512:
-                    upper, lower = _four_by_four(panel, i, j)
-                else:
-                    upper, lower = _two_by_four(panel, i, j), _two_by_four(panel, i + 2, j)
-                store(tiles, done, totals(upper))
-                store(tiles, done + 1, totals(lower))
-                done += 2
-        block, lane = out[p // LANES], np.uint64(p % LANES)
-        for entry in range(len(positions)):
-            block[entry, lane] = tiles[np.uint64(positions[entry])]
+def _grams(features: Array, first: Array, second: Array, start: int, stop: int, out: Array) -> None:
+    while start < stop:
+        # Up to four pairs with one first point. If there are fewer, the last is repeated.
+        last = start
+        while last + 1 < min(start + 4, stop) and first[last + 1] == first[start]:
+            last += 1
+        i, j, k = start, min(start + 1, last), min(start + 2, last)
+        others = second[i], second[j], second[k], second[last]
+        out[i], out[j], out[k], out[last] = four_products(features, first[i], others)
+        start = last + 1
 
 
 @loop
-def _adjoint(
-    features: Array, rows: Array, neighbors: Array, p: Array, b: Array, left: int, right: int, out: Array
+def _add_product(matrix: tuple, features: Array, out: Array, start: int, stop: int) -> None:
+    """Add some rows of ``matrix @ features`` to ``out``, for a matrix in compressed sparse rows."""
+    (edges, columns, values), rank = matrix, features.shape[1]
+    whole = rank - rank % LANES
+    for point in range(start, stop):
+        last = edges[point + 1] - 1
+        for i in range(edges[point], last + 1, 4):
+            j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+            a, b, c, d = columns[i], columns[j], columns[k], columns[m]
+            wa, wb, wc, wd = values[i], values[j] * (j > i), values[k] * (k > j), values[m] * (m > k)
+            for at in range(0, whole, LANES):
+                sums = load_at(out, point * rank + at) + wa * load_at(features, a * rank + at)
+                sums += wb * load_at(features, b * rank + at)
+                sums += wc * load_at(features, c * rank + at)
+                store_at(out, point * rank + at, sums + wd * load_at(features, d * rank + at))
+            for at in range(whole, rank):
+                near = wa * features[a, at] + wb * features[b, at]
+                out[point, at] += near + wc * features[c, at] + wd * features[d, at]
+
+
+def grams(features: Array, first: Array, second: Array, threads: int) -> Array:
+    """Return the dot products of ``features[first]`` with ``features[second]``."""
+    out = np.empty(len(first))
+    spread(lambda start, stop: _grams(features, first, second, start, stop, out), len(out), 4096, threads)
+    return out
+
+
+def grams_adjoint(
+    features: Array, first: Array, second: Array, grad: Array, out: Array, threads: int
 ) -> None:
-    size, rank = p.shape[1], features.shape[1]
-    for i in range(len(rows)):
-        c = left
-        while c + 2 * LANES <= right:
-            v0 = v1 = w0 = w1 = splat(0.0)
-            for slot in range(size):
-                at = _member(rows, neighbors, i, slot) * rank + c
-                first, second = load_at(features, at), load_at(features, at + LANES)
-                for ahead in (at + 4 * LANES, at + 5 * LANES):
-                    prefetch(features, ahead)
-                    prefetch(out, ahead)
-                v0, v1 = v0 + p[i, slot] * first, v1 + p[i, slot] * second
-                w0, w1 = w0 + b[i, slot] * first, w1 + b[i, slot] * second
-            for slot in range(size):
-                at, p_slot, b_slot = _member(rows, neighbors, i, slot) * rank + c, p[i, slot], b[i, slot]
-                store_at(out, at, load_at(out, at) - p_slot * w0 - b_slot * v0)
-                store_at(out, at + LANES, load_at(out, at + LANES) - p_slot * w1 - b_slot * v1)
-            c += 2 * LANES
-        for column in range(c, right):
-            v = w = 0.0
-            for slot in range(size):
-                value = features[_member(rows, neighbors, i, slot), column]
-                v, w = v + p[i, slot] * value, w + b[i, slot] * value
-            for slot in range(size):
-                out[_member(rows, neighbors, i, slot), column] -= p[i, slot] * w + b[i, slot] * v
-
-
-def grams(features: Array, rows: Array, neighbors: Array, threads: int) -> Array:
-    """Return ``[ceil(P / 8), entries, 8]`` packed triangles, in the layout of the blocks in `factors`."""
-    size = neighbors.shape[1] + 1
-    out = np.zeros((-(-len(rows) // LANES), size * (size + 1) // 2, LANES))
-    (down, row), (across, column) = (np.divmod(index, 4) for index in np.tril_indices(size))
-    positions = 16 * (down * (down + 1) // 2 + across) + 4 * row + column
-
-    def work(start: int, stop: int) -> None:
-        panel = scratch(size + 3, -(-features.shape[1] // LANES) * LANES)
-        buffers = panel, scratch((size + 7) ** 2), positions
-        _grams(features, rows, neighbors, (start, stop), products.tile_height() == 8, buffers, out)
-
-    spread(work, len(rows), 8 * LANES, threads)
-    return out
-
-
-def grams_adjoint(features: Array, rows: Array, neighbors: Array, p: Array, b: Array, threads: int) -> Array:
-    """Return the gradient of ``U``, if ``U_N U_N'`` is subtracted from blocks with gradient ``sym(p b')``."""
-    out = np.zeros(features.shape)
-
-    def work(left: int, right: int) -> None:
-        _adjoint(features, rows, neighbors, p, b, left, right, out)
-
-    spread(work, features.shape[1], 2 * LANES, threads, threads)
-    return out
+    """Add the gradient of the features to ``out``, given that of `grams`."""
+    upper = scipy.sparse.csr_array((grad, (second, first)), 2 * (len(features),))
+    for half in (upper, upper.tocsc()):
+        matrix = half.indptr, half.indices, half.data
+        spread(partial(_add_product, matrix, features, out), len(features), 16, threads, 16 * threads)

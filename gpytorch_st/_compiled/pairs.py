@@ -23,7 +23,7 @@ _VECTORS = 32
 # The first guess at the distinct pairs for each point of a block.
 _PAIRS_EACH = 4
 # What `_pairs_by_sorting` takes for each entry of a block.
-_SORT_SECONDS = 1e-7
+SORT_SECONDS = 1e-7
 
 
 @loop
@@ -84,7 +84,7 @@ def distinct_pairs(keys: Array, members: Array) -> tuple[Array, Array]:
         points of one example of each pair.
     """
     count, size = members.shape
-    small = defer(_number_pairs, count * size * size * _SORT_SECONDS / 2, calls=5)
+    small = defer(_number_pairs, count * size * size * SORT_SECONDS / 2, calls=5)
     # The codes that are sorted must fit in 64 bits.
     if small and (int(keys.max() >> 32) + 1) ** 2 * (int((keys & 0xFFFFFFFF).max()) + 1) < 2**61:
         return _pairs_by_sorting(keys, members)

@@ -7,7 +7,7 @@ the kernel is evaluated once for each distinct pair, and each block holds indice
 
 import weakref
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy
@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._compiled.block_families import Families
+from .._compiled.grams import point_pairs
 from .._compiled.pairs import distinct_pairs
 from .._threads import spread
 from .conditioning import Graph
@@ -46,13 +47,15 @@ class PairSpan:
     second: Tensor
 
     @classmethod
-    def of(cls, groups: list[Tensor], keys: np.ndarray) -> list["PairSpan"]:
-        """Make a span of each group of ``members``, in parallel, given the ``keys`` of `distinct_pairs`."""
+    def of(cls, groups: list[Tensor], keys: np.ndarray | None) -> list["PairSpan"]:
+        """Make a span of each group of ``members``, in parallel, given the ``keys`` of `distinct_pairs`.
+
+        Without keys, no two points are alike.
+        """
         # Padding stands for the block's row.
         lists = [torch.where(members < 0, members[:, -1:], members).cpu().numpy() for members in groups]
-        found = spread(
-            lambda i, _: distinct_pairs(keys, lists[i]), len(lists), 1, torch.get_num_threads(), len(lists)
-        )
+        number = point_pairs if keys is None else partial(distinct_pairs, keys)
+        found = spread(lambda i, _: number(lists[i]), len(lists), 1, torch.get_num_threads(), len(lists))
         return [
             cls(members, *(torch.from_numpy(part).to(members.device) for part in (slots, *pairs)))
             for members, (slots, pairs) in zip(groups, found, strict=True)
@@ -122,7 +125,8 @@ class PairTable:
             numbers = range(number, len(self.parts))[: min(torch.get_num_threads(), _MOST_AHEAD)]
             parts = {i: self.parts[i] for i in numbers if i not in self._spans}
             groups = [torch.cat([self._neighbors[p], self._rows[p, None]], 1) for p in parts.values()]
-            self._ahead = dict(zip(parts, PairSpan.of(groups, self._keys), strict=True))
+            keys = None if self.places is None else self._keys
+            self._ahead = dict(zip(parts, PairSpan.of(groups, keys), strict=True))
         span = self._ahead.pop(number)
         if span.nbytes + sum(other.nbytes for other in list(_kept)) <= _KEPT_BYTES:
             self._spans[number] = span

@@ -45,31 +45,44 @@ def split(graph: Graph, x: Tensor, time_column: int, rank: int) -> list[Span]:
     n, offset = len(graph.neighbors), graph.points - len(graph.neighbors)
     row_inputs = x[offset:].detach()
     size = max(_LEAST // max(rank, 1), 8) * (1 if x.device.type == "cpu" else 8)
-    # Each point's position in the span that is being built, or -1.
+    # Each point's position in the last span that it was a member of.
     local_index = torch.full((graph.points + 1,), -1, dtype=torch.int32, device=x.device)
 
+    def halo_of(own: Tensor, shifted: Tensor) -> Tensor:
+        """Return the halo of some points, given their neighbours plus one, so that the padding is zero."""
+        if not len(shifted):
+            return own[:0]
+        used = torch.zeros(graph.points + 1, dtype=torch.bool, device=x.device)
+        return used.index_fill_(0, shifted.long(), True)[1:].index_fill_(0, own, False).nonzero().squeeze(1)
+
     def span(rows: Tensor) -> Span:
-        neighbors = graph.neighbors[rows]
-        local_index[rows + offset] = 0
-        halo = neighbors[(local_index[neighbors] < 0) & (neighbors >= 0)].unique().long()
-        members = torch.cat([halo, rows + offset])
-        local_index[members] = torch.arange(len(members), dtype=torch.int32, device=x.device)
-        local = Graph.unshared(local_index[neighbors], len(members))
-        local_index[members] = -1
+        neighbors, own = graph.neighbors.index_select(0, rows), rows + offset
+        shifted = neighbors.flatten() + 1
+        halo = halo_of(own, shifted)
+        members = torch.cat([halo, own])
+        local_index[members + 1] = torch.arange(len(members), dtype=torch.int32, device=x.device)
+        local = Graph.unshared(local_index.index_select(0, shifted).view(neighbors.shape), len(members))
         return Span(
             rows, members, replace(local, time_step=graph.time_step, ticks=graph.ticks, reused=graph.reused)
         )
 
     def sample_members(sequence: Tensor, size: int) -> int:
         """Count the points, halo included, of a span of ``size`` rows from the middle of the sequence."""
-        return len(span(sequence[max(n - size, 0) // 2 :][:size]).members)
+        rows = sequence[max(n - size, 0) // 2 :][:size]
+        return len(rows) + len(halo_of(rows + offset, graph.neighbors.index_select(0, rows).flatten() + 1))
 
+    def by_time(rows: Tensor) -> Tensor:
+        return rows[row_inputs[rows, time_column].argsort(stable=True)]
+
+    if not graph.neighbors.size(1):
+        return [
+            span(rows) for rows in by_time(torch.arange(n, device=x.device)).tensor_split(-(-n // size) or 1)
+        ]
     # Neighbours may be close in time or close in space. Cut along whichever gives the smaller halo.
     by_space = _order_in_space(row_inputs, time_column)
-    by_time = by_space[row_inputs[by_space, time_column].argsort(stable=True)]
-    sequence = (
-        by_time if n <= size else min(by_time, by_space, key=lambda rows: sample_members(rows, 4 * size))
-    )
+    sequence = by_time(by_space)
+    if n > size:
+        sequence = min(sequence, by_space, key=lambda rows: sample_members(rows, 4 * size))
     while size < n:
         count = sample_members(sequence, size)
         if count < 1.2 * size or (count + size) * rank > _MOST:
@@ -80,4 +93,4 @@ def split(graph: Graph, x: Tensor, time_column: int, rank: int) -> list[Span]:
         size *= 2
     parts = sequence.tensor_split(max(1, -(-n // size)))
     # Sort each span by time, so that consecutive rows reuse the kernel's time factors.
-    return [span(rows[row_inputs[rows, time_column].argsort(stable=True)]) for rows in parts]
+    return [span(by_time(rows)) for rows in parts]

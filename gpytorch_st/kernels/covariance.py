@@ -229,10 +229,12 @@ class Covariance:
         rows = torch.arange(len(points), dtype=torch.int32, device=x.device)
         return self.pairs(points, rows, rows, compiled=x.is_cpu).reshape(x.shape[:-1])
 
-    def pairs(self, x: Tensor, first: Tensor, second: Tensor, compiled: bool) -> Tensor:
+    def pairs(
+        self, x: Tensor, first: Tensor, second: Tensor, compiled: bool, grid: tuple[float, int] = (0.0, 0)
+    ) -> Tensor:
         """Return the ``[p]`` covariances of ``x[first]`` with ``x[second]``, for ``[N, D]`` points.
 
-        ``compiled`` says whether the compiled loop may be used.
+        ``compiled`` says whether the compiled loop may be used. ``grid`` is as in `Pairs`.
         """
         if compiled not in self._pair_functions:
             # The function is kept, and a later call may need gradients even if this one does not.
@@ -240,7 +242,7 @@ class Covariance:
                 self._pair_functions[compiled] = pair_function(
                     self.kernel, self._columns, self._like, compiled
                 )
-        return self._pair_functions[compiled](Pairs(x.to(self.dtype), first, second))
+        return self._pair_functions[compiled](Pairs(x.to(self.dtype), first, second, grid))
 
 
 def packed_columns(covariance: Covariance) -> list[int]:

@@ -67,11 +67,15 @@ def _with_smooth_distances(module: Any) -> Any:
 
 @dataclass
 class Pairs:
-    """The pairs ``x[first]``, ``x[second]`` of ``[N, D]`` points."""
+    """The pairs ``x[first]``, ``x[second]`` of ``[N, D]`` points.
+
+    If the times that all kernels read lie on one grid, ``grid`` may give its step and its number of times.
+    """
 
     x: Tensor
     first: Tensor
     second: Tensor
+    grid: tuple[float, int] = (0.0, 0)
 
     @cached_property
     def _points(self) -> tuple[Tensor, Tensor]:
@@ -124,7 +128,7 @@ class _CompiledPairs(Function):
     def forward(ctx: Any, values: Tensor, x: Tensor, terms: Terms, pairs: Pairs) -> Tensor:
         lists = (side.int().contiguous().numpy() for side in (pairs.first, pairs.second))
         ctx.points = x.detach().contiguous().numpy(), np.array(terms.columns), *lists
-        ctx.formula, ctx.terms = terms.formula(), terms
+        ctx.formula, ctx.terms = terms.formula(*pairs.grid), terms
         ctx.save_for_backward(values, x)
         return torch.from_numpy(loops.evaluate(ctx.formula, ctx.points, torch.get_num_threads()))
 

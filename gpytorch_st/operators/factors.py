@@ -3,8 +3,8 @@
 For a row ``i`` with neighbours ``N``, and ``K`` including the noise, the weights are ``A_i = K_iN K_NN^-1``
 and the conditional variance is ``D_i = K_ii - A_i K_Ni``.
 
-For the kernels that it knows, a compiled loop evaluates each block from their formula. Any other kernel, and
-any other device, goes through `pairs`.
+For the kernels that it knows, a compiled loop evaluates each block from their formula. Any other kernel, any
+other device and the residual of VIF go through `pairs`.
 
 The blocks of ``K`` are built in chunks and rebuilt in the backward pass, so they are never all in memory. A
 block's gradient has rank two: it is the symmetric part of ``p b'``, where ``b = (-A_i, 1)`` and
@@ -13,7 +13,6 @@ block's gradient has rank two: it is the symmetric part of ``p b'``, where ``b =
 
 from typing import Any
 
-import numpy as np
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
@@ -21,7 +20,6 @@ from torch import Tensor
 from .._autograd import Function, twin_gradients
 from .._compiled import factors as loops
 from .._compiled import families
-from .._compiled.grams import grams, grams_adjoint
 from ..graph.conditioning import Graph
 from ..kernels import Covariance, Terms
 from . import backend, blocks
@@ -38,19 +36,16 @@ class _CompiledFactors(Function):
     """The factors of a kernel that has `Terms`, from the compiled loops."""
 
     @staticmethod
-    def forward(
-        ctx: Any, values: Tensor, x: Tensor, noise: Tensor, features: Tensor, terms: Terms, graph: Graph
-    ) -> Any:
+    def forward(ctx: Any, values: Tensor, x: Tensor, noise: Tensor, terms: Terms, graph: Graph) -> Any:
         lists, threads = (array(graph.block_rows), array(graph.block_neighbors)), torch.get_num_threads()
-        low_rank = grams(array(features), *lists, threads) if features.size(1) else loops.NO_GRAMS
         formula = terms.formula(graph.time_step, graph.ticks)
-        problem = loops.Blocks(array(x), array(noise), *lists, low_rank)
+        problem = loops.Blocks(array(x), array(noise), *lists)
         if graph.families is None:
             results = loops.factor(formula, problem, threads)
         else:
             results = families.factor(formula, problem, graph.families, graph.time_step, threads)
         weights, variances = map(torch.from_numpy, results)
-        ctx.save_for_backward(values, x, noise, features, weights, torch.from_numpy(low_rank))
+        ctx.save_for_backward(values, x, noise, weights)
         ctx.formula, ctx.lists, ctx.graph, ctx.terms = formula, lists, graph, terms
         return weights, variances
 
@@ -58,32 +53,26 @@ class _CompiledFactors(Function):
     def backward(ctx: Any, grad_weights: Tensor, grad_variances: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
 
-            def twin(values: Tensor, x: Tensor, noise: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+            def twin(values: Tensor, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
                 members = torch.cat([ctx.graph.block_neighbors, ctx.graph.block_rows[:, None]], 1)
                 points = x[blocks.points_of(members)]
                 return blocks.factors(
-                    torch_cross(ctx.terms, values, points, points), members, noise, features
+                    torch_cross(ctx.terms, values, points, points), members, noise, x[:, :0]
                 )
 
-            return *twin_gradients(twin, ctx.saved_tensors[:4], grad_weights, grad_variances), None, None
-        x, noise, features, weights, low_rank = map(array, ctx.saved_tensors[1:])
-        problem = loops.Blocks(x, noise, ctx.lists[0], ctx.lists[1], low_rank)
+            return *twin_gradients(twin, ctx.saved_tensors[:3], grad_weights, grad_variances), None, None
+        x, noise, weights = map(array, ctx.saved_tensors[1:])
+        problem = loops.Blocks(x, noise, *ctx.lists)
         adjoint_inputs = weights, array(grad_weights), array(grad_variances)
-        needs_grad_x, grad_features = ctx.needs_input_grad[1], None
-        graph, threads = ctx.graph, torch.get_num_threads()
+        needs_grad_x, graph, threads = ctx.needs_input_grad[1], ctx.graph, torch.get_num_threads()
         if graph.families is None:
-            *grads, p = loops.factor_adjoint(ctx.formula, problem, adjoint_inputs, needs_grad_x, threads)
+            grads = loops.factor_adjoint(ctx.formula, problem, adjoint_inputs, needs_grad_x, threads)
         else:
-            *grads, p = families.factor_adjoint(
+            grads = families.factor_adjoint(
                 ctx.formula, problem, graph.families, graph.time_step, adjoint_inputs, threads
             )
-        if ctx.needs_input_grad[3] and features.size:
-            b = np.column_stack([-weights, np.ones(len(weights))])
-            grad_features = torch.from_numpy(
-                grams_adjoint(features, problem.rows, problem.neighbors, p, b, threads)
-            )
         grad_values, grad_noise, grad_x = map(torch.from_numpy, grads)
-        return grad_values, grad_x if needs_grad_x else None, grad_noise, grad_features, None, None
+        return grad_values, grad_x if needs_grad_x else None, grad_noise, None, None
 
 
 class _RowSquares(Function):
@@ -168,13 +157,11 @@ def vecchia_factors(
         )
     elif not backend.compiled(x) or _deferred(graph, features, (x, noise, *covariance.tensors)):
         weights, variances = table_factors(covariance, x, noise, graph, features, compiled=False)
-    elif terms is None or uses_pair_table(covariance, graph, x):
+    elif terms is None or features.size(1) or uses_pair_table(covariance, graph, x):
         weights, variances = table_factors(covariance, x, noise, graph, features, compiled=True)
     else:
         noise = floor_noise(covariance, x, noise)
-        weights, variances = _CompiledFactors.apply(
-            terms.values, terms.pack(x), noise, features, terms, graph
-        )
+        weights, variances = _CompiledFactors.apply(terms.values, terms.pack(x), noise, terms, graph)
     if checked:
         check_factors(variances)
     return weights, variances

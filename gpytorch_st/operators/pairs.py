@@ -4,6 +4,8 @@ The kernel is evaluated on each span of a `PairTable`, under autograd. `_TableFa
 kernel: it gathers the blocks from those values, factors them, and adds their gradients back onto the values.
 """
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +45,9 @@ def table_factors(
     The other arguments are `vecchia_factors`'.
     """
     x, columns = x.to(covariance.dtype), packed_columns(covariance)
-    shifts = bool(graph.time_step) and covariance.stationary_in_time
+    # The loops take the low-rank term pair by pair, and it is not stationary. Torch takes it block by block.
+    residual = compiled and bool(features.size(1))
+    shifts = bool(graph.time_step) and covariance.stationary_in_time and not residual
     shifts &= not (x.requires_grad and torch.is_grad_enabled())
     table = pair_table(graph, x, columns, shifts, families=compiled)
     with torch.no_grad():
@@ -55,19 +59,28 @@ def table_factors(
         if not results:
             table = pair_table(graph, x, columns, shifts, families=False)
 
+    grid = (0.0, 0) if covariance.terms is None else (graph.time_step, graph.ticks)
+    spans = [table.span(i) for i in range(len(table.parts))] if residual else []
+    explained = _Grams.apply(features, spans) if residual else ()
+
     def span_factors(
-        span: PairSpan, kernel: Covariance, x: Tensor, noise: Tensor, features: Tensor, known: Any = None
+        i: int, span: PairSpan, kernel: Covariance, tensors: Sequence[Tensor], known: Sequence[Tensor] = ()
     ) -> tuple[Tensor, Tensor]:
-        values = kernel.pairs(x, span.first, span.second, compiled)
-        values, noise, features, *known = (t.to(dtype) for t in (values, noise, features, *(known or ())))
+        x, noise, features, *explained = tensors
+        values = kernel.pairs(x, span.first, span.second, compiled, grid)
+        values = values - explained[i] if residual else values
+        values, noise, features, *known = (t.to(dtype) for t in (values, noise, features, *known))
         weights, variances = _TableFactors.apply(values, noise, features, span, known, compiled)
         return weights.to(x.dtype), variances.to(x.dtype)
 
     kept: list[tuple[Tensor, ...]] = []
-    pairs, inputs = 0, (covariance, x, noise, features)
-    while len(kept) < len(table.parts) and pairs < _KEPT_PAIRS:
-        span = table.span(len(kept))
-        kept.append(span_factors(span, *inputs))
+    pairs, inputs = 0, (x, noise, features[:, :0].detach() if residual else features, *explained)
+    span_of = spans.__getitem__ if residual else table.span
+    # The compiled formula has no intermediate results.
+    limit = math.inf if residual and covariance.terms is not None else _KEPT_PAIRS
+    while len(kept) < len(table.parts) and pairs < limit:
+        span = span_of(len(kept))
+        kept.append(span_factors(len(kept), span, covariance, inputs))
         pairs += len(span.first)
     if len(kept) < len(table.parts):
         edges = np.cumsum([0, *map(len, table.parts[len(kept) :])]).tolist()
@@ -75,13 +88,13 @@ def table_factors(
         finished: list[Tensor] = []
         skipped = len(kept)
 
-        def piece(i: int, kernel: Covariance, x: Tensor, noise: Tensor, features: Tensor) -> tuple[Any, ...]:
+        def piece(i: int, kernel: Covariance, *tensors: Tensor) -> tuple[Any, ...]:
             rows = slice(edges[i], edges[i + 1])
             known = [result[rows] for result in finished]
-            return rows, *span_factors(table.span(skipped + i), kernel, x, noise, features, known)
+            return rows, *span_factors(skipped + i, span_of(skipped + i), kernel, tensors, known)
 
         shapes = [(edges[-1], graph.neighbors.size(1)), (edges[-1],)]
-        results.insert(0, sums_of_rows(piece, range(len(edges) - 1), shapes, *inputs))
+        results.insert(0, sums_of_rows(piece, range(len(edges) - 1), shapes, covariance, *inputs))
         finished.extend(result.detach() for result in results[0])
     results = [*kept, *results]
     weights, variances = (
@@ -116,11 +129,33 @@ def _family_factors(
     return [tuple(factors)] if usable.all() else []
 
 
-def _compiled_blocks(span: PairSpan, values: Tensor, noise: Tensor, low_rank: np.ndarray) -> loops.Blocks:
+class _Grams(Function):
+    """``U U'`` at the pairs of each span, for ``[N, M]`` features ``U``."""
+
+    @staticmethod
+    def forward(ctx: Any, features: Tensor, spans: list[PairSpan]) -> tuple[Tensor, ...]:
+        ctx.save_for_backward(features)
+        ctx.spans, matrix, threads = spans, array(features), torch.get_num_threads()
+        return tuple(torch.from_numpy(grams(matrix, array(s.first), array(s.second), threads)) for s in spans)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+
+            def twin(features: Tensor) -> list[Tensor]:
+                return [(features[span.first] * features[span.second]).sum(1) for span in ctx.spans]
+
+            return *twin_gradients(twin, ctx.saved_tensors, *grads), None
+        features, threads = array(ctx.saved_tensors[0]), torch.get_num_threads()
+        out = np.zeros(features.shape)
+        for span, grad in zip(ctx.spans, grads, strict=True):
+            grams_adjoint(features, array(span.first), array(span.second), array(grad), out, threads)
+        return torch.from_numpy(out), None
+
+
+def _compiled_blocks(span: PairSpan, values: Tensor, noise: Tensor) -> loops.Blocks:
     rows, neighbors = array(span.members[:, -1]), array(span.members[:, :-1])
-    return loops.Blocks(
-        np.zeros((0, 0)), array(noise), rows, neighbors, low_rank, array(span.slots), array(values)
-    )
+    return loops.Blocks(np.zeros((0, 0)), array(noise), rows, neighbors, array(span.slots), array(values))
 
 
 def _square(size: int, device: torch.device) -> Tensor:
@@ -137,7 +172,10 @@ def _gather(values: Tensor, slots: Tensor, size: int) -> Tensor:
 
 
 class _TableFactors(Function):
-    """The factors of one span, from the ``[c]`` covariances of its pairs, unless ``known`` holds them."""
+    """The factors of one span, from the ``[c]`` covariances of its pairs, unless ``known`` holds them.
+
+    The ``compiled`` loops take no features.
+    """
 
     @staticmethod
     def forward(
@@ -150,17 +188,13 @@ class _TableFactors(Function):
         compiled: bool,
     ) -> Any:
         (count, size), threads = span.members.shape, torch.get_num_threads()
-        ctx.span, ctx.compiled, low_rank = span, compiled, loops.NO_GRAMS
-        if ctx.compiled:
-            problem = _compiled_blocks(span, values, noise, low_rank)
-            if features.size(1):
-                low_rank = grams(array(features), problem.rows, problem.neighbors, threads)
-        else:
+        ctx.span, ctx.compiled = span, compiled
+        if not compiled:
             ctx.chunks = list(chunks(count, size * max(size // 2, features.size(1) // 4), values.device))
         if known:
             weights, variances = (result.clone() for result in known)
         elif ctx.compiled:
-            factors = loops.factor(NO_FORMULA, problem._replace(grams=low_rank), threads)
+            factors = loops.factor(NO_FORMULA, _compiled_blocks(span, values, noise), threads)
             weights, variances = map(torch.from_numpy, factors)
         else:
             parts = [
@@ -168,12 +202,12 @@ class _TableFactors(Function):
                 for some in ctx.chunks
             ]
             weights, variances = (torch.cat(part) for part in zip(*parts, strict=True))
-        ctx.save_for_backward(values, noise, features, weights, torch.from_numpy(low_rank))
+        ctx.save_for_backward(values, noise, features, weights)
         return weights, variances
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        (values, noise, features, weights, low_rank), span = ctx.saved_tensors, ctx.span
+        (values, noise, features, weights), span = ctx.saved_tensors, ctx.span
         size, threads = span.members.size(1), torch.get_num_threads()
         if torch.is_grad_enabled():
 
@@ -182,16 +216,10 @@ class _TableFactors(Function):
 
             return *twin_gradients(twin, (values, noise, features), *grads), None, None, None
         if ctx.compiled:
-            problem = _compiled_blocks(span, values, noise, array(low_rank))
+            problem = _compiled_blocks(span, values, noise)
             arrays = array(weights), array(grads[0]), array(grads[1])
-            *found, _, left = loops.factor_adjoint(NO_FORMULA, problem, arrays, False, threads)
-            if not (ctx.needs_input_grad[2] and features.size(1)):
-                return *map(torch.from_numpy, found), None, None, None, None
-            right = np.column_stack([-array(weights), np.ones(len(weights))])
-            found.append(
-                grams_adjoint(array(features), problem.rows, problem.neighbors, left, right, threads)
-            )
-            return *map(torch.from_numpy, found), None, None, None
+            found = loops.factor_adjoint(NO_FORMULA, problem, arrays, False, threads)[:2]
+            return *map(torch.from_numpy, found), None, None, None, None
         grad_values, grad_noise, grad_features = map(torch.zeros_like, (values, noise, features))
         i, j = torch.tril_indices(size, size, device=values.device)
         for some in ctx.chunks:
@@ -210,7 +238,7 @@ class _FamilySpan(NamedTuple):
     num_neighbors: int
 
     def run(self, values: Tensor, noise: Tensor, arrays: tuple, backward: bool) -> list[np.ndarray]:
-        whole, variance = _compiled_blocks(self.span, values, noise, loops.NO_GRAMS), float(values.max())
+        whole, variance = _compiled_blocks(self.span, values, noise), float(values.max())
         threads = torch.get_num_threads()
         return family_loops.run(NO_FORMULA, whole, self.families, variance, arrays, threads, backward)
 

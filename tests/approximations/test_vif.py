@@ -137,7 +137,7 @@ def test_the_default_path_is_compiled_and_streamed(monkeypatch):
     for module, name in ((cross, "_forward"), (grams, "_grams")):
         original = getattr(module, name)
         monkeypatch.setattr(
-            module, name, lambda *a, f=original, n=name: shapes.append((n, len(a[1]))) or f(*a)
+            module, name, lambda *a, f=original, n=name: shapes.append((n, len(a[n == "_forward"]))) or f(*a)
         )
     objective(
         Model(*network(50, 400), gst.VIFKernel(gneiting(), scattered(400)[0], 3, neighbors="correlation"))

@@ -24,15 +24,17 @@ def test_products_equal_dense_ones(n, size, height, monkeypatch):
 
 
 @pytest.mark.parametrize(("m", "rank"), [(1, 3), (2, 8), (5, 21), (12, 40), (30, 67)])
-@pytest.mark.parametrize("height", [6, 8])
-def test_the_blocks_grams_equal_dense_ones(m, rank, height, monkeypatch):
-    monkeypatch.setattr(processor, "tile_height", lambda: height)
-    rng, rows = np.random.default_rng(0), np.arange(40, 51, dtype=np.int32)
-    features, neighbors = rng.normal(size=(51, rank)), rng.integers(0, 40, (11, m), dtype=np.int32)
-    local = features[np.column_stack([neighbors, rows])]
-    expected = np.einsum("pik,pjk->pij", local, local)[:, *np.tril_indices(m + 1)]
-    found = grams.grams(features, rows, neighbors, 1).transpose(0, 2, 1).reshape(16, -1)[:11]
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
+def test_the_blocks_grams_and_their_gradient_equal_dense_ones(m, rank):
+    rng = np.random.default_rng(0)
+    features, members = rng.normal(size=(40, rank)), rng.integers(0, 40, (11, m + 1), dtype=np.int32)
+    slots, (first, second) = grams.point_pairs(members)
+    assert len(first) == len({frozenset((i, j)) for block in members for i in block for j in block})
+    expected = np.einsum("pik,pjk->pij", features[members], features[members])[:, *np.tril_indices(m + 1)]
+    np.testing.assert_allclose(grams.grams(features, first, second, 2)[slots], expected, rtol=0, atol=1e-12)
+    grad, dense, found = rng.normal(size=len(first)), np.zeros((40, 40)), np.zeros_like(features)
+    dense[first, second] = grad
+    grams.grams_adjoint(features, first, second, grad, found, 2)
+    np.testing.assert_allclose(found, (dense + dense.T) @ features, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(
