@@ -59,6 +59,7 @@ class DifferentiableSparsePosterior:
 
     def __init__(self, prior: SparsePrior, data: Observations, mode: Mode) -> None:
         weights, variances, u = prior.tensors
+        u = u.to(weights.dtype)
         variances, solved = prior.graph.per_row(variances), mode.posterior
         fixed = SparsePosterior(prior, solved.curvature.flatten())  # type: ignore[attr-defined]
         e, z = prior.split(mode.state)

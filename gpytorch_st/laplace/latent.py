@@ -22,6 +22,7 @@ from ..operators.base import check_dense
 from ..operators.factors import vecchia_factors
 from .dense import DensePrior
 from .derivatives import gradient_guard
+from .features import storage_dtype
 from .mode import LatentPrior, Mode, Observations, find_mode, likelihood_batch, outside_inference_mode
 from .solvers import SolverChoice
 from .solvers.iterative import SolverCache, SolverOptions
@@ -99,14 +100,15 @@ def _sparse_prior(
     data = kernel.ordered_data(covariance, x[firsts], noise[firsts] if len(noise) > 1 else noise, index)
     if isinstance(kernel, VIFKernel) and kernel.rank:
         stream = kernel.stream(covariance, data)
-        graph, (features, weights, variances) = stream.graph, stream.factors()
+        dtype = storage_dtype(len(firsts), kernel.rank, covariance.dtype)
+        graph, (features, weights, variances) = stream.graph, stream.factors(dtype)
     else:
         graph = data.graph()
         weights, variances = vecchia_factors(covariance, data.x, data.noise, graph)
         features = weights.new_zeros(len(firsts), 0)
     prior = SparsePrior(weights, variances, features, graph, SolverChoice(graph, options, warm_start.cache))
     if warm_start.preconditioner is not None and len(warm_start.preconditioner) == features.size(1):
-        prior.preconditioner = warm_start.preconditioner.to(features)
+        prior.preconditioner = warm_start.preconditioner.to(weights)
     return prior, data.cache.ordering.positions[labels], data
 
 

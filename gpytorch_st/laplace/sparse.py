@@ -16,10 +16,10 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..graph.conditioning import Graph
-from ..operators.backend import chunks
 from ..operators.lowrank import inverse_root
-from ..operators.products import gram, square_product, triangular_product
+from ..operators.products import gram, square_product
 from ..operators.vecchia import multiply, outer
+from .features import gram_times, row_chunks, times, transposed_times, weighted_gram
 from .solvers import SolverChoice
 from .solvers.base import DiagonalSolver, NotConvergedError, Precision, SelectedInverse
 from .solvers.iterative import LinearMap, conjugate_gradients
@@ -27,9 +27,11 @@ from .solvers.iterative import LinearMap, conjugate_gradients
 # If an old preconditioner needs more iterations than this, the precision of z is factored again.
 _STALE = 12
 # Up to this rank, factoring that precision is faster than the passes over U of conjugate gradients.
-_DIRECT_RANK = 256
-# The columns of X are solved for in multiples of this number.
-_COLUMNS = 64
+_DIRECT_RANK = 100
+# The columns of X are solved for in multiples of this number, for each thread.
+_COLUMNS = 8
+# FITC's preconditioner is estimated from a sample with at least this many rows for each inducing point.
+_SAMPLE = 100
 # Where W D exceeds this, the data almost determine a point's value.
 _INFORMED = 1e3
 
@@ -40,7 +42,7 @@ class SparsePrior:
     Args:
         weights: The ``[P, m]`` kriging weights in ``B``, for the graph's ``P`` distinct patterns.
         variances: The ``[P]`` conditional variances ``D``.
-        features: The ``[n, M]`` matrix ``U``.
+        features: The ``[n, M]`` matrix ``U``, which may be float32. See `features`.
         graph: The conditioning sets.
         choose_solver: Makes the solver for each ``H``.
 
@@ -59,7 +61,7 @@ class SparsePrior:
         self.preconditioner: Tensor | None = None
 
     def zero_state(self) -> Tensor:
-        return self.features.new_zeros(sum(self.features.shape))
+        return self.variances.new_zeros(sum(self.features.shape))
 
     def split(self, state: Tensor) -> tuple[Tensor, ...]:
         """Return the state's parts ``e`` and ``z``."""
@@ -71,7 +73,7 @@ class SparsePrior:
 
     def values(self, state: Tensor) -> Tensor:
         e, z = self.split(state)
-        return e + self.features @ z
+        return e + times(self.features, z)
 
     def penalty(self, state: Tensor) -> Tensor:
         e, z = self.split(state)
@@ -88,6 +90,15 @@ class Coupling(NamedTuple):
     coupling_matrix: Tensor  # [n, M]: X
     factor: Tensor  # [M, M]: C
     root: Tensor  # [M, M]: C^-T
+
+
+class _LowRankMoments(NamedTuple):
+    """The terms that the uncertainty of ``z`` adds to the variances of ``b`` and to the gradient."""
+
+    variances: Tensor  # [n]
+    errors: Tensor  # [n]: to `SelectedInverse.errors`
+    cross_terms: Tensor  # [P, m]: to `SelectedInverse.cross_terms`
+    grad_features: Tensor  # [n, M]
 
 
 class SparsePosterior:
@@ -114,31 +125,36 @@ class SparsePosterior:
             rhs * (self._initial_scale == 0) - self.precision.prior(start), tolerance
         )
 
-    def _spans(self) -> list[slice]:
-        return list(chunks(len(self.curvature), self.rank // 8, self.curvature.device)) if self.rank else []
-
-    def _factor_rows(self, rows: slice) -> tuple[Tensor, Graph]:
-        """Return the weights and graph of some rows of ``B``, on the points up to the last of those rows."""
-        graph = self.prior.graph
-        return self.prior.weights[graph.pattern[rows]], Graph.unshared(graph.neighbors[rows], rows.stop)
+    def _factor_rows(self, rows: slice, x: Tensor) -> tuple[Tensor, Graph, Tensor]:
+        """Return the weights and graph of some rows of ``B``, and the rows of ``x`` that they multiply."""
+        weights, graph = self.prior.weights, self.prior.graph
+        neighbors, x = graph.neighbors[rows], x[: rows.stop]
+        if x.dtype != weights.dtype:
+            # Only the rows that are needed are widened. The extra last entry takes the padding.
+            needed = torch.zeros(rows.stop + 1, dtype=torch.bool, device=x.device)
+            needed[neighbors], needed[rows], needed[-1] = True, True, False
+            x = x[needed[:-1]].to(weights.dtype)
+            neighbors = torch.where(needed, needed.cumsum(0) - 1, -1)[neighbors]
+        return weights[graph.pattern[rows]], Graph.unshared(neighbors, len(x)), x
 
     def _compute_coupling(self, tolerance: float) -> Coupling:
         u, w = self.prior.features, self.curvature
-        x, inner = torch.empty_like(u), u.new_zeros(self.rank, self.rank)
-        width = max(_COLUMNS, 2**23 // len(u) // _COLUMNS * _COLUMNS)
+        x, inner = torch.empty_like(u), w.new_zeros(self.rank, self.rank)
+        least = _COLUMNS * torch.get_num_threads()
+        width = max(least, 2**23 // len(u) // least * least)
         for start in range(0, self.rank, width):
             x[:, start : start + width] = self.solve_sparse(w * u[:, start : start + width], tolerance)
-        for rows in self._spans():
-            errors = multiply(*self._factor_rows(rows), x[: rows.stop])
-            inner += gram(errors, self.prior.variances[rows].rsqrt())
-            inner += gram(u[rows] - x[rows], w[rows, 0].sqrt())
+        for rows in row_chunks(u):
+            weights, graph, near = self._factor_rows(rows, x)
+            inner += gram(multiply(weights, graph, near), self.prior.variances[rows].rsqrt())
+            inner += gram(u[rows] - near[rows.start - rows.stop :], w[rows, 0].sqrt())
         factor = self.prior.preconditioner = _factor_precision(inner)
         return Coupling(x, factor, inverse_root(factor))
 
     @cached_property
     def coupling(self) -> Coupling:
         """The `Coupling`. It takes a solve for each inducing point, so it is computed at the mode only."""
-        return self._compute_coupling(1e-10 if self.exact else 1e-4)
+        return self._compute_coupling(1e-10 if self.exact else 1e-3)
 
     @property
     def coupling_matrix(self) -> Tensor:
@@ -155,12 +171,12 @@ class SparsePosterior:
         u, w, rhs_e = self.prior.features, self.curvature, rhs_e.unsqueeze(1)
         if not self.rank:
             return self.solve_sparse(rhs_e, tolerance).squeeze(1)
-        inner = min(1e-3 * tolerance, 1e-6)
-        rhs = rhs_z.unsqueeze(1) - u.mT @ (w * self.solve_sparse(rhs_e, inner))
+        inner = min(1e-3 * tolerance, 1e-5)
+        rhs = rhs_z - transposed_times(u, (w * self.solve_sparse(rhs_e, inner)).squeeze(1))
 
         def product(z: Tensor) -> Tensor:
-            weighted = w * (u @ z)
-            return z + u.mT @ (weighted - w * self.solve_sparse(weighted, inner))
+            weighted = w * times(u, z).unsqueeze(1)
+            return z + transposed_times(u, (weighted - w * self.solve_sparse(weighted, inner)).squeeze(1))
 
         result = _solve_preconditioned(product, self.prior.preconditioner, rhs, tolerance)
         if result is None:
@@ -169,11 +185,13 @@ class SparsePosterior:
             raise NotConvergedError(
                 "Conjugate gradients did not converge at the inducing points. Use fewer of them."
             )
-        return torch.cat([self.solve_sparse(rhs_e - w * (u @ result), tolerance), result]).squeeze(1)
+        e = self.solve_sparse(rhs_e - w * times(u, result).unsqueeze(1), tolerance)
+        return torch.cat([e.squeeze(1), result])
 
     def newton_step(self, state: Tensor, grad: Tensor) -> tuple[Tensor, float]:
         e, z = self.prior.split(state)
-        grad_joint = grad - self.precision.prior(e.unsqueeze(1)).squeeze(1), grad @ self.prior.features - z
+        grad_e = grad - self.precision.prior(e.unsqueeze(1)).squeeze(1)
+        grad_joint = grad_e, transposed_times(self.prior.features, grad) - z
         direction = self.solve_joint(*grad_joint, 1e-4 if self.exact else 1e-2)
         return direction, float(direction @ torch.cat(grad_joint))
 
@@ -185,47 +203,47 @@ class SparsePosterior:
     def _selected_inverse(self) -> SelectedInverse:
         return self.solver.selected_inverse()
 
+    @cached_property
+    def _low_rank_moments(self) -> _LowRankMoments:
+        prior, (x, _, root) = self.prior, self.coupling
+        variances, errors = torch.zeros_like(prior.variances), torch.zeros_like(prior.variances)
+        cross_terms, covariance = torch.zeros_like(prior.weights), (root @ root.mT).to(x.dtype)
+        # X is as large as U, so it is overwritten with the gradient in U. That runs from the last row to the
+        # first, because a row reads only earlier rows of X.
+        del self.coupling
+        for rows in reversed(row_chunks(x)):
+            weights, graph, near = self._factor_rows(rows, x)
+            whitened = multiply(weights, graph, near).to(x.dtype)
+            projected = square_product(whitened, covariance)
+            errors[rows] = torch.linalg.vecdot(projected, whitened)
+            cross_terms[rows] = outer(weights, graph, projected / prior.variances[rows, None], near)
+            remainder = x[rows].sub_(prior.features[rows])
+            projected = square_product(remainder, covariance)
+            variances[rows] = torch.linalg.vecdot(projected, remainder)
+            torch.mul(projected, self.curvature[rows].to(x.dtype), out=x[rows])
+        return _LowRankMoments(variances, errors, cross_terms, x)
+
     def variances(self) -> Tensor:
-        x, _, root = self.coupling
-        result = self._selected_inverse.diagonal.clone()
-        for rows in self._spans():
-            result[rows] += torch.linalg.vector_norm(
-                triangular_product(self.prior.features[rows] - x[rows], root, upper=True), dim=1
-            ).square()
-        return result
+        return self._selected_inverse.diagonal + self._low_rank_moments.variances
 
     def gradients(self, state: Tensor, grad: Tensor, grad_mode: Tensor) -> tuple[Tensor, list[Tensor]]:
-        prior = self.prior
-        x, _, root = self.coupling
-        _, errors, cross_terms = self._selected_inverse
-        adjoint = self.solve_joint(grad_mode, grad_mode @ prior.features, 1e-10 if self.exact else 1e-3)
+        prior, sparse, low_rank = self.prior, self._selected_inverse, self._low_rank_moments
+        del self._low_rank_moments  # Its tensors are overwritten.
+        tolerance = 1e-10 if self.exact else 1e-3
+        adjoint = self.solve_joint(grad_mode, transposed_times(prior.features, grad_mode), tolerance)
         e, z = prior.split(state)
         adjoint_e, adjoint_z = prior.split(adjoint)
         mode_adjoint = prior.values(adjoint)
         residual, adjoint_residual = prior.errors(e), prior.errors(adjoint_e)
         left = torch.stack([residual + adjoint_residual, residual], 1) / prior.variances.unsqueeze(1)
-        grad_weights = cross_terms + outer(prior.weights, prior.graph, left, torch.stack([e, adjoint_e], 1))
-        squares, covariance = errors + residual * (residual + 2 * adjoint_residual), root @ root.mT
-        # X is as large as U, so it is overwritten with the gradient in U. That runs from the last row to the
-        # first, because a row reads only earlier rows of X.
-        del self.coupling
-        factors = (
-            torch.stack([grad + grad_mode - self.curvature.squeeze(1) * mode_adjoint, grad], 1),
-            torch.stack([z, adjoint_z]),
-        )
-        for rows in reversed(self._spans()):
-            weights, graph = self._factor_rows(rows)
-            whitened = multiply(weights, graph, x[: rows.stop])
-            projected = square_product(whitened, covariance)
-            squares[rows] += torch.linalg.vecdot(projected, whitened)
-            grad_weights[rows] += outer(
-                weights, graph, projected / prior.variances[rows, None], x[: rows.stop]
-            )
-            direct = (x[rows] - prior.features[rows]).mul_(self.curvature[rows])
-            x[rows] = square_product(direct, covariance).addmm_(factors[0][rows], factors[1])
+        grad_weights = low_rank.cross_terms.add_(sparse.cross_terms)
+        grad_weights += outer(prior.weights, prior.graph, left, torch.stack([e, adjoint_e], 1))
+        squares = sparse.errors + low_rank.errors + residual * (residual + 2 * adjoint_residual)
         per_row = 0.5 * (squares / prior.variances - 1) / prior.variances
         grad_variances = torch.zeros_like(prior.tensors[1]).index_add_(0, prior.graph.pattern, per_row)
-        return mode_adjoint, [grad_weights, grad_variances, x]
+        left = torch.stack([grad + grad_mode - self.curvature.squeeze(1) * mode_adjoint, grad], 1)
+        grad_features = _add_product(low_rank.grad_features, left, torch.stack([z, adjoint_z]))
+        return mode_adjoint, [grad_weights, grad_variances, grad_features]
 
 
 class FITCPosterior:
@@ -249,7 +267,7 @@ class FITCPosterior:
 
     @cached_property
     def _factor(self) -> Tensor:
-        self.prior.preconditioner = _factor_precision(gram(self.prior.features, self.weights.sqrt()))
+        self.prior.preconditioner = _factor_precision(weighted_gram(self.prior.features, self.weights))
         return self.prior.preconditioner
 
     @cached_property
@@ -258,25 +276,34 @@ class FITCPosterior:
 
     @cached_property
     def coupling_matrix(self) -> Tensor:
-        return self.prior.features * (1 - self.shrinkage).unsqueeze(1)
+        return self.prior.features * (1 - self.shrinkage).unsqueeze(1).to(self.prior.features.dtype)
 
     def _solve(self, rhs: Tensor, tolerance: float) -> Tensor:
         """Multiply an ``[M]`` vector by the posterior covariance of ``z``."""
-        u, rhs, found = self.prior.features, rhs.unsqueeze(1), None
+        prior, found = self.prior, None
+
+        def product(z: Tensor) -> Tensor:
+            return z + gram_times(prior.features, self.weights, z)
+
         if len(rhs) > _DIRECT_RANK and "_factor" not in vars(self):
-            weights = self.weights.unsqueeze(1)
-            found = _solve_preconditioned(
-                lambda z: z + u.mT @ (weights * (u @ z)), self.prior.preconditioner, rhs, tolerance
-            )
-        return (torch.cholesky_solve(rhs, self._factor) if found is None else found).squeeze(1)
+            found = _solve_preconditioned(product, prior.preconditioner, rhs, tolerance)
+            if found is None and (stride := len(self.weights) // (_SAMPLE * len(rhs))) > 1:
+                # Rows at a regular stride could all belong to the same few stations.
+                generator = torch.Generator().manual_seed(0)
+                rows = torch.randperm(len(self.weights), generator=generator, device="cpu")[::stride]
+                rows = rows.to(rhs.device)
+                sample = weighted_gram(prior.features[rows], stride * self.weights[rows])
+                prior.preconditioner = _factor_precision(sample)
+                found = _solve_preconditioned(product, prior.preconditioner, rhs, tolerance, 2 * _STALE)
+        return torch.cholesky_solve(rhs.unsqueeze(1), self._factor).squeeze(1) if found is None else found
 
     def newton_step(self, state: Tensor, grad: Tensor) -> tuple[Tensor, float]:
         u, variances, (e, z) = self.prior.features, self.prior.variances, self.prior.split(state)
         grad_e = grad - e / variances
         step_at_fixed_z = variances * self.shrinkage * grad_e
-        reduced = (grad - self.curvature * step_at_fixed_z) @ u - z
-        step_z = self._solve(reduced, 1e-4)
-        step_e = step_at_fixed_z - variances * self.weights * (u @ step_z)
+        reduced = transposed_times(u, grad - self.curvature * step_at_fixed_z) - z
+        step_z = self._solve(reduced, 1e-3)
+        step_e = step_at_fixed_z - variances * self.weights * times(u, step_z)
         return torch.cat([step_e, step_z]), float(step_at_fixed_z @ grad_e + reduced @ step_z)
 
     def log_determinant(self) -> Tensor:
@@ -284,31 +311,41 @@ class FITCPosterior:
 
     @cached_property
     def _low_rank_moments(self) -> tuple[Tensor, Tensor]:
-        """The ``[n, M]`` product ``U Var[z]``, and the ``[n]`` variances of ``U z``."""
+        """The ``[n, M]`` product ``-W h U Var[z]``, and the ``[n]`` variances of ``U z``."""
         u = self.prior.features
-        product = square_product(u, self.root @ self.root.mT)
-        spans = chunks(len(u), u.size(1), u.device)
-        return product, torch.cat([torch.linalg.vecdot(product[rows], u[rows]) for rows in spans])
+        product, variances = torch.empty_like(u), torch.empty_like(self.weights)
+        covariance, scales = (self.root @ self.root.mT).to(u.dtype), -self.weights.unsqueeze(1).to(u.dtype)
+        for rows in row_chunks(u):
+            projected = square_product(u[rows], covariance)
+            variances[rows] = torch.linalg.vecdot(projected, u[rows])
+            torch.mul(projected, scales[rows], out=product[rows])
+        return product, variances
 
     def variances(self) -> Tensor:
         return self.shrinkage * (self.prior.variances + self.shrinkage * self._low_rank_moments[1])
 
     def gradients(self, state: Tensor, grad: Tensor, grad_mode: Tensor) -> tuple[Tensor, list[Tensor]]:
         u, variances, (e, z) = self.prior.features, self.prior.variances, self.prior.split(state)
-        adjoint_z = self._solve((self.shrinkage * grad_mode) @ u, 1e-10)
-        adjoint_low_rank = u @ adjoint_z
+        adjoint_z = self._solve(transposed_times(u, self.shrinkage * grad_mode), 1e-10)
+        adjoint_low_rank = times(u, adjoint_z)
         mode_adjoint = self.shrinkage * (variances * grad_mode + adjoint_low_rank)
         adjoint_scaled_e = self.shrinkage * grad_mode - self.weights * adjoint_low_rank
-        # U Var[z] is as large as U, so it is overwritten with the gradient in U.
+        # The product is as large as U, so it is overwritten with the gradient in U.
         grad_features, explained = self._low_rank_moments
         del self._low_rank_moments
-        grad_features.mul_(-self.weights.unsqueeze(1))
-        grad_features.addmm_(torch.stack([grad + adjoint_scaled_e, grad], 1), torch.stack([z, adjoint_z]))
+        _add_product(
+            grad_features, torch.stack([grad + adjoint_scaled_e, grad], 1), torch.stack([z, adjoint_z])
+        )
         scaled_e = e / variances
         grad_variances = 0.5 * (
             scaled_e * (scaled_e + 2 * adjoint_scaled_e) + self.weights * (self.weights * explained - 1)
         )
         return mode_adjoint, [torch.zeros_like(self.prior.weights), grad_variances, grad_features]
+
+
+def _add_product(target: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Add ``left @ right`` to ``target``, in place and in its dtype."""
+    return target.addmm_(left.to(target.dtype), right.to(target.dtype))
 
 
 def _factor_precision(information: Tensor) -> Tensor:
@@ -323,7 +360,7 @@ def _factor_precision(information: Tensor) -> Tensor:
 def _solve_preconditioned(
     product: LinearMap, factor: Tensor | None, rhs: Tensor, tolerance: float, limit: int = _STALE
 ) -> Tensor | None:
-    """Solve by conjugate gradients, preconditioned by the Cholesky ``factor`` of a similar matrix.
+    """Solve for a vector by conjugate gradients, with the Cholesky ``factor`` of a similar matrix.
 
     Return None if there is no factor, or if ``limit`` iterations are not enough.
     """
@@ -334,5 +371,7 @@ def _solve_preconditioned(
         half = torch.linalg.solve_triangular(factor, z, upper=False)
         return torch.linalg.solve_triangular(factor.mT, half, upper=True)
 
-    result = conjugate_gradients(product, precondition, rhs, tolerance, limit)
-    return None if result is None else result[0]
+    result = conjugate_gradients(
+        lambda z: product(z.squeeze(1)).unsqueeze(1), precondition, rhs.unsqueeze(1), tolerance, limit
+    )
+    return None if result is None else result[0].squeeze(1)

@@ -41,15 +41,16 @@ class _SumsOfRows(Function):
         piece, spans, shapes, covariance = ctx.arguments = arguments
         inputs = tensors[len(covariance.tensors) :]
         ctx.save_for_backward(*inputs)
-        results = [torch.zeros(shape, dtype=covariance.dtype, device=inputs[0].device) for shape in shapes]
+        results: list[Tensor] = []
         for span in spans:
             rows, *parts = piece(span, covariance, *inputs)
+            results = results or [part.new_zeros(shape) for part, shape in zip(parts, shapes, strict=True)]
             for result, part in zip(results, parts, strict=True):
                 if isinstance(rows, slice):
                     result[rows] += part
                 else:
                     result.index_add_(0, rows, part)
-        return tuple(results)
+        return tuple(results or (inputs[0].new_zeros(shape, dtype=covariance.dtype) for shape in shapes))
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:

@@ -195,19 +195,21 @@ class StreamedVIF:
             matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix[rank:, rank:], log_variances[0]
         )
 
-    def factors(self) -> VIFFactors:
-        """Return the ``[n, M]`` features, the weights and the variances of all rows."""
+    def factors(self, dtype: torch.dtype | None = None) -> VIFFactors:
+        """Return all rows' ``[n, M]`` features, in ``dtype`` if given, their weights and their variances."""
+        dtype = dtype or self.covariance.dtype
         if len(self.x) * len(self.basis.points) <= _MAX_KEPT_FEATURES // 2:
             features = self.basis.features(self.covariance, self.x)
             return VIFFactors(
-                features, *vecchia_factors(self.covariance, self.x, self.noise, self.graph, features)
+                features.to(dtype),
+                *vecchia_factors(self.covariance, self.x, self.noise, self.graph, features),
             )
 
         def compute_span(
             span: Span, kernel: Covariance, x: Tensor, noise: Tensor, *basis: Tensor
         ) -> tuple[Tensor, ...]:
             features, weights, variances = span_factors(span, kernel, InducingBasis(*basis), x, noise)
-            return span.rows, features[len(features) - len(span.rows) :], weights, variances
+            return span.rows, features[len(features) - len(span.rows) :].to(dtype), weights, variances
 
         (n, m), tensors = self.graph.neighbors.shape, (self.x, self.noise, *self.basis)
         shapes: list[tuple[int, ...]] = [(n, len(self.basis.points)), (n, m), (n,)]

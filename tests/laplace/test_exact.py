@@ -7,7 +7,7 @@ import torch
 
 import gpytorch_st as gst
 from gpytorch_st.graph import spans
-from gpytorch_st.laplace import sparse
+from gpytorch_st.laplace import features, sparse
 from gpytorch_st.operators import backend
 from gpytorch_st.operators import vif as streamed
 from tests import support
@@ -82,6 +82,30 @@ def test_gradients_across_blocks_and_spans(kind, monkeypatch):
     x, field = network(10, 45, missing=0.02)
     x[:, 2] /= 4
     assert_finite_differences(Model(x, field.clamp_min(0), rain(), SMALL[kind](gneiting())))
+
+
+@pytest.mark.parametrize("kind", ["fitc", "vif"])
+@pytest.mark.parametrize("kept", [0, 2**26])
+def test_the_shortcuts_for_many_rows_agree_with_the_plain_computation(kind, kept, monkeypatch):
+    x, field = network(10, 45, missing=0.02)
+
+    def results():
+        model = Model(x, field.clamp_min(0), rain(), SMALL[kind](gneiting()))
+        found = objective(model), predict(model, X_NEW)
+        dtype = model.prediction_strategy.latents[0].prior.features.dtype
+        with gpytorch.settings.detach_test_caches(False):
+            grads = torch.autograd.grad(model(X_NEW).variance.sum(), list(model.parameters()))
+        return dtype, (*found, grads)
+
+    plain = results()
+    monkeypatch.setattr(features, "_MAX_DOUBLE_ENTRIES", 0)
+    monkeypatch.setattr(streamed, "_MAX_KEPT_FEATURES", kept)
+    monkeypatch.setattr(backend, "_CPU_CHUNK", 170)
+    monkeypatch.setattr(sparse, "_DIRECT_RANK", 0)
+    monkeypatch.setattr(sparse, "_SAMPLE", 10)
+    rounded = results()
+    assert (plain[0], rounded[0]) == (torch.float64, torch.float32)
+    assert_close(rounded[1], plain[1], 1e-6)
 
 
 @pytest.mark.parametrize("direct_rank", [0, 100])
