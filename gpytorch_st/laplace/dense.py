@@ -58,7 +58,7 @@ class DensePosterior:
         solved = torch.cholesky_solve((root * vector).unsqueeze(1), self._factor).squeeze(1)
         return torch.where(weak, vector - self.covariance @ (root * solved), solved / root)
 
-    def newton_step(self, state: Tensor, grad: Tensor) -> tuple[Tensor, float]:
+    def newton_step(self, state: Tensor, grad: Tensor, rough: bool) -> tuple[Tensor, float]:
         direction = self._solve_for_state(grad - state)
         return direction, float((grad - state) @ self.covariance @ direction)
 

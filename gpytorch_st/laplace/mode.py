@@ -24,6 +24,9 @@ _MAX_STEPS, _MAX_HALVINGS, _MAX_DOUBLINGS = 200, 100, 10
 _EXACT_TOLERANCE, _ITERATIVE_TOLERANCE = 1e-11, 1e-7
 # If the decrement per point is below this and stops falling, it has reached the gradient's rounding error.
 _STALLED = 1e-6
+# While the decrement per point is above the first, and a step has kept more than the second share of it, the
+# quadratic model limits the progress, and an accurate solve would be wasted.
+_FAR, _SLOW = 1e-4, 3e-3
 # An error in the mode enters the gradient multiplied by W, so above this curvature the tolerance shrinks.
 _STIFF = 1e3
 
@@ -123,8 +126,11 @@ class LatentPosterior(Protocol):
 
     exact: bool
 
-    def newton_step(self, state: Tensor, grad: Tensor) -> tuple[Tensor, float]:
-        """Return Newton's step for the state and its squared decrement, given the likelihood's ``grad``."""
+    def newton_step(self, state: Tensor, grad: Tensor, rough: bool) -> tuple[Tensor, float]:
+        """Return Newton's step for the state and its squared decrement, given the likelihood's ``grad``.
+
+        A ``rough`` step may have an error of a tenth.
+        """
 
     def log_determinant(self) -> Tensor:
         """Return ``log det(I + K W)``."""
@@ -248,13 +254,13 @@ def find_mode(prior: LatentPrior, data: Observations, start: Tensor | None) -> M
             "The likelihood is zero or undefined at the prior mean. Start the mean near the data."
         )
     rounding = 100 * torch.finfo(zero.dtype).eps
-    finished, previous = False, torch.inf
+    finished, rough, previous = False, False, torch.inf
     for steps in range(_MAX_STEPS):
         grad, curvature = current.derivatives()
         posterior, stiffness = prior.posterior(curvature), max(float(curvature.max()) / _STIFF, 1.0)
         if finished and stiffness == 1:
             return Mode(current.state, current.values, grad, current.log_joint, posterior, steps)
-        direction, decrement = posterior.newton_step(current.state, grad)
+        direction, decrement = posterior.newton_step(current.state, grad, rough)
         if finished:
             # With a large W, the gradient is sensitive even to the last, tiny step: apply it linearly.
             remainder = prior.values(direction)
@@ -271,6 +277,7 @@ def find_mode(prior: LatentPrior, data: Observations, start: Tensor | None) -> M
         )
         if found is None:
             break
+        rough = stiffness == 1 and decrement > max(_FAR * len(grad), _SLOW * previous)
         current, previous = found, decrement
     raise NotConvergedError(
         "Newton's method did not find the mode of the latent process. "

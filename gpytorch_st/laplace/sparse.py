@@ -32,6 +32,8 @@ _DIRECT_RANK = 100
 _COLUMNS = 8
 # FITC's preconditioner is estimated from a sample with at least this many rows for each inducing point.
 _SAMPLE = 100
+# The relative tolerance of a rough Newton step.
+_ROUGH = 0.1
 # Where W D exceeds this, the data almost determine a point's value.
 _INFORMED = 1e3
 
@@ -171,7 +173,7 @@ class SparsePosterior:
         u, w, rhs_e = self.prior.features, self.curvature, rhs_e.unsqueeze(1)
         if not self.rank:
             return self.solve_sparse(rhs_e, tolerance).squeeze(1)
-        inner = min(1e-3 * tolerance, 1e-5)
+        inner = 1e-3 * tolerance
         rhs = rhs_z - transposed_times(u, (w * self.solve_sparse(rhs_e, inner)).squeeze(1))
 
         def product(z: Tensor) -> Tensor:
@@ -188,11 +190,11 @@ class SparsePosterior:
         e = self.solve_sparse(rhs_e - w * times(u, result).unsqueeze(1), tolerance)
         return torch.cat([e.squeeze(1), result])
 
-    def newton_step(self, state: Tensor, grad: Tensor) -> tuple[Tensor, float]:
+    def newton_step(self, state: Tensor, grad: Tensor, rough: bool) -> tuple[Tensor, float]:
         e, z = self.prior.split(state)
         grad_e = grad - self.precision.prior(e.unsqueeze(1)).squeeze(1)
         grad_joint = grad_e, transposed_times(self.prior.features, grad) - z
-        direction = self.solve_joint(*grad_joint, 1e-4 if self.exact else 1e-2)
+        direction = self.solve_joint(*grad_joint, _ROUGH if rough else 1e-4 if self.exact else 1e-2)
         return direction, float(direction @ torch.cat(grad_joint))
 
     def log_determinant(self) -> Tensor:
@@ -297,12 +299,12 @@ class FITCPosterior:
                 found = _solve_preconditioned(product, prior.preconditioner, rhs, tolerance, 2 * _STALE)
         return torch.cholesky_solve(rhs.unsqueeze(1), self._factor).squeeze(1) if found is None else found
 
-    def newton_step(self, state: Tensor, grad: Tensor) -> tuple[Tensor, float]:
+    def newton_step(self, state: Tensor, grad: Tensor, rough: bool) -> tuple[Tensor, float]:
         u, variances, (e, z) = self.prior.features, self.prior.variances, self.prior.split(state)
         grad_e = grad - e / variances
         step_at_fixed_z = variances * self.shrinkage * grad_e
         reduced = transposed_times(u, grad - self.curvature * step_at_fixed_z) - z
-        step_z = self._solve(reduced, 1e-3)
+        step_z = self._solve(reduced, _ROUGH if rough else 1e-3)
         step_e = step_at_fixed_z - variances * self.weights * times(u, step_z)
         return torch.cat([step_e, step_z]), float(step_at_fixed_z @ grad_e + reduced @ step_z)
 
