@@ -181,13 +181,13 @@ def conjugate_gradients(
 
 @loop
 def _eliminate(
-    weights: Array, pattern: Array, neighbors: Array, c: Array, diagonals: Array, row: Array
+    weights: Array, pattern: Array, neighbors: Array, c: Array, diagonals: Array, row: Array, share: float
 ) -> None:
     """Compute ``c`` and the scales in place, from zeros and from the last row up.
 
-    Each row ``k`` leaves the remainder ``b_k b_k' / D_k - c_k c_k' / E_k``. Its entries in the patterns of
-    earlier rows are added up in those rows of ``c``, and its diagonal in their scales. ``row`` is ``[2 n]``
-    zeros, into which row ``k`` of ``A`` and of ``c`` are spread in pairs.
+    Each row ``k`` leaves the remainder ``b_k b_k' / D_k - c_k c_k' / E_k``, of which a ``share`` is kept.
+    Its entries in the patterns of earlier rows are added up in those rows of ``c``, and its diagonal in their
+    scales. ``row`` is ``[2 n]`` zeros, into which row ``k`` of ``A`` and of ``c`` are spread in pairs.
     """
     precisions, curvature, scales = diagonals[0], diagonals[1], diagonals[2]
     for k in range(len(neighbors) - 1, -1, -1):
@@ -199,7 +199,7 @@ def _eliminate(
             factor[j] = (own[j] * precisions[k] - factor[j]) / pivot
             row[2 * members[j]], row[2 * members[j] + 1] = own[j], factor[j]
         for j in range(count):
-            i, before, after = members[j], own[j] * precisions[k], factor[j] * pivot
+            i, before, after = members[j], share * own[j] * precisions[k], share * factor[j] * pivot
             scales[i] += before * own[j] - after * factor[j]
             theirs, sums = neighbors[i], c[i]
             for slot in range(neighbor_count(neighbors, i)):
@@ -209,9 +209,9 @@ def _eliminate(
             row[2 * members[j]] = row[2 * members[j] + 1] = 0.0
 
 
-def incomplete_cholesky(a: Sparse, precisions: Array, curvature: Array) -> tuple[Array, Array]:
+def incomplete_cholesky(a: Sparse, precisions: Array, curvature: Array, share: float) -> tuple[Array, Array]:
     """Return ``c`` and ``E^(1/2)`` of the incomplete Cholesky factorisation of ``H``, without fill-in."""
     n, m = a.neighbors.shape
     c, diagonals = np.zeros((n, m)), np.stack([precisions, curvature, np.zeros(n)])
-    _eliminate(*a, c, diagonals, np.zeros(2 * n))
+    _eliminate(*a, c, diagonals, np.zeros(2 * n), share)
     return c, diagonals[2].copy()

@@ -6,11 +6,16 @@ from gpytorch_st.graph.conditioning import Graph
 from gpytorch_st.kernels import Covariance
 from gpytorch_st.laplace.solvers import preconditioners
 from gpytorch_st.laplace.solvers.base import Precision
-from gpytorch_st.laplace.solvers.iterative import IterativeSolver, SolverOptions, conjugate_gradients
+from gpytorch_st.laplace.solvers.iterative import (
+    IterativeSolver,
+    SolverOptions,
+    conjugate_gradients,
+    solve_precision,
+)
 from gpytorch_st.operators import backend
 from gpytorch_st.operators.factors import vecchia_factors
 from gpytorch_st.operators.vecchia import multiply
-from tests.laplace.models import Model, objective, rain, value
+from tests.laplace.models import Model, objective, predict, rain, value
 from tests.support import assert_close, gneiting, network, scattered
 
 
@@ -131,6 +136,20 @@ def test_a_smooth_kernel_iterates_to_the_direct_objective(path):
         for solver in ("direct", "iterative")
     )
     assert iterative == pytest.approx(direct, rel=3e-3)
+
+
+def test_a_factor_that_breaks_down_is_damped_and_stays_quick():
+    x, field = network(100, 20)
+    model = Model(x, field.clamp_min(0), rain(), gst.VecchiaKernel(gneiting(nu=1.5)), solver="iterative")
+    predict(model, x[:1])
+    h = model.prediction_strategy.latents[0].mode.posterior.precision
+    assert not preconditioners._is_stable(h, preconditioners.incomplete_cholesky(h))
+    rhs = torch.randn(len(x), 1, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    (solved, steps), (_, vadu_steps) = (
+        solve_precision(h, build(h), rhs, 1e-9, 1000) for build in preconditioners.PRECONDITIONERS.values()
+    )
+    assert_close(h.prior(solved) + h.curvature.unsqueeze(1) * solved, rhs, 1e-6)
+    assert len(steps) < len(vadu_steps) / 2
 
 
 def test_the_default_is_compiled_and_iterates_on_a_wide_network():

@@ -14,8 +14,10 @@ from ...operators.backend import array
 from ...operators.vecchia import multiply, sparse_arrays
 from .base import Precision
 
-# The limit in `_is_stable`: far above the largest of millions of squared standard normal values.
-_UNSTABLE = 1e3
+# The limit in `_is_stable`: three times the largest of millions of squared standard normal values.
+_UNSTABLE = 100
+# The shares of `incomplete_cholesky`, from the most accurate to the most stable.
+_SHARES = (1.0, 0.7, 0.0)
 
 
 class Preconditioner(NamedTuple):
@@ -48,11 +50,15 @@ def diagonal_update(precision: Precision) -> Preconditioner:
     return Preconditioner(precision.graph.per_row(precision.weights), scales, _unshared(precision))
 
 
-def incomplete_cholesky(precision: Precision) -> Preconditioner:
-    """Return the Cholesky factor of ``H`` without fill-in. It is exact where ``W`` is zero or huge."""
+def incomplete_cholesky(precision: Precision, share: float = 1.0) -> Preconditioner:
+    """Return the Cholesky factor of ``H`` without fill-in. It is exact where ``W`` is zero or huge.
+
+    Each eliminated row passes only a ``share`` of its information on to its neighbours. With a share of zero,
+    the weights are those of ``B`` divided by ``1 + W D``.
+    """
     matrix = sparse_arrays(precision.weights, precision.graph)
     weights, scales = loops.incomplete_cholesky(
-        matrix, array(1 / precision.variances), array(precision.curvature)
+        matrix, array(1 / precision.variances), array(precision.curvature), share
     )
     return Preconditioner(torch.from_numpy(weights), torch.from_numpy(scales), _unshared(precision))
 
@@ -66,13 +72,18 @@ def _is_stable(precision: Precision, preconditioner: Preconditioner) -> bool:
 
 
 def stable_incomplete_cholesky(precision: Precision) -> Preconditioner:
-    """Return `incomplete_cholesky`, or `diagonal_update` if that is unstable, as for very smooth kernels.
+    """Return the least damped `incomplete_cholesky` that is stable, or else `diagonal_update`.
 
-    Conjugate gradients measure their error with the preconditioner, so an unstable one would make them stop
-    at a wrong solution.
+    A smooth kernel has large weights of both signs. Dropping the fill-in then leaves an error that grows from
+    row to row, above all where ``W`` is near zero. Conjugate gradients measure their error with the
+    preconditioner, so an unstable one would make them stop at a wrong solution.
     """
-    factor = incomplete_cholesky(precision)
-    return factor if _is_stable(precision, factor) else diagonal_update(precision)
+    for share in _SHARES:
+        factor = incomplete_cholesky(precision, share)
+        if _is_stable(precision, factor):
+            return factor
+        del factor  # It is as large as the next one.
+    return diagonal_update(precision)
 
 
 PRECONDITIONERS = {"incomplete_cholesky": stable_incomplete_cholesky, "vadu": diagonal_update}
