@@ -15,7 +15,7 @@ from gpytorch_st.laplace.solvers.iterative import (
 from gpytorch_st.operators import backend
 from gpytorch_st.operators.factors import vecchia_factors
 from gpytorch_st.operators.vecchia import multiply
-from tests.laplace.models import Model, objective, predict, rain, value
+from tests.laplace.models import Model, objective, rain, value
 from tests.support import assert_close, gneiting, network, scattered
 
 
@@ -141,7 +141,7 @@ def test_a_smooth_kernel_iterates_to_the_direct_objective(path):
 def test_a_factor_that_breaks_down_is_damped_and_stays_quick():
     x, field = network(100, 20)
     model = Model(x, field.clamp_min(0), rain(), gst.VecchiaKernel(gneiting(nu=1.5)), solver="iterative")
-    predict(model, x[:1])
+    model.eval()(x[:1])
     h = model.prediction_strategy.latents[0].mode.posterior.precision
     assert not preconditioners._is_stable(h, preconditioners.incomplete_cholesky(h))
     rhs = torch.randn(len(x), 1, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
