@@ -81,6 +81,15 @@ class SparsePrior:
         e, z = self.split(state)
         return 0.5 * ((self.errors(e).square() / self.variances).sum() + z @ z)
 
+    def factor_precision(self, information: Tensor) -> Tensor:
+        """Return the Cholesky factor of ``I + information``, and keep it. The argument is overwritten."""
+        information.diagonal().add_(1)
+        factor, failed = torch.linalg.cholesky_ex(information)
+        if failed:
+            raise NotPSDError("The posterior precision at the inducing points is singular in rounding.")
+        self.preconditioner = factor
+        return factor
+
     def posterior(self, curvature: Tensor) -> "SparsePosterior | FITCPosterior":
         independent = self.features.size(1) and not self.weights.size(1)
         return (FITCPosterior if independent else SparsePosterior)(self, curvature)
@@ -150,7 +159,7 @@ class SparsePosterior:
             weights, graph, near = self._factor_rows(rows, x)
             inner += gram(multiply(weights, graph, near), self.prior.variances[rows].rsqrt())
             inner += gram(u[rows] - near[rows.start - rows.stop :], w[rows, 0].sqrt())
-        factor = self.prior.preconditioner = _factor_precision(inner)
+        factor = self.prior.factor_precision(inner)
         return Coupling(x, factor, inverse_root(factor))
 
     @cached_property
@@ -181,6 +190,12 @@ class SparsePosterior:
             return z + transposed_times(u, (weighted - w * self.solve_sparse(weighted, inner)).squeeze(1))
 
         result = _solve_preconditioned(product, self.prior.preconditioner, rhs, tolerance)
+        if result is None:
+            # The precision of z is I + U' (W - W H^-1 W) U. The columns of U are smooth, so the matrix in
+            # brackets acts on them nearly as the diagonal of its row sums does.
+            row_sums = (w - w * self.solve_sparse(w, 1e-4)).squeeze(1).clamp_min(0)
+            factor = self.prior.factor_precision(weighted_gram(u, row_sums))
+            result = _solve_preconditioned(product, factor, rhs, tolerance, 4 * _STALE)
         if result is None:
             result = _solve_preconditioned(product, self._compute_coupling(1e-2).factor, rhs, tolerance, 200)
         if result is None:
@@ -269,8 +284,7 @@ class FITCPosterior:
 
     @cached_property
     def _factor(self) -> Tensor:
-        self.prior.preconditioner = _factor_precision(weighted_gram(self.prior.features, self.weights))
-        return self.prior.preconditioner
+        return self.prior.factor_precision(weighted_gram(self.prior.features, self.weights))
 
     @cached_property
     def root(self) -> Tensor:
@@ -294,9 +308,10 @@ class FITCPosterior:
                 generator = torch.Generator().manual_seed(0)
                 rows = torch.randperm(len(self.weights), generator=generator, device="cpu")[::stride]
                 rows = rows.to(rhs.device)
-                sample = weighted_gram(prior.features[rows], stride * self.weights[rows])
-                prior.preconditioner = _factor_precision(sample)
-                found = _solve_preconditioned(product, prior.preconditioner, rhs, tolerance, 2 * _STALE)
+                factor = prior.factor_precision(
+                    weighted_gram(prior.features[rows], stride * self.weights[rows])
+                )
+                found = _solve_preconditioned(product, factor, rhs, tolerance, 2 * _STALE)
         return torch.cholesky_solve(rhs.unsqueeze(1), self._factor).squeeze(1) if found is None else found
 
     def newton_step(self, state: Tensor, grad: Tensor, rough: bool) -> tuple[Tensor, float]:
@@ -348,15 +363,6 @@ class FITCPosterior:
 def _add_product(target: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """Add ``left @ right`` to ``target``, in place and in its dtype."""
     return target.addmm_(left.to(target.dtype), right.to(target.dtype))
-
-
-def _factor_precision(information: Tensor) -> Tensor:
-    """Return the Cholesky factor of ``I + information``. The argument is overwritten."""
-    information.diagonal().add_(1)
-    factor, failed = torch.linalg.cholesky_ex(information)
-    if failed:
-        raise NotPSDError("The posterior precision at the inducing points is singular in rounding.")
-    return factor
 
 
 def _solve_preconditioned(

@@ -19,12 +19,16 @@ from tests.laplace.models import Model, objective, rain, value
 from tests.support import assert_close, gneiting, network, scattered
 
 
-def precision(n=150, m=6):
-    x, kernel = scattered(n)[0], gneiting(nu=0.5)
-    graph = Graph.unshared(gst.ordered_neighbors(x, kernel, m), n)
+def precision_of(x, kernel, m, curvature):
+    graph = Graph.unshared(gst.ordered_neighbors(x, kernel, m), len(x))
     with torch.no_grad():
         factors = vecchia_factors(Covariance(kernel, x), x, torch.zeros(1), graph)
-    result = Precision(*factors, graph, 5 * torch.rand(n).double() * (x[:, 0] > 0.3))
+    return Precision(*factors, graph, curvature.double())
+
+
+def precision(n=150, m=6):
+    x = scattered(n)[0]
+    result = precision_of(x, gneiting(nu=0.5), m, 5 * torch.rand(n).double() * (x[:, 0] > 0.3))
     return result, result.prior(torch.eye(n).double()) + result.curvature.diag()
 
 
@@ -140,9 +144,7 @@ def test_a_smooth_kernel_iterates_to_the_direct_objective(path):
 
 def test_a_factor_that_breaks_down_is_damped_and_stays_quick():
     x, field = network(100, 20)
-    model = Model(x, field.clamp_min(0), rain(), gst.VecchiaKernel(gneiting(nu=1.5)), solver="iterative")
-    model.eval()(x[:1])
-    h = model.prediction_strategy.latents[0].mode.posterior.precision
+    h = precision_of(x, gneiting(nu=2.5), 30, 20.0 * (field > 0))
     assert not preconditioners._is_stable(h, preconditioners.incomplete_cholesky(h))
     rhs = torch.randn(len(x), 1, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     (solved, steps), (_, vadu_steps) = (
