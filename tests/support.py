@@ -75,3 +75,9 @@ def dense_factors(covariance, neighbors):
 
 def assert_close(actual, expected, tolerance=1e-8):
     torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+def start_on(monkeypatch, rows):
+    """Let Gaussian fits start on samples of this many rows."""
+    monkeypatch.setattr("gpytorch_st.training.inference.GaussianInference.least_sample", rows)
+    monkeypatch.setattr("gpytorch_st.training.head_starts._LEAST_SHARED_SAMPLE", rows)

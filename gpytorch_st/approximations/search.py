@@ -19,8 +19,6 @@ from ..neighbors.residual import rerank
 from ..operators.lowrank import InducingBasis
 from .cache import NeighborCache, parameter_values
 
-# Data count as a station network if the mean place has at least this many rows.
-_NETWORK_ROWS_PER_PLACE = 4
 # In more columns than this, the maxmin ordering is slow to find and no better than a random one.
 _MAXMIN_COLUMNS = 4
 # Conditional neighbours repay their cost above this divergence per row, at which errors are 5% larger than
@@ -62,7 +60,7 @@ def choose_ordering(kernel: Kernel, covariance: Covariance, x: Tensor, noise: Te
     # Two columns on a grid are more likely a map than one place's coordinate and a time.
     if len(columns) != 2 and extrapolates_well(kernel, noise):
         layout = Layout(to_points(x, columns))
-        if _NETWORK_ROWS_PER_PLACE * len(layout.coordinates) <= len(x) and layout.time_step:
+        if layout.is_network and layout.time_step:
             return "time"
     return "maxmin" if len(columns) <= _MAXMIN_COLUMNS else "random"
 

@@ -8,6 +8,8 @@ from torch import Tensor
 from .._compiled.hashing import distinct_rows
 
 _MAX_TICKS = 2**30
+# Data count as a station network if the mean place has at least this many rows.
+_NETWORK_ROWS_PER_PLACE = 4
 
 
 class Layout:
@@ -37,6 +39,11 @@ class Layout:
     def coordinates(self) -> np.ndarray:
         """The ``[S, C - 1]`` distinct places, in lexicographic order."""
         return self._places[1]
+
+    @property
+    def is_network(self) -> bool:
+        """Whether the places are stations, which have several rows each."""
+        return _NETWORK_ROWS_PER_PLACE * len(self.coordinates) <= len(self.points)
 
     @cached_property
     def times(self) -> np.ndarray:

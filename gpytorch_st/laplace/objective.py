@@ -1,5 +1,7 @@
 """The Laplace approximation of the marginal likelihood, with its complete gradient."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import gpytorch
@@ -14,6 +16,7 @@ from ..approximations.seams import add_priors
 from .latent import LatentSolution, solve_latents
 from .model import LaplaceGP
 from .sparse import SparsePrior
+from .subset import take_rows
 
 # Random probes move an estimate by about 1 / sqrt(probes) standard errors, which lowers the log likelihood by
 # 1 / (2 probes).
@@ -91,6 +94,8 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         -2.51
     """
 
+    _rows: Tensor | None = None  # the subset in use, if any
+
     def __init__(self, likelihood: gpytorch.likelihoods.Likelihood, model: LaplaceGP) -> None:
         if not isinstance(model, LaplaceGP):
             raise TypeError(f"The model must be a gpytorch_st.LaplaceGP, not {type(model).__name__}.")
@@ -101,8 +106,17 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
         """The smallest gain per row that the last gradient can resolve. It is zero without random probes."""
         if self.model.solved_exactly:
             return 0.0
-        rows = self.model.train_targets.size(-1)
+        rows = self.model.train_targets.size(-1) if self._rows is None else len(self._rows)
         return _PROBE_NOISE / self.model.options.probes_for(rows) / rows
+
+    @contextmanager
+    def _restricted_to(self, rows: Tensor) -> Iterator[None]:
+        """Leave out all other rows within the context. Priors keep their weight per row of the full data."""
+        self._rows, self.model._memories = rows, {}
+        try:
+            yield
+        finally:
+            self._rows, self.model._memories = None, {}
 
     def forward(
         self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any
@@ -123,6 +137,9 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
             NotConvergedError: If Newton's method or conjugate gradients do not converge.
         """
         arguments = self.model.arguments_of_call(self.likelihood, target, params, kwargs)
+        n = target.size(-1)
+        if self._rows is not None:
+            function_dist, target, arguments = take_rows(self._rows, function_dist, target, arguments)
         batch, latents = solve_latents(self.model, self.likelihood, function_dist, target, arguments)
         attributes = (v for module in self.likelihood.modules() for v in vars(module).values())
         parameters = [
@@ -137,4 +154,4 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
             if isinstance(latent.prior, SparsePrior):
                 self.model.memory(index).preconditioner = latent.prior.preconditioner
         total = combine(values, batch, 0).to(as_floating(function_dist.mean).dtype)
-        return add_priors(self, total / target.size(-1), target.size(-1), params)
+        return add_priors(self, total / target.size(-1), n, params)

@@ -2,8 +2,8 @@
 
 `fitting.fit` checks the data (`data`) and builds an objective (`objectives`, `forecast`) for the model's kind
 of `inference`. `stages` then sets starting values (`initialization`), maps the parameters to one vector
-(`transforms`) and runs `lbfgs` on each stage's objective, with neighbour searches and restarts between steps
-(`schedule`). The `result` computes standard errors on request (`uncertainty`).
+(`transforms`) and runs `lbfgs` on each stage's objective (`head_starts`), with neighbour searches and
+restarts between steps (`schedule`). The `result` computes standard errors on request (`uncertainty`).
 """
 
 from .fitting import fit

@@ -17,7 +17,7 @@ from ..kernels import GneitingKernel
 from .data import data_digest, same_digest
 from .schedule import Iteration
 
-_FORMAT, _VERSION = "gpytorch_st fit", 1
+_FORMAT, _VERSION = "gpytorch_st fit", 2
 _REMEDY = "Choose another checkpoint, or delete that file to start again."
 # Version 0.1.0 had these defaults in place of "auto". A fit that began with them resumes with them.
 _OLD_DEFAULTS = {"neighbors": "correlation", "ordering": "time"}
@@ -34,6 +34,7 @@ class FitState(NamedTuple):
     mean_basis: Tensor | None  # defines the mean's coordinates, which the memory refers to
     history: list[Iteration]
     baseline: tuple[float, float] | None  # see `LaplaceBreakdownCheck`
+    shares: list[float] | None = None  # those of all stages, which version 1 of the file lacks
 
 
 class Checkpoint:
@@ -77,7 +78,7 @@ class Checkpoint:
             saved["model"] = identity["model"] = f"{model!r} {parameters}"
         if changed := [name for name, value in identity.items() if not _agree(saved.get(name), value)]:
             raise ValueError(f"{self._path} is of a fit that differs in: {', '.join(changed)}. {_REMEDY}")
-        self._content = saved
+        self._content = {**saved, "version": _VERSION}
 
     def load(self, name: str) -> FitState | None:
         """Return the saved state of an optimisation, or ``None`` if it has not begun."""

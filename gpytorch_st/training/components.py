@@ -27,6 +27,9 @@ from ..approximations import ranks_of
 
 # The typical time gap is estimated from about this many places.
 _SAMPLED_PLACES = 200
+# Rows lie along tracks if the time to the nearest row is below this fraction of a regular grid's spacing.
+# For uniform points the fraction is about a quarter.
+_TRACK_LAG = 0.05
 # The ratio between the starting ranges of consecutive terms of a sum. Terms with equal starts would have
 # equal gradients, and would stay equal.
 _RANGE_RATIO = 4.0
@@ -177,9 +180,26 @@ def _typical_gap(places: np.ndarray, times: np.ndarray, ranks: Ranks) -> float:
     extent = np.ptp(ranks.collect(distinct[[0, -1]]))
     if not extent:
         return 1.0
-    return float(
-        max(_median(np.diff(distinct), ranks), extent / ranks.count(count) ** (1 / (dimensions + 1)))
-    )
+    spacing = float(extent / ranks.count(count) ** (1 / (dimensions + 1)))
+    lag = _median(_lags_to_nearest(places, times, spacing), ranks)
+    return max(_median(np.diff(distinct), ranks), lag if 0 < lag < _TRACK_LAG * spacing else spacing)
+
+
+def _lags_to_nearest(places: np.ndarray, times: np.ndarray, reach: float) -> np.ndarray:
+    """Return, for some rows, the time to the nearest row at another time within ``reach``.
+
+    Distances are in standard deviations of each column.
+    """
+    order = np.argsort(times, kind="stable")
+    times, points = times[order], np.column_stack([places, times])[order]
+    points /= np.where(points.std(axis=0) > 0, points.std(axis=0), 1.0)
+    lags = []
+    for row in np.linspace(0, len(times) - 1, _SAMPLED_PLACES).astype(int):
+        window = np.arange(*np.searchsorted(times, [times[row] - reach, times[row] + reach]))
+        if len(others := window[times[window] != times[row]]):
+            nearest = others[np.square(points[others] - points[row]).sum(axis=1).argmin()]
+            lags.append(abs(times[nearest] - times[row]))
+    return np.array(lags)
 
 
 def _median(values: np.ndarray, ranks: Ranks) -> float:

@@ -29,7 +29,7 @@ def check_training_data(model: gpytorch.Module) -> None:
     if model.train_inputs is None or model.train_targets is None:
         raise ValueError("The model has no training data. Give it some with model.set_train_data(x, y).")
     if model.train_targets.numel() == 0:
-        raise ValueError("The training targets are empty. Give the model at smallest one row.")
+        raise ValueError("The training targets are empty. Give the model at least one row.")
     for x in model.train_inputs:
         check_finite(x, "train_inputs")
     check_finite(model.train_targets, "train_targets")

@@ -3,6 +3,7 @@
 The rest of `training` asks `inference_of` about a model, and never tests the model's class.
 """
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import gpytorch
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..laplace import LaplaceGP, LaplaceMarginalLogLikelihood
+from ..laplace.subset import can_subset, choose_rows
 from ..likelihoods import ZCPTNLikelihood
 from ..likelihoods.arguments import Arguments, bind, call
 
@@ -22,10 +24,12 @@ class GaussianInference:
 
     Attributes:
         exact: Whether the targets are Gaussian. If not, pseudo-observations stand in for them.
+        least_sample: The fewest rows on which a fit may start.
         objective_class: The marginal likelihood to use in place of `ExactMarginalLogLikelihood`, if any.
     """
 
     exact = True
+    least_sample = 2000
     objective_class: type | None = None
 
     def __init__(self, model: Any) -> None:
@@ -56,6 +60,14 @@ class GaussianInference:
     def restore_arguments(self, arguments: dict[Any, Any] | None) -> None:
         """Put back what `copy_arguments` returned."""
 
+    def can_sample(self) -> bool:
+        """Return whether the objective can be computed on a sample of the rows."""
+        return True
+
+    def sampled(self, objective: Any, covariance: Any, share: float) -> AbstractContextManager[None]:
+        """Return a context in which the objective uses this share of the rows of the prior ``covariance``."""
+        return covariance.kernel.sampled(share)
+
     def breakdown_check(self, baseline: tuple[float, float] | None) -> "LaplaceBreakdownCheck | None":
         """Return the check to run after each iteration, if this model needs one."""
         return None
@@ -65,6 +77,8 @@ class LaplaceInference(GaussianInference):
     """Inference for a `LaplaceGP`: a Gaussian approximation at the posterior mode."""
 
     exact = False
+    # A censored or discrete row says less, and neighbouring rows say much the same.
+    least_sample = 5000
     objective_class = LaplaceMarginalLogLikelihood
 
     def training_arguments(self) -> Arguments:
@@ -83,6 +97,12 @@ class LaplaceInference(GaussianInference):
 
     def restore_arguments(self, arguments: dict[Any, Any] | None) -> None:
         self.model.likelihood_arguments = arguments
+
+    def can_sample(self) -> bool:
+        return can_subset(self.model.likelihood, self.model.train_targets.size(-1))
+
+    def sampled(self, objective: Any, covariance: Any, share: float) -> AbstractContextManager[None]:
+        return objective._restricted_to(choose_rows(covariance, share))
 
     def breakdown_check(self, baseline: tuple[float, float] | None) -> "LaplaceBreakdownCheck | None":
         likelihood = self.model.likelihood

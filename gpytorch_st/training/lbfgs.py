@@ -22,6 +22,10 @@ _NOISE_MULTIPLE = 64
 # The step of the finite-difference Hessian, and the most coordinates for which it is computed. It takes one
 # pair in the memory for each coordinate, and must leave room for later pairs.
 _DIFFERENCE_STEP, _MAX_HESSIAN_SIZE = 1e-4, 24
+# The step where iterative solves leave an error in the gradient.
+_ITERATIVE_DIFFERENCE_STEP = 0.01
+# The relative error within which the quadratic model counts as having predicted a step's gain.
+_PREDICTION_ERROR = 0.5
 # This many consecutive steps that gain less than this many tolerances, despite a large gradient, count as a
 # stall at a cusp.
 _MAX_SHORT_STEPS, _SHORT_GAIN = 3, 10
@@ -77,6 +81,8 @@ class BoxLBFGS:
         self._hessian = BFGSHessian(groups, memory=40 if len(lower) <= 1000 else 10)
         self._last_gain, self._max_move = np.inf, _MAX_MOVE
         self._at_noise = False
+        # Whether the Hessian was measured, and whether it then predicted the gain of the last step.
+        self._measured = self._predictive = False
         self.has_cusps, self._short_steps = False, 0
 
     @property
@@ -97,7 +103,7 @@ class BoxLBFGS:
 
     def continue_at(self, point: Point) -> None:
         """Continue from ``point`` with the current memory, typically after the function has changed."""
-        self.point, self._at_noise = point, False
+        self.point, self._at_noise, self._predictive = point, False, False
 
     def restart_at(self, point: Point) -> None:
         """Restart from ``point`` with an empty memory and no fixed coordinates."""
@@ -113,11 +119,13 @@ class BoxLBFGS:
     def memory(self) -> dict[str, Any]:
         """Return the state that the next step depends on, besides the point, as plain Python numbers."""
         pairs = np.array(self._hessian.pairs).tolist()
-        return {"pairs": pairs, "gain": float(self._last_gain), "reach": float(self._max_move)}
+        flags = {"measured": self._measured, "predictive": self._predictive}
+        return {"pairs": pairs, "gain": float(self._last_gain), "reach": float(self._max_move), **flags}
 
     def load_memory(self, memory: dict[str, Any]) -> None:
         """Load a `memory` that was recorded in the same coordinates."""
         self._last_gain, self._max_move = memory["gain"], memory["reach"]
+        self._measured, self._predictive = memory.get("measured", False), memory.get("predictive", False)
         self._replace_pairs([(np.array(step), np.array(change)) for step, change in memory["pairs"]])
 
     def _replace_pairs(self, pairs: list[tuple[np.ndarray, np.ndarray]]) -> None:
@@ -128,9 +136,10 @@ class BoxLBFGS:
     def estimate_hessian(self) -> None:
         """Replace the memory with a finite-difference Hessian. Called before a more expensive stage."""
         x, gradient = self.point.x, self.point.gradient
-        if not 0 < len(x) <= _MAX_HESSIAN_SIZE or self.point.noise or self.fixed.any():
+        if not 0 < len(x) <= _MAX_HESSIAN_SIZE or self.fixed.any():
             return
-        steps = np.where(x + _DIFFERENCE_STEP > self.upper, -_DIFFERENCE_STEP, _DIFFERENCE_STEP)
+        size = _ITERATIVE_DIFFERENCE_STEP if self.point.noise else _DIFFERENCE_STEP
+        steps = np.where(x + size > self.upper, -size, size)
         probes = [self.function(x + step * unit) for step, unit in zip(steps, np.eye(len(x)), strict=True)]
         if all(np.isfinite(probe.value) for probe in probes):
             hessian = np.stack([probe.gradient - gradient for probe in probes], 1) / steps
@@ -141,32 +150,39 @@ class BoxLBFGS:
             self._replace_pairs(
                 [(vector, value * vector) for value, vector in zip(values, vectors.T, strict=True)]
             )
+            self._measured = True
 
     def converged(self) -> bool:
-        """Return whether the last step's gain and the next step's predicted gain are within the tolerance."""
+        """Return whether the last step's gain and the next step's predicted gain are within the tolerance.
+
+        The prediction is enough if it comes from a measured Hessian that predicted the last step well.
+        """
         if self.gradient_norm == 0 or self._at_noise:
             return True
-        if self._last_gain > self.tolerance or self._is_steep():
+        if (self._last_gain > self.tolerance and not self._predictive) or self._is_steep():
             return False
         return bool(-0.5 * self.point.gradient @ self._direction() <= self.tolerance)
 
     def step(self) -> bool:
         """Move to a lower point. Return ``False`` if there is none, or the steps have stalled at a cusp."""
         direction, self.met_undefined = self._direction(), False
-        found = self._line_search(direction)
+        found, predicted_gain = self._line_search(direction), -0.5 * self.point.gradient @ direction
         if found is None and self._hessian.pairs:
-            predicted_gain = -0.5 * self.point.gradient @ direction
             if predicted_gain < _NOISE_MULTIPLE * self.point.noise:
                 self._at_noise = True
             else:
                 # The Hessian approximation may be at fault, so try steepest descent.
                 self._hessian.clear()
+                self._measured = False
                 found = self._line_search(self._direction())
         if found is None:
             self._last_gain = 0.0
             return False
         self._hessian.add(found.x - self.point.x, found.gradient - self.point.gradient)
         self._last_gain = self.point.value - found.value
+        self._predictive = self._measured and bool(
+            abs(self._last_gain - predicted_gain) < _PREDICTION_ERROR * predicted_gain
+        )
         self.point = found
         short = self._last_gain < _SHORT_GAIN * self.tolerance and self._is_steep()
         self._short_steps = self._short_steps + 1 if short and self.has_cusps and not self.fixed.any() else 0

@@ -31,6 +31,9 @@ _MAX_RESUMES = 3
 _SETTLED_FRACTION = 0.25
 # A smaller change of the coordinates alters only the last few neighbours, which are nearly equally good.
 _SMALL_MOVE = 0.1
+# A smaller gain per row leaves the correlations between neighbours nearly as they were, however far the
+# coordinates have moved along a ridge.
+_SMALL_GAIN = 0.002
 
 # A coordinate is far from its default start beyond this distance, which is a factor of 4.5 for a scale.
 _FAR_DISTANCE = 1.5
@@ -147,12 +150,14 @@ class SearchSchedule:
         resumes: How often the fit has resumed after a search at convergence.
         settled_above: If the fit converges at a loss above this, another search is not worthwhile.
         moved: The largest change of a coordinate so far.
+        gained: The decrease of the loss so far.
     """
 
     refining: bool = False
     resumes: int = 0
     settled_above: float = math.inf
     moved: float = 0.0
+    gained: float = 0.0
 
     def is_due(self, iteration: int, sampled: bool) -> bool:
         """Return whether to search after this step: after 1, 2, 4, ..., or 4, 16, 64, ... for a sample."""
@@ -165,7 +170,7 @@ class SearchSchedule:
         if loss > self.settled_above:
             return True
         if self.refining:
-            return self.resumes == 1 or self.moved < _SMALL_MOVE
+            return self.resumes == 1 or self.moved < _SMALL_MOVE or self.gained < _SMALL_GAIN
         return self.resumes == _MAX_RESUMES
 
     def record_resume(self, loss: float, jump: float) -> None:
@@ -197,11 +202,12 @@ def iterate(
     """
     history, schedule = list(earlier), schedule or SearchSchedule()
     iteration = history[-1].iteration if history else 0
-    origin, moved_earlier = optimizer.point.x, schedule.moved
+    origin, moved_earlier, gained_earlier = optimizer.point, schedule.moved, schedule.gained
     stalled, may_search = False, bool(loss.adaptive)
     while True:
         converged = optimizer.converged()
-        schedule.moved = moved_earlier + float(np.abs(optimizer.point.x - origin).max(initial=0))
+        schedule.moved = moved_earlier + float(np.abs(optimizer.point.x - origin.x).max(initial=0))
+        schedule.gained = gained_earlier + origin.value - optimizer.point.value
         if converged and schedule.is_settled(optimizer.point.value):
             may_search = False
 

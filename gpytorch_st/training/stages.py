@@ -1,14 +1,9 @@
-"""Run L-BFGS on a sequence of objectives, from the cheapest to the full one.
-
-The likelihood of a sample of the rows has nearly the optimum and the Hessian of the full likelihood, and
-Vecchia's has nearly those of VIF's. Most steps are therefore taken on these cheaper objectives.
-"""
+"""Run L-BFGS on a sequence of objectives, from the cheapest to the full one."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
-from typing import Any
 
 import gpytorch
 import numpy as np
@@ -16,26 +11,21 @@ import torch
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 
 from .._checks import check_count
-from ..approximations import Approximation, VIFKernel
-from ..approximations.seams import ApproximateCovariance
 from ..kernels.settable import SettableModule
 from .checkpoint import Checkpoint, FitState
-from .forecast import ForecastLogLikelihood
-from .inference import inference_of
+from .head_starts import Stage, plan_stages
+from .inference import BreakdownError, inference_of
 from .initialization import initialize, reset_starting_values
 from .lbfgs import BoxLBFGS, Point
-from .objectives import ExactMarginalLogLikelihood
 from .schedule import NUMERICAL_ERRORS, Iteration, Loss, Outcome, Restarts, SearchSchedule, iterate
 
-# With at least this many rows and neighbours, a VIF fit starts as Vecchia, without its inducing points.
-_HEAD_START_ROWS, _HEAD_START_NEIGHBORS = 2000, 10
-# Each sample has this many times the rows of the one before.
-_SAMPLE_GROWTH = 8
-# The smallest sample has at least this many rows, in all and for each inducing point. With fewer, the
-# inducing points would fit the sample's noise.
-_LEAST_ROWS, _ROWS_PER_INDUCING_POINT = 10_000, 20
 # A start with a smaller gradient than this is closer to the optimum than a sample's optimum would be.
 _SMALL_GRADIENT = 0.01
+# In an early stage, a smaller gain in the total log likelihood is far below the sampling error. Steps that
+# small would only lead onto plateaus, such as that of a vanishing noise, which the full data may not share.
+_SAMPLE_GAIN = 0.02
+# Where a stage cannot be computed at the last one's optimum, it tries these fractions of the way there.
+_RETREATS = (1.0, 0.75, 0.5)
 
 
 @dataclass(frozen=True)
@@ -54,61 +44,6 @@ class FitOptions:
             raise ValueError(f"tolerance must be a positive number, such as 1e-7, got {self.tolerance!r}.")
         if self.dtype not in (None, torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32, torch.float64 or None, got {self.dtype!r}.")
-
-
-@dataclass(frozen=True)
-class Stage:
-    """One objective in the sequence. The defaults give the full objective.
-
-    Attributes:
-        kernel: The approximation that this stage simplifies.
-        share: The fraction of the rows that is scored.
-        as_vecchia: Whether the inducing points are left out.
-    """
-
-    kernel: Any = None
-    share: float = 1.0
-    as_vecchia: bool = False
-
-    @contextmanager
-    def applied(self) -> Iterator[None]:
-        """Make the model compute this stage's objective within the context."""
-        with ExitStack() as stack:
-            if self.as_vecchia:
-                stack.enter_context(self.kernel.as_vecchia())
-            if self.share < 1:
-                stack.enter_context(self.kernel.sampled(self.share))
-            yield
-
-
-def plan_stages(model: gpytorch.Module, objective: gpytorch.Module) -> list[Stage]:
-    """Return the stages of a fit, from the cheapest to the full objective."""
-    approximated = any(isinstance(module, Approximation) for module in model.modules())
-    if isinstance(objective, ForecastLogLikelihood) or not approximated:
-        return [Stage()]
-    covariance = model(*model.train_inputs).lazy_covariance_matrix
-    if not isinstance(covariance, ApproximateCovariance):
-        return [Stage()]
-    kernel = covariance.kernel
-    rows = kernel.ranks.count(covariance.size(-1))
-    num_inducing = kernel.rank if isinstance(kernel, VIFKernel) else 0
-
-    # Laplace cannot use a sample, as its mode depends on all rows. Series that share a covariance gain
-    # little from one, as they share its factors.
-    shares = [1.0]
-    series = model.train_targets.numel() // covariance.shape[:-1].numel()
-    if isinstance(objective, ExactMarginalLogLikelihood) and series <= 1:
-        while rows * shares[0] / _SAMPLE_GROWTH >= max(_LEAST_ROWS, _ROWS_PER_INDUCING_POINT * num_inducing):
-            shares.insert(0, shares[0] / _SAMPLE_GROWTH)
-    stages = [Stage(kernel, share) for share in shares]
-    if (
-        num_inducing
-        and rows >= _HEAD_START_ROWS
-        and kernel.num_neighbors >= _HEAD_START_NEIGHBORS
-        and not kernel.inducing_points.requires_grad
-    ):
-        stages.insert(0, Stage(kernel, shares[0], as_vecchia=True))
-    return stages
 
 
 class StagedOptimizer:
@@ -160,27 +95,33 @@ class StagedOptimizer:
             # The saved fit had used up its iterations, so this call gets as many again.
             self._max_iterations += outcome.history[-1].iteration
 
-        for number, stage in enumerate(self._stages[first:], first):
-            if number > first:
-                self._switch_to(number)
-            if number == self._last:
-                self._return_to_user_start_if_better()
-            # The tolerance is the same for the sum over the scored rows. Sampling error is much larger.
-            lbfgs.min_gain = self._options.tolerance / stage.share
-            if saved and number == first:
-                schedule = SearchSchedule(**saved.searches)
-            else:
-                schedule = SearchSchedule(refining=number > 0)
+        schedule = SearchSchedule(**saved.searches) if saved else SearchSchedule(refining=first > 0)
+        try:
+            for number in range(first, self._last):
+                outcome = self._run_stage(outcome, schedule, set_by_user and number == first)
+                self._switch_to(number + 1)
+                schedule = SearchSchedule(refining=True)
+        except BreakdownError:
+            # A sample can have too few wet rows, although the data have enough.
+            self._enter(self._last)
+            lbfgs.restart_at(self.loss.with_new_neighbors(self._vector.start))
+            schedule = SearchSchedule()
+        self._return_to_user_start_if_better()
+        return self._run_stage(outcome, schedule, set_by_user and first == self._last)
 
-            outcome = self._iterate(outcome, schedule)
-            if not self._max_iterations:
-                break
-            if set_by_user and number == first:
-                outcome = self._restarts.leave_plateau(outcome, self._iterate)
-            outcome = self._restarts.leave_cusp(outcome, self._iterate)
-            # Evaluations are cheapest on the smallest sample, so the Hessian is estimated there.
-            if stage.share == self._stages[0].share < 1 and not stage.as_vecchia:
-                lbfgs.estimate_hessian()
+    def _run_stage(self, earlier: Outcome, schedule: SearchSchedule, maybe_on_plateau: bool) -> Outcome:
+        """Iterate to convergence in the current stage, with restarts where they may help."""
+        stage, restarts = self._stages[self._current], self._restarts
+        self._lbfgs.min_gain = max(self._options.tolerance / stage.share, _SAMPLE_GAIN / stage.rows)
+        outcome = self._iterate(earlier, schedule)
+        if not self._max_iterations:
+            return outcome
+        if maybe_on_plateau:
+            outcome = restarts.leave_plateau(outcome, self._iterate)
+        outcome = restarts.leave_cusp(outcome, self._iterate)
+        # Evaluations are cheapest in the first stage, so the Hessian is estimated there.
+        if self._current == 0 < self._last:
+            self._lbfgs.estimate_hessian()
         return outcome
 
     def close(self) -> None:
@@ -198,7 +139,7 @@ class StagedOptimizer:
         """Choose the stage to begin in, and set up L-BFGS there."""
         maybe_fitted = not saved and self._last > 0 and _mostly_set(self._model)
         if not maybe_fitted:
-            self._enter(min(saved.stage, self._last) if saved else 0)
+            self._enter(self._stage_of(saved) if saved else 0)
             self._set_up(saved)
             return
         # Only the full objective can tell whether the model is near its optimum already.
@@ -207,6 +148,10 @@ class StagedOptimizer:
         if self._lbfgs.gradient_norm >= _SMALL_GRADIENT:
             self._user_start = self._lbfgs.point
             self._switch_to(0)
+
+    def _stage_of(self, saved: FitState) -> int:
+        """Return the stage to resume in, which is the last one if the fit began with other stages."""
+        return saved.stage if saved.shares == [stage.share for stage in self._stages] else self._last
 
     def _set_up(self, saved: FitState | None) -> None:
         """Set or restore the starting values, evaluate the loss there, and create the optimiser."""
@@ -242,7 +187,11 @@ class StagedOptimizer:
     def _switch_to(self, number: int) -> None:
         """Enter another stage, keeping the optimiser's position and memory."""
         self._enter(number)
-        self._lbfgs.continue_at(self.loss.with_new_neighbors(self._lbfgs.point.x))
+        x, start = self._lbfgs.point.x, self._vector.start
+        for fraction in _RETREATS:
+            with suppress(*NUMERICAL_ERRORS):
+                return self._lbfgs.continue_at(self.loss.with_new_neighbors(x + (1 - fraction) * (start - x)))
+        return self._lbfgs.restart_at(self.loss.with_new_neighbors(start))
 
     def _return_to_user_start_if_better(self) -> None:
         start, lbfgs = self._user_start, self._lbfgs
@@ -285,6 +234,7 @@ class StagedOptimizer:
             mean_basis=self._vector.mean_basis,
             history=history,
             baseline=self._breakdown.baseline if self._breakdown else None,
+            shares=[stage.share for stage in self._stages],
         )
 
     def _state_dict_at(self, x: np.ndarray) -> dict[str, torch.Tensor]:

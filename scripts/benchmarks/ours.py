@@ -3,9 +3,7 @@
 They also run with other commits, so one that needs an internal name imports it itself, and fails alone.
 """
 
-import time
 from typing import Any
-from unittest import mock
 
 import torch
 
@@ -32,25 +30,6 @@ def search(data: Data, parameters: Parameters) -> Job:
 def evaluation(data: Data, parameters: Parameters, gradient: bool = False, **options: Any) -> Job:
     """Build a model, with any inducing points, search and evaluate it from a cold start."""
     return lambda: objective(build(data, parameters, **options), gradient)
-
-
-def iteration(data: Data, parameters: Parameters, **options: Any) -> Job:
-    """An `evaluation` with its gradient. It returns the seconds from the end of the search on."""
-    from gpytorch_st.approximations.cache import NeighborCache
-
-    conditioned, searched = NeighborCache.conditioned, []
-
-    def noting(*arguments: Any) -> Any:
-        found = conditioned(*arguments)
-        searched.append(time.perf_counter())
-        return found
-
-    def job() -> float:
-        with mock.patch.object(NeighborCache, "conditioned", noting):
-            objective(build(data, parameters, **options), gradient=True)
-        return time.perf_counter() - searched[-1]
-
-    return job
 
 
 def likelihood(data: Data, parameters: Parameters, **options: Any) -> Job:

@@ -12,7 +12,7 @@ from gpytorch_st._compiled import cross, grams, products
 from gpytorch_st._compiled import products as processor
 from gpytorch_st.graph import spans
 from gpytorch_st.operators import vif as streamed
-from gpytorch_st.training import initialization, stages
+from gpytorch_st.training import head_starts, initialization
 from tests.support import Model, assert_close, dense_factors, gneiting, network, objective, predict, scattered
 
 
@@ -168,8 +168,8 @@ def test_a_head_start_as_vecchia_ends_at_the_vif_optimum(monkeypatch):
     x, passes, sums = network(100, 24)[0], [], streamed.StreamedVIF.sums
     y, results = gst.simulate(gneiting(), x, seed=0) + 0.3 * torch.randn(len(x)), []
     monkeypatch.setattr(streamed.StreamedVIF, "sums", lambda *a: passes.append(len(results)) or sums(*a))
-    for rows in (stages._HEAD_START_ROWS, 10**6):
-        monkeypatch.setattr(stages, "_HEAD_START_ROWS", rows)
+    for rows in (head_starts._VECCHIA_ROWS, 10**6):
+        monkeypatch.setattr(head_starts, "_VECCHIA_ROWS", rows)
         model = Model(
             x,
             y,

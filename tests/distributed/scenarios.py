@@ -6,6 +6,7 @@ from functools import partial
 from unittest import mock
 
 import gpytorch
+import pytest
 import torch
 from gpytorch.kernels import MaternKernel, RQKernel, ScaleKernel
 from linear_operator.utils.errors import NotPSDError
@@ -14,8 +15,7 @@ import gpytorch_st as gst
 from gpytorch_st import distributed
 from gpytorch_st.approximations import sampling
 from gpytorch_st.operators import factors
-from gpytorch_st.training import stages
-from tests.support import Model, gneiting, network, predict, scattered
+from tests.support import Model, gneiting, network, predict, scattered, start_on
 
 
 def gappy():
@@ -108,7 +108,8 @@ def fit(method, **options):
     kernel = {"vecchia": gst.VecchiaKernel(base, 6), "fitc": gst.FITCKernel(base, points)}.get(method)
     likelihood, mean = gpytorch.likelihoods.GaussianLikelihood(), gpytorch.means.LinearMean(3)
     model = Model(x, y, kernel or gst.VIFKernel(base, points, 4), likelihood, mean)
-    with mock.patch.object(stages, "_LEAST_ROWS", 60), mock.patch.object(sampling, "_MANY_PLACES", 20):
+    with pytest.MonkeyPatch.context() as patch, mock.patch.object(sampling, "_MANY_PLACES", 20):
+        start_on(patch, 60)
         result = gst.fit(distributed.distribute(model), **options)
     summary = result.summary() if model.covar_module.ranks.size > 1 else ""
     errors = (

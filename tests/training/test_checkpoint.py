@@ -9,9 +9,9 @@ from gpytorch.kernels import ScaleKernel
 from gpytorch.means import LinearMean
 
 import gpytorch_st as gst
-from gpytorch_st.training import stages
 from gpytorch_st.training.schedule import Loss
 from tests.laplace.models import Model as Latent
+from tests.support import start_on
 
 
 class Killed(BaseException):
@@ -44,7 +44,7 @@ def kill():
 @pytest.mark.parametrize("sampled", [False, True])
 @pytest.mark.parametrize("share", [0.3, 0.9])
 def test_a_killed_fit_resumes_to_the_same_optimum(fresh, tmp_path, monkeypatch, sampled, share):
-    monkeypatch.setattr(stages, "_LEAST_ROWS", 70 if sampled else 10**6)
+    start_on(monkeypatch, 70 if sampled else 10**6)
     whole, stop = gst.fit(fresh()), None
     with monkeypatch.context() as patch, pytest.raises(Killed):
         stop_at(patch, stop := int(share * whole.evaluations), kill)
@@ -130,7 +130,7 @@ def test_damaged_foreign_and_newer_files_are_refused(fresh, tmp_path):
     torch.save(fresh().state_dict(), path)
     with pytest.raises(ValueError, match="no checkpoint"):
         gst.fit(fresh(), checkpoint=path)
-    torch.save({"format": "gpytorch_st fit", "version": 2}, path)
+    torch.save({"format": "gpytorch_st fit", "version": 3}, path)
     with pytest.raises(ValueError, match="newer"):
         gst.fit(fresh(), checkpoint=path)
     with pytest.raises(OSError, match="can be written"):

@@ -88,3 +88,12 @@ def test_a_sampled_jacobian_leads_to_the_same_optimum(build, field, monkeypatch)
     expected = fit(build(x, y, mean=gpytorch.means.LinearMean(3))).objective
     monkeypatch.setattr(initialization, "_MAX_JACOBIAN_ENTRIES", 200)
     assert fit(build(x, y, mean=gpytorch.means.LinearMean(3))).objective == pytest.approx(expected, abs=1e-5)
+
+
+def test_the_typical_gap_along_tracks_is_their_sampling_interval():
+    times = torch.arange(4000, dtype=torch.float64) * 10
+    tracks = [
+        torch.column_stack([(times / 700 + phase).sin(), (times / 1100 + phase).cos(), times + phase])
+        for phase in (0, 1, 2)
+    ]
+    assert space_time_scales(torch.cat(tracks), -1).gap == pytest.approx(10)

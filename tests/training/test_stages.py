@@ -12,9 +12,19 @@ from gpytorch_st.approximations.cache import Timeline
 from gpytorch_st.approximations.sampling import spread_rows, station_rows
 from gpytorch_st.graph.layout import Layout
 from gpytorch_st.training import stages
+from gpytorch_st.training.head_starts import plan_stages
 from gpytorch_st.training.lbfgs import BoxLBFGS, Point
 from gpytorch_st.training.schedule import Loss
-from tests.support import Model, assert_close, dense_factors, gneiting, network, objective, scattered
+from tests.support import (
+    Model,
+    assert_close,
+    dense_factors,
+    gneiting,
+    network,
+    objective,
+    scattered,
+    start_on,
+)
 
 
 def unset():
@@ -78,7 +88,7 @@ def test_a_sampled_start_ends_at_the_optimum_of_all_rows_with_fewer_passes(metho
         Loss, "evaluate", lambda *a: passes.extend([len(results)] * (not kernel.partial)) or evaluate(*a)
     )
     for least in (400, 10**6):
-        monkeypatch.setattr(stages, "_LEAST_ROWS", least)
+        start_on(monkeypatch, least)
         model = Model(
             x,
             y,
@@ -92,14 +102,23 @@ def test_a_sampled_start_ends_at_the_optimum_of_all_rows_with_fewer_passes(metho
 
 
 @pytest.mark.parametrize(
-    ("method", "rows", "shares"),
-    [("vecchia", 79_999, [1]), ("vecchia", 80_000, [1 / 8, 1]), ("fitc", 640_000, [1 / 64, 1 / 8, 1])],
+    ("method", "make", "shares"),
+    [
+        ("vecchia", lambda: scattered(5999), [1]),
+        ("vecchia", lambda: scattered(20_000), [0.1, 1]),
+        ("vecchia", lambda: network(100, 799), [1]),
+        ("vecchia", lambda: network(100, 800), [1 / 8, 1]),
+        ("fitc", lambda: network(100, 2000), [0.01, 0.1, 1]),
+        ("vif", lambda: scattered(20_000), [0.1, 1, 1]),
+        ("vif", lambda: network(100, 800), [1 / 8, 1, 1 / 16, 1]),
+    ],
 )
-def test_samples_start_a_fit_from_eighty_thousand_rows_on(method, rows, shares):
-    x, y = scattered(rows)
-    model = Model(x, y, wrapper(method, x[:50]))
-    planned = stages.plan_stages(model, gst.ExactMarginalLogLikelihood(model.likelihood, model))
-    assert [stage.share for stage in planned] == shares
+def test_the_stages_suit_the_data_and_the_approximation(method, make, shares):
+    x, y = make()
+    kernel = gst.VIFKernel(gneiting(), x[:9], 10) if method == "vif" else wrapper(method, x[:50])
+    model = Model(x, y, kernel)
+    planned = plan_stages(model, gst.ExactMarginalLogLikelihood(model.likelihood, model))
+    assert [stage.share for stage in planned] == pytest.approx(shares)
 
 
 @pytest.mark.parametrize(("share", "stations"), [(1 / 8, 600), (1 / 64, 256)])
@@ -152,13 +171,15 @@ def test_a_measured_hessian_solves_a_quadratic_in_one_step():
 
     optimizer = BoxLBFGS(bowl, bowl(np.linspace(-1, 1, 6)), -free, free, np.zeros(6, int), 1e-10)
     optimizer.estimate_hessian()
+    assert not optimizer.converged()
     optimizer.step()
     np.testing.assert_allclose(optimizer.point.x, 0, atol=1e-7)
+    assert optimizer.converged()
 
 
 @pytest.fixture
 def sampled(monkeypatch):
-    monkeypatch.setattr(stages, "_LEAST_ROWS", 100)
+    start_on(monkeypatch, 100)
     x = network(30, 30)[0]
     return x, gst.simulate(gneiting(), x, seed=0) + 0.3 * torch.randn(len(x))
 
@@ -182,6 +203,21 @@ def test_a_second_fit_never_trades_the_optimum_for_a_samples(sampled, monkeypatc
     with contextlib.suppress(KeyboardInterrupt):
         gst.fit(model, max_iterations=6)
     assert objective(model)[0] >= best - 1e-9
+
+
+def test_a_fit_retreats_where_all_rows_fail_at_the_optimum_of_a_sample(sampled, monkeypatch):
+    models = [Model(*sampled, wrapper("vecchia", sampled[0], unset(), neighbors="euclidean")) for _ in "ab"]
+    expected, evaluate, failed = gst.fit(models[0]), Loss.evaluate, []
+
+    def fail_once(loss, x):
+        if not (models[1].covar_module.partial or failed):
+            failed.append(x)
+            raise FloatingPointError
+        return evaluate(loss, x)
+
+    monkeypatch.setattr(Loss, "evaluate", fail_once)
+    result = gst.fit(models[1])
+    assert failed and result.converged and result.objective == pytest.approx(expected.objective, abs=1e-5)
 
 
 def test_a_covariate_that_the_sample_lacks_is_fitted(sampled):

@@ -141,10 +141,10 @@ def _draw(kernel: Any, x: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def field(rows: int, layout: str, likelihood: str) -> tuple[data.Data, data.Data]:
+def field(rows: int, layout: str, likelihood: str, days: int = _DAYS) -> tuple[data.Data, data.Data]:
     """Training rows, and test rows at the times after them."""
     points, parameters = (
-        _points(round(rows * (1 + _TEST_SHARE)), layout, round(_DAYS * (1 + _TEST_SHARE))),
+        _points(round(rows * (1 + _TEST_SHARE)), layout, round(days * (1 + _TEST_SHARE))),
         FIELDS[likelihood],
     )
     rain = likelihood == "rain"

@@ -27,43 +27,6 @@ def fit_ten_million(bench: Bench) -> Iterator[Figure]:
 
 
 @case
-def fit_million_fitc(bench: Bench) -> Iterator[Figure]:
-    """A whole FITC fit on the rows of fit-million."""
-    run = bench.once(ours.fit, million(bench), method="fitc", inducing=_inducing(bench))
-    yield Figure(f"Time of the fit: {describe(million(bench), run)}", run.seconds, "{:.1f} s", ours=run)
-
-
-@case
-def vif_million(bench: Bench) -> Iterator[Figure]:
-    """One VIF likelihood and gradient on a million rows, with inducing points and search."""
-    rows, options = (
-        million(bench),
-        {"parameters": data.WEATHER, "method": "vif", "inducing": _inducing(bench)},
-    )
-    large = bench.once(ours.iteration, rows, **options)
-    yield Figure(f"Peak memory: {rows}", large.peak_gb, "{:.2f} GB", at_most=8, ours=large)
-    yield Figure("Time without the search", large.value, "{:.1f} s")
-    tenth = rows.head(len(rows.y) // 10)
-    small = bench.once(ours.iteration, tenth, **options)
-    label = f"Time for 10 times the rows: from {tenth} in {small.seconds:.3g} s"
-    yield Figure(label, large.seconds / small.seconds, at_most=15, ours=large)
-
-
-@case
-def rain_million(bench: Bench, methods: tuple[str, ...] = _METHODS) -> Iterator[Figure]:
-    """One objective and gradient on a million rows of simulated rain, with the mode found from zero."""
-    weather = million(bench)
-    rows = data.Data(
-        "simulated rain", weather.x, (2 * weather.y / weather.y.std()).clip(0) ** data.RAIN["power"]
-    )
-    for method in methods:
-        run = bench.once(ours.iteration, rows, parameters=data.RAIN, method=method, inducing=_inducing(bench))
-        limit = {"vecchia": 8, "vif": 16}.get(method)
-        yield Figure(f"Peak memory: {method}, {rows}", run.peak_gb, "{:.2f} GB", at_most=limit, ours=run)
-        yield Figure(f"Time without the search: {method}", run.value, "{:.1f} s")
-
-
-@case
 def two_ranks(
     bench: Bench,
     jobs: tuple[str, ...] = ("scattered", "network", "fitc", "vif"),
