@@ -51,7 +51,9 @@ def transposed_times(u: Tensor, v: Tensor) -> Tensor:
 
 
 def gram_times(u: Tensor, weights: Tensor, z: Tensor) -> Tensor:
-    """Return ``U' diag(weights) U z`` for an ``[M]`` vector, reading ``U`` from memory only once."""
+    """Return ``U' diag(weights) U z`` for an ``[M]`` vector, widening ``U`` only once."""
+    if u.dtype == z.dtype:
+        return (weights * (u @ z)) @ u
     return torch.stack([(weights[rows] * (part @ z)) @ part for rows, part in _widened(u, z)]).sum(0)
 
 

@@ -376,10 +376,7 @@ def _solve_preconditioned(
         return None
 
     def precondition(z: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(factor, z, upper=False)
-        return torch.linalg.solve_triangular(factor.mT, half, upper=True)
+        half = torch.linalg.solve_triangular(factor, z.unsqueeze(1), upper=False)
+        return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(1)
 
-    result = conjugate_gradients(
-        lambda z: product(z.squeeze(1)).unsqueeze(1), precondition, rhs.unsqueeze(1), tolerance, limit
-    )
-    return None if result is None else result[0].squeeze(1)
+    return conjugate_gradients(product, precondition, rhs, tolerance, limit)

@@ -123,13 +123,13 @@ def test_a_solver_that_has_not_converged_says_so(path):
 
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
 def test_conjugate_gradients_stop_at_the_first_residual_that_is_not_finite(bad):
-    products, diagonal = [], torch.arange(1.0, 21).double().unsqueeze(1)
+    products, diagonal = [], torch.arange(1.0, 21).double()
 
     def product(x):
         products.append(x)
         return x * diagonal * (bad if len(products) == 3 else 1)
 
-    assert conjugate_gradients(product, torch.clone, torch.ones(20, 2).double(), 1e-10, 1000) is None
+    assert conjugate_gradients(product, torch.clone, torch.ones(20).double(), 1e-10, 1000) is None
     assert len(products) == 3
 
 

@@ -4,6 +4,7 @@ The log determinant comes from stochastic Lanczos quadrature, and its gradient f
 iteration consists of triangular solves, so it runs whole on the CPU, and only its results go to the device.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -188,9 +189,11 @@ def _random_signs(like: Tensor, count: int, generator: torch.Generator) -> Tenso
 def solve_precision(
     precision: Precision, preconditioner: Preconditioner, rhs: Tensor, tolerance: float, limit: int
 ) -> tuple[Tensor, Tensor] | None:
-    """Solve with ``H`` in the compiled loop, with the results of `conjugate_gradients`.
+    """Solve with ``H`` for ``[n, k]`` vectors in the compiled loop.
 
-    The solution is on the device of ``rhs``, and the coefficients are on the CPU.
+    Returns:
+        The solution, on the device of ``rhs``, and the ``[steps, 2, k]`` coefficients alpha and beta, on the
+            CPU. None if the relative ``tolerance`` is not met in ``limit`` steps.
     """
     precision = precision.on_cpu
     diagonals = torch.stack([1 / precision.variances, precision.curvature, preconditioner.scales])
@@ -207,31 +210,27 @@ def solve_precision(
 
 def conjugate_gradients(
     product: LinearMap, precondition: LinearMap, rhs: Tensor, tolerance: float, limit: int
-) -> tuple[Tensor, Tensor] | None:
-    """Solve for ``[n, k]`` right-hand sides, where ``product`` multiplies by the matrix.
+) -> Tensor | None:
+    """Solve for a vector, where ``product`` multiplies by the matrix.
 
-    Returns:
-        The ``[n, k]`` solution and the ``[steps, 2, k]`` coefficients alpha and beta, or None if the relative
-            ``tolerance`` is not met in ``limit`` steps, or as soon as a residual is not finite.
+    Return None if the relative ``tolerance`` is not met in ``limit`` steps, or if a residual is not finite.
     """
     x, residual, direction = torch.zeros_like(rhs), rhs, precondition(rhs)
-    squares, steps = (residual * direction).sum(0), []
+    squares = float(residual @ direction)
+    if squares == 0:
+        return x
     goal = tolerance**2 * squares
     for _ in range(limit):
         image = product(direction)
-        energy = (direction * image).sum(0)
-        alpha = torch.where(energy > 0, squares / energy, 0.0)
-        x, residual = x + alpha * direction, residual - alpha * image
+        alpha = squares / (direction @ image)
+        x, residual = x.addcmul_(direction, alpha), torch.addcmul(residual, image, alpha, value=-1)
         preconditioned = precondition(residual)
-        new_squares = (residual * preconditioned).sum(0)
-        beta = torch.where(squares > 0, new_squares / squares, 0.0)
-        direction, squares = preconditioned + beta * direction, new_squares
-        steps.append(torch.stack([alpha, beta]))
-        finite, converged = torch.stack([squares.isfinite().all(), (squares <= goal).all()]).tolist()
-        if not finite:
+        previous, squares = squares, float(residual @ preconditioned)
+        if not math.isfinite(squares):
             return None
-        if converged:
-            return x, torch.stack(steps)
+        if squares <= goal:
+            return x
+        direction = torch.add(preconditioned, direction, alpha=squares / previous)
     return None
 
 
