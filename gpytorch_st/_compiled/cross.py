@@ -6,7 +6,7 @@ Eight points of the second set share a vector. Each point of the first set is in
 import numpy as np
 
 from .._threads import spread
-from .formula import Formula
+from .formula import Formula, is_timed
 from .kernel_rows import (
     KernelRows,
     backpropagate,
@@ -17,10 +17,14 @@ from .kernel_rows import (
     values_gradient,
 )
 from .runtime import Array, inline, loop, scratch
-from .simd import LANES, load, load_at, splat, store, store_at, total
+from .simd import LANES, gather, load, load_at, splat, store, store_at, total
 
 # The second set is taken this many vectors at a time, so that the buffers stay in the first-level cache.
 _ROW_VECTORS = 64
+
+# Inducing points on a grid share a few times. This holds a row of those, and for each point the position of
+# its first time factor in that row's `KernelRows.times`.
+_Times = tuple[KernelRows, Array]
 
 
 @inline
@@ -29,12 +33,30 @@ def _set_origin(x: Array, i: int, kernel_rows: KernelRows) -> None:
         store(kernel_rows.origin, k, splat(x[i, k]))
 
 
+@inline
+def _set_times(formula: Formula, x: Array, i: int, times: _Times, kernel_rows: KernelRows) -> None:
+    """Compute the time factors at the distinct times, and copy them to the points."""
+    distinct, labels = times
+    backward, count = kernel_rows.saved.shape[1] > 0, len(distinct.points)
+    _set_origin(x, i, distinct)
+    fill_time_factors(formula, distinct, count)
+    if backward:
+        fill_time_derivatives(formula, distinct, count)
+    for term in range(len(formula.values)):
+        for j in range(len(kernel_rows.points) if is_timed(formula, term) else 0):
+            for column in range(5 if backward else 2):
+                at = 5 * (term * len(kernel_rows.points) + j) + column
+                start = (5 * term * count + column) * LANES
+                store(kernel_rows.times, at, gather(distinct.times, load(labels, j), start))
+
+
 @loop
 def _forward(
     formula: Formula,
     x: Array,
     span: tuple[int, int, int, int],
     kernel_rows: KernelRows,
+    times: _Times,
     row: Array,
     out: Array,
 ) -> None:
@@ -43,7 +65,7 @@ def _forward(
     for i in range(start, stop):
         _set_origin(x, i, kernel_rows)
         if i == start or x[i, -1] != x[i - 1, -1]:
-            fill_time_factors(formula, kernel_rows, count)
+            _set_times(formula, x, i, times, kernel_rows)
         covariances(formula, kernel_rows, count, row, 0)
         for j in range(whole):
             store_at(out, i * out.shape[1] + left + j * LANES, load(row, j))
@@ -57,6 +79,7 @@ def _backward(
     x: Array,
     span: tuple[int, int, int, int],
     kernel_rows: KernelRows,
+    times: _Times,
     row: Array,
     grad: Array,
     grad_x: Array,
@@ -66,8 +89,7 @@ def _backward(
     for i in range(start, stop):
         _set_origin(x, i, kernel_rows)
         if i == start or x[i, -1] != x[i - 1, -1]:
-            fill_time_factors(formula, kernel_rows, count)
-            fill_time_derivatives(formula, kernel_rows, count)
+            _set_times(formula, x, i, times, kernel_rows)
         covariances(formula, kernel_rows, count, row, 0)
         for j in range(whole):
             store(kernel_rows.grad, j, load_at(grad, i * grad.shape[1] + left + j * LANES))
@@ -88,6 +110,13 @@ def _load_points(formula: Formula, points: Array, for_adjoint: bool) -> KernelRo
     return kernel_rows
 
 
+def _load_times(formula: Formula, points: Array) -> _Times:
+    _, examples, labels = np.unique(points[:, -1], return_index=True, return_inverse=True)
+    positions = np.zeros(-(-len(points) // LANES) * LANES)
+    positions[: len(points)] = labels // LANES * 5 * LANES + labels % LANES
+    return _load_points(formula, points[examples], False), positions
+
+
 def cross(formula: Formula, x1: Array, x2: Array, threads: int) -> Array:
     """Return the ``[p, q]`` covariances. Consecutive rows of ``x1`` with one time share the time factors."""
     out = np.empty((len(x1), len(x2)))
@@ -96,8 +125,8 @@ def cross(formula: Formula, x1: Array, x2: Array, threads: int) -> Array:
         row = scratch(_ROW_VECTORS * LANES)
         for left in range(0, len(x2), len(row)):
             points = x2[left : left + len(row)]
-            kernel_rows = _load_points(formula, points, False)
-            _forward(formula, x1, (start, stop, left, len(points)), kernel_rows, row, out)
+            kernel_rows, times = _load_points(formula, points, False), _load_times(formula, points)
+            _forward(formula, x1, (start, stop, left, len(points)), kernel_rows, times, row, out)
 
     spread(work, len(x1), 64, threads, threads)
     return out
@@ -114,8 +143,8 @@ def cross_adjoint(
         grad_values, grad_x2 = np.zeros_like(formula.values), np.zeros_like(x2)
         for left in range(0, len(x2), len(row)):
             points = x2[left : left + len(row)]
-            kernel_rows = _load_points(formula, points, True)
-            _backward(formula, x1, (start, stop, left, len(points)), kernel_rows, row, grad, grad_x1)
+            kernel_rows, times = _load_points(formula, points, True), _load_times(formula, points)
+            _backward(formula, x1, (start, stop, left, len(points)), kernel_rows, times, row, grad, grad_x1)
             grad_values += values_gradient(kernel_rows)
             grad_points = kernel_rows.grad_points.transpose(0, 2, 1).reshape(-1, x2.shape[1])
             grad_x2[left : left + len(row)] = grad_points[: len(points)]

@@ -9,9 +9,10 @@ import numpy as np
 
 from .._threads import spread
 from .formula import Formula, summed_variance
+from .grams import four_products
 from .kernel_rows import KernelRows, covariances, fill_time_factors, make_kernel_rows
-from .runtime import Array, inline, loop, scratch, subroutine
-from .simd import LANES, if_less, load, load_at, splat, store, total
+from .runtime import Array, loop, scratch, subroutine
+from .simd import LANES, if_less, load, splat, store
 
 # A candidate whose conditional variance is below this share of its variance adds no information.
 EXHAUSTED = 1e-9
@@ -23,20 +24,9 @@ class Choice(NamedTuple):
     x: Array  # [N, D]
     noise: Array  # [N]
     features: Array  # [N, M]: the covariance is K - U U'
+    explained: Array  # [N]: the diagonal of U U'
     rows: Array  # [P]
     pools: Array  # [P, p]: each row's candidates, which may include -1 and repeats anywhere
-
-
-@inline
-def _low_rank_entry(features: Array, i: int, j: int) -> float:
-    """Return ``(U U')[i, j]``."""
-    rank = features.shape[1]
-    vector, rest = splat(0.0), 0.0
-    for c in range(0, rank - LANES + 1, LANES):
-        vector += load_at(features, i * rank + c) * load_at(features, j * rank + c)
-    for c in range(rank - rank % LANES, rank):
-        rest += features[i, c] * features[j, c]
-    return total(vector) + rest
 
 
 @subroutine
@@ -57,8 +47,12 @@ def _covariance_column(
     if new_time:
         fill_time_factors(formula, kernel_rows, count)
     covariances(formula, kernel_rows, count, out, 0)
-    for j in range(size if choice.features.shape[1] else 0):
-        out[j] -= _low_rank_entry(choice.features, point, members[j])
+    last = size - 1
+    for j in range(0, size if choice.features.shape[1] else 0, 4):
+        others = members[j], members[min(j + 1, last)], members[min(j + 2, last)], members[min(j + 3, last)]
+        products = four_products(choice.features, point, others)
+        for step in range(min(4, size - j)):
+            out[j + step] -= products[step]
 
 
 @loop
@@ -86,7 +80,7 @@ def _choose(
         count = (size + LANES - 1) // LANES
         for j in range(count * LANES):
             member = members[min(j, size - 1)]
-            left[j] = variance + choice.noise[member] - _low_rank_entry(choice.features, member, member)
+            left[j] = variance + choice.noise[member] - choice.explained[member]
             scores[j] = 0.0 if j < size else -1.0
             for k in range(choice.x.shape[1]):
                 kernel_rows.points[j // LANES, k, j % LANES] = choice.x[member, k]

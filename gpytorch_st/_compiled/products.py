@@ -2,7 +2,7 @@
 
 The right operand is cut into panels three vectors wide, and the result is computed in tiles of that width.
 With AVX-512 a tile has eight rows, whose sums take 24 of the 32 registers. With AVX2 it has six rows and is
-computed one vector at a time, in 12 of the 16 registers.
+computed one vector at a time, in 12 of the 16 registers. The arrays are all float64 or all float32.
 """
 
 import functools
@@ -14,9 +14,8 @@ from numba.core.codegen import get_host_cpu_features
 
 from .._threads import spread
 from .runtime import Array, inline, loop, scratch, subroutine
-from .simd import LANES, Vec, add_to, load, load_at, prefetch, splat, store, store_at
+from .simd import Vec, add_to, load, load_at, prefetch, store, store_at, zeros_like
 
-_WIDTH = 3 * LANES
 # This many rows stay in the second-level cache while all panels pass over them.
 _CHUNK = 96
 
@@ -39,6 +38,11 @@ def is_amd() -> bool:
 
 
 @inline
+def _lanes(array: Array) -> int:
+    return 64 // array.itemsize
+
+
+@inline
 def _plus(sums: _Three, a: Array, at: int, b: _Three) -> _Three:
     scale = a[np.uint64(at)]
     return sums[0] + scale * b[0], sums[1] + scale * b[1], sums[2] + scale * b[2]
@@ -47,7 +51,7 @@ def _plus(sums: _Three, a: Array, at: int, b: _Three) -> _Three:
 @inline
 def _eight_rows(left: _Left, panel: Array, count: int, tile: Array, upcoming: tuple) -> None:
     a, at, across, along = left
-    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0.0), splat(0.0), splat(0.0)
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zeros_like(a), zeros_like(a), zeros_like(a)
     for k in range(count):
         b = load(panel, 3 * k), load(panel, 3 * k + 1), load(panel, 3 * k + 2)
         s0, s1 = _plus(s0, a, at, b), _plus(s1, a, at + across, b)
@@ -65,7 +69,7 @@ def _eight_rows(left: _Left, panel: Array, count: int, tile: Array, upcoming: tu
 def _six_rows(left: _Left, panel: Array, count: int, tile: Array, upcoming: tuple) -> None:
     a, first, across, along = left
     for c in range(3):
-        s0 = s1 = s2 = s3 = s4 = s5 = splat(0.0)
+        s0 = s1 = s2 = s3 = s4 = s5 = zeros_like(a)
         at = first
         for k in range(count):
             b = load(panel, 3 * k + c)
@@ -92,37 +96,37 @@ def _tile(left: _Left, panel: Array, count: int, tile: Array, upcoming: tuple) -
 
 @inline
 def _pack(matrix: Array, row: int, scale: float, panels: Array, k: int) -> None:
-    """Copy a scaled row of a matrix into row ``k`` of the ``[p, rows, _WIDTH]`` panels."""
-    size, depth = matrix.shape[1], panels.shape[1]
-    for v in range(size // LANES):
-        prefetch(matrix, (row + 1) * size + v * LANES)
-        store(panels, (v // 3 * depth + k) * 3 + v % 3, scale * load_at(matrix, row * size + v * LANES))
-    for j in range(size - size % LANES, size):
-        panels[j // _WIDTH, k, j % _WIDTH] = scale * matrix[row, j]
+    """Copy a scaled row of a matrix into row ``k`` of the ``[p, rows, width]`` panels."""
+    size, depth, lanes = matrix.shape[1], panels.shape[1], _lanes(matrix)
+    for v in range(size // lanes):
+        prefetch(matrix, (row + 1) * size + v * lanes)
+        store(panels, (v // 3 * depth + k) * 3 + v % 3, scale * load_at(matrix, row * size + v * lanes))
+    for j in range(size - size % lanes, size):
+        panels[j // (3 * lanes), k, j % (3 * lanes)] = scale * matrix[row, j]
 
 
 @loop
 def _multiply_rows(
     x: Array, panels: Array, depths: Array, start: int, stop: int, tile: Array, out: Array
 ) -> None:
-    size, height = out.shape[1], len(tile)
+    size, height, lanes = out.shape[1], len(tile), _lanes(x)
     for chunk in range(start, stop, _CHUNK):
         for p in range(len(panels)):
-            left, width = p * _WIDTH, min(_WIDTH, size - p * _WIDTH)
+            left, width = p * 3 * lanes, min(3 * lanes, size - p * 3 * lanes)
             low, high = depths[p, 0], depths[p, 1]
-            following = ((p + 1) % len(panels) * size + low) * _WIDTH
+            following = ((p + 1) % len(panels) * size + low) * 3 * lanes
             for i in range(chunk, min(chunk + _CHUNK, stop), height):
                 # The last tile overlaps the one before it.
                 top = min(i, len(out) - height)
                 for r in range(height):
                     for c in range(4):
-                        prefetch(out, (top + r) * size + left + c * LANES)
-                upcoming = panels, following + (i - chunk) // height * 2 * (high - low + _WIDTH)
+                        prefetch(out, (top + r) * size + left + c * lanes)
+                upcoming = panels, following + (i - chunk) // height * 2 * (high - low + 3 * lanes)
                 _tile((x, top * size + low, size, 1), panels[p, low:], high - low, tile, upcoming)
                 for r in range(i - top, height):
-                    for c in range(width // LANES):
-                        store_at(out, (top + r) * size + left + c * LANES, load(tile, 3 * r + c))
-                    for j in range(width - width % LANES, width):
+                    for c in range(width // lanes):
+                        store_at(out, (top + r) * size + left + c * lanes, load(tile, 3 * r + c))
+                    for j in range(width - width % lanes, width):
                         out[top + r, left + j] = tile[r, j]
 
 
@@ -137,17 +141,19 @@ def _lower_rows(
     out: Array,
 ) -> None:
     flat, panels, tile = buffers
-    size, depth = sides[0].shape[1], panels.shape[2]
+    size, depth, lanes = sides[0].shape[1], panels.shape[2], _lanes(flat)
     for chunk in range(start, stop, depth):
         count = min(depth, stop - chunk)
         for side in range(2 - same):
             for k in range(count):
                 _pack(sides[side], chunk + k, scales[chunk + k], panels[side], k)
         for p in range(panels.shape[1]):
-            for i in range(p * _WIDTH, size, len(tile)):
-                at = i // _WIDTH * depth * _WIDTH + i % _WIDTH
+            for i in range(p * 3 * lanes, size, len(tile)):
+                at = i // (3 * lanes) * depth * 3 * lanes + i % (3 * lanes)
                 target = (p * out.shape[1] + i) * 3
-                _tile((flat, at, 1, _WIDTH), panels[1 - same, p], count, tile, (out, (target + 12) * LANES))
+                _tile(
+                    (flat, at, 1, 3 * lanes), panels[1 - same, p], count, tile, (out, (target + 12) * lanes)
+                )
                 for v in range(3 * len(tile)):
                     add_to(out, target + v, load(tile, v))
 
@@ -157,17 +163,17 @@ def product(x: Array, matrix: Array, upper: bool | None, height: int, threads: i
 
     ``upper`` says whether the matrix is upper or lower triangular, or is None if it is full.
     """
-    size = len(matrix)
-    lefts = np.arange(0, size, _WIDTH)
-    panels, out = scratch(len(lefts), size, _WIDTH), np.empty(x.shape)
+    size, width = len(matrix), 3 * 64 // x.itemsize
+    lefts = np.arange(0, size, width)
+    panels, out = scratch(len(lefts), size, width, dtype=x.dtype), np.empty_like(x)
     for panel, left in zip(panels, lefts, strict=True):
-        panel[:, : size - left] = matrix[:, left : left + _WIDTH]
+        panel[:, : size - left] = matrix[:, left : left + width]
     depths = np.tile([0, size], (len(lefts), 1))
     if upper is not None:
-        depths[:, int(upper)] = np.minimum(lefts + upper * _WIDTH, size)
+        depths[:, int(upper)] = np.minimum(lefts + upper * width, size)
 
     def work(start: int, stop: int) -> None:
-        _multiply_rows(x.reshape(-1), panels, depths, start, stop, scratch(height, _WIDTH), out)
+        _multiply_rows(x.reshape(-1), panels, depths, start, stop, scratch(height, width, dtype=x.dtype), out)
 
     spread(work, len(x), _CHUNK, threads)
     return out
@@ -178,17 +184,18 @@ def lower_product(left: Array, right: Array | None, scales: Array, height: int, 
 
     ``left`` and ``right`` are ``[n, M]``, and ``scales`` is ``[n]``. A ``right`` of None stands for ``left``.
     """
-    size, count = left.shape[1], -(-left.shape[1] // _WIDTH)
+    size, width = left.shape[1], 3 * 64 // left.itemsize
+    count = -(-size // width)
     sides = left, left if right is None else right
 
     def work(start: int, stop: int) -> Array:
-        panels = scratch(1 if right is None else 2, count, 128, _WIDTH)
-        out = scratch(count, count * _WIDTH, _WIDTH)
-        buffers = panels.reshape(-1), panels, scratch(height, _WIDTH)
+        panels = scratch(1 if right is None else 2, count, 128, width, dtype=left.dtype)
+        out = scratch(count, count * width, width, dtype=left.dtype)
+        buffers = panels.reshape(-1), panels, scratch(height, width, dtype=left.dtype)
         _lower_rows(sides, scales, right is None, start, stop, buffers, out)
         return out
 
     total, *others = spread(work, len(left), 128, threads, threads)
     for other in others:
         total += other
-    return total.transpose(1, 0, 2).reshape(count * _WIDTH, -1)[:size, :size]
+    return total.transpose(1, 0, 2).reshape(count * width, -1)[:size, :size]

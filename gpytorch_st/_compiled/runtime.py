@@ -55,9 +55,9 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
-def scratch(*shape: int) -> Array:
-    """Return an array of float64 zeros that is aligned to a cache line."""
+def scratch(*shape: int, dtype: Any = np.float64) -> Array:
+    """Return an array of zeros that is aligned to a cache line."""
     size = math.prod(shape)
-    memory = np.zeros(size + 8)
-    start = -memory.__array_interface__["data"][0] % 64 // 8
+    memory = np.zeros(size + 16, dtype)
+    start = -memory.__array_interface__["data"][0] % 64 // memory.itemsize
     return memory[start : start + size].reshape(shape)

@@ -4,7 +4,8 @@ The loops put one small problem in each lane. Explicit vectors stay in registers
 vectoriser does not achieve for triangular loops. LLVM splits them if the processor's vectors are narrower.
 
 ``+``, ``-``, ``*`` and ``/`` work lane by lane, and broadcast a scalar. `if_less` takes the place of a
-branch. No load or store checks its bounds.
+branch. No load or store checks its bounds. From a float32 array they move 16 lanes, which support only
+the arithmetic operators.
 """
 
 import math
@@ -38,35 +39,49 @@ _E = tuple(1.0 / math.factorial(power) for power in range(13))
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="gpytorch_st.lanes")
+    """64 bytes of float64 or, for `products` alone, of float32."""
+
+    def __init__(self, scalar: Any, llvm: Any) -> None:
+        super().__init__(name=f"gpytorch_st.lanes.{scalar}")
+        self.scalar, self.llvm = scalar, llvm
+
+    def __reduce__(self) -> tuple:
+        return _vector_of, (self.scalar,)
 
 
-_vector = _VectorType()
+_vector = _VectorType(types.float64, _FLOATS)
+_singles = _VectorType(types.float32, ir.VectorType(ir.FloatType(), 2 * LANES))
+
+
+def _vector_of(scalar: Any) -> _VectorType:
+    return _singles if scalar == types.float32 else _vector
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _FLOATS)
+        super().__init__(manager, numba_type, numba_type.llvm)
 
 
-def _broadcast(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
-    if numba_type == _vector:
+def _broadcast(context: Any, builder: Any, value: Any, numba_type: Any, vector: _VectorType) -> Any:
+    if numba_type == vector:
         return value
-    scalar = context.cast(builder, value, numba_type, types.float64)
-    first = builder.insert_element(_FLOATS(ir.Undefined), scalar, _INDEX(0))
-    return builder.shuffle_vector(first, first, _INDICES([0] * LANES))
+    scalar, lanes = context.cast(builder, value, numba_type, vector.scalar), vector.llvm.count
+    first = builder.insert_element(vector.llvm(ir.Undefined), scalar, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, lanes)([0] * lanes))
 
 
 def _operands(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    return [_broadcast(context, builder, *pair) for pair in zip(args, signature.args, strict=True)]
+    return [
+        _broadcast(context, builder, *pair, signature.return_type)
+        for pair in zip(args, signature.args, strict=True)
+    ]
 
 
 def _register_operator(function: Callable[..., Any], instruction: str) -> None:
     @type_callable(function)
     def infer(context: Any) -> Any:
-        return lambda left, right: _vector if _vector in (left, right) else None
+        return lambda left, right: next((v for v in (_vector, _singles) if v in (left, right)), None)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return getattr(builder, instruction)(*_operands(context, builder, signature, args), flags=_FUSE)
@@ -123,15 +138,26 @@ def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> An
     return _vector(left, right, then, otherwise), emit
 
 
+def _pointer(signature: Any) -> Any:
+    return _vector_of(signature.args[0].dtype).llvm.as_pointer()
+
+
+@intrinsic
+def zeros_like(typing: Any, array: Any) -> Any:
+    """Return a vector of zeros of the array's dtype."""
+    vector = _vector_of(array.dtype)
+    return vector(array), lambda *_: vector.llvm(None)
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.gep(builder.bitcast(data, _FLOATS.as_pointer()), [args[1]])
+    return builder.gep(builder.bitcast(data, _pointer(signature)), [args[1]])
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     """Return vector number ``index`` of a contiguous array, which starts at ``array.flat[8 * index]``."""
-    return _vector(array, types.intp), lambda *call: call[1].load(_address(*call), align=8)
+    return _vector_of(array.dtype)(array, types.intp), lambda *call: call[1].load(_address(*call), align=4)
 
 
 @intrinsic
@@ -139,7 +165,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     """Write vector number ``index`` of a contiguous array."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args), align=8)
+        builder.store(args[2], _address(context, builder, signature, args), align=4)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, value), emit
@@ -147,13 +173,15 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 def _flat_address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), _FLOATS.as_pointer())
+    return builder.bitcast(builder.gep(data, [args[1]]), _pointer(signature))
 
 
 @intrinsic
 def load_at(typing: Any, array: Any, start: Any) -> Any:
     """Return the vector that starts at ``array.flat[start]``."""
-    return _vector(array, types.intp), lambda *call: call[1].load(_flat_address(*call), align=8)
+    return _vector_of(array.dtype)(array, types.intp), lambda *call: call[1].load(
+        _flat_address(*call), align=4
+    )
 
 
 @intrinsic
@@ -161,7 +189,7 @@ def store_at(typing: Any, array: Any, start: Any, value: Any) -> Any:
     """Write the vector that starts at ``array.flat[start]``."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _flat_address(context, builder, signature, args), align=8)
+        builder.store(args[2], _flat_address(context, builder, signature, args), align=4)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, value), emit
@@ -306,22 +334,3 @@ def shifted(typing: Any, before: Any, value: Any) -> Any:
     """Return ``value`` moved up by one lane, with the last lane of ``before`` in its first."""
     lanes = _INDICES(list(range(LANES - 1, 2 * LANES - 1)))
     return value(before, value), lambda context, builder, _, args: builder.shuffle_vector(*args, lanes)
-
-
-@intrinsic
-def totals(typing: Any, vectors: Any) -> Any:
-    """Return the vector whose lanes are the sums of a tuple of eight vectors."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts, width = cgutils.unpack_tuple(builder, args[0]), 1
-        while len(parts) > 1:
-            low = [lane - width + LANES if lane & width else lane for lane in range(LANES)]
-            masks = [_INDICES([at + shift for at in low]) for shift in (0, width)]
-            parts = [
-                builder.fadd(*(builder.shuffle_vector(*pair, mask) for mask in masks))
-                for pair in zip(parts[::2], parts[1::2], strict=True)
-            ]
-            width *= 2
-        return parts[0]
-
-    return vectors.dtype(vectors), emit

@@ -24,6 +24,7 @@ from ..neighbors import ordered_neighbors
 from ..neighbors.backends.clusters import Clusters
 from ..neighbors.backends.ranking import make_score, ranking_terms
 from ..neighbors.backends.task import PackedReference, PackedTask
+from ..operators.products import gram, triangular_product
 from ..training.objectives import build_objective
 
 
@@ -69,6 +70,9 @@ def _other_kernels(x: Tensor) -> None:
 
 def _inducing_points(x: Tensor) -> None:
     _evaluate(x, VIFKernel(_base(), x[::5] + 0.01, 10))
+    # FITC's gradient in a fit multiplies in float32.
+    tall = torch.ones(256, 256, dtype=torch.float32)
+    gram(triangular_product(tall, tall.triu(), upper=True))
 
 
 def _laplace(x: Tensor) -> None:

@@ -29,6 +29,8 @@ from .index import NeighborIndex, checked_queries
 # Candidates for each wanted neighbour: the most correlated rows, the nearest rows in space and time, and the
 # most correlated rows under one term of a sum. Each thinned set of places adds one more.
 _CORRELATED_FACTOR, _NEAREST_FACTOR, _TERM_FACTOR = 4, 3, 2
+# With inducing points, the pool is first cut to this many candidates for each neighbour.
+_SHORTLIST_FACTOR = 2
 _THINNING, _MIN_PLACES = 4, 8
 # Candidates need not be exactly the most correlated rows.
 _METRIC = "approximate"
@@ -160,7 +162,8 @@ def _choose(
     terms, rows, pools = covariance.terms, graph.block_rows, graph.block_neighbors
     if terms is not None and backend.compiled(x):
         terms = terms.select((terms.variances > _NEGLIGIBLE * terms.variances.sum()).numpy())
-        choice = loops.Choice(*map(array, (terms.pack(x), noise, features, rows, pools)))
+        explained = torch.linalg.vector_norm(features, dim=1).square()
+        choice = loops.Choice(*map(array, (terms.pack(x), noise, features, explained, rows, pools)))
         return torch.from_numpy(
             loops.choose(terms.formula(graph.time_step, graph.ticks), choice, k, torch.get_num_threads())
         )
@@ -233,6 +236,9 @@ def search_conditional(
     size, chosen = _CHUNK_NEIGHBORS // k, []
     for chunk, chunk_limit in zip(queries.split(size), limit.split(size), strict=True):
         pool = pools.search(covariance, k, chunk, chunk_limit)
+        if basis is not None and _SHORTLIST_FACTOR * k < pool.size(1):
+            # Without the inducing points the choice is many times cheaper, and repeats on a network.
+            pool = choose_conditional(covariance, x, noise, chunk, pool, _SHORTLIST_FACTOR * k)
         chosen.append(choose_conditional(covariance, x, noise, chunk, pool, k, basis))
     return torch.cat(chosen)
 

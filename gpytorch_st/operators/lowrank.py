@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._autograd import Function, twin_gradients
 from ..kernels import Covariance
+from .precision import narrowed
 from .products import gram, lower_product, square_product, triangular_product
 from .recompute import cross_covariance
 
@@ -126,13 +127,18 @@ class _Moments(Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             return *twin_gradients(_autograd_moments, ctx.saved_tensors, grad), None
-        left, right, variances = ctx.saved_tensors
-        symmetric, split, precisions = grad + grad.mT, left.size(1), variances.reciprocal().unsqueeze(1)
-        grad_left = square_product(left, symmetric[:split, :split]).addmm_(right, symmetric[split:, :split])
-        grad_right = (left @ symmetric[:split, split:]).addmm_(right, symmetric[split:, split:])
-        grad_left, grad_right = grad_left.mul_(precisions), grad_right.mul_(precisions)
-        row_products = (grad_left.unsqueeze(1) @ left.unsqueeze(2)).flatten() + (grad_right * right).sum(1)
-        return grad_left, grad_right, -0.5 * row_products / variances, None
+        return *moment_gradients(*ctx.saved_tensors, grad), None
+
+
+def moment_gradients(left: Tensor, right: Tensor, variances: Tensor, grad: Tensor) -> tuple[Tensor, ...]:
+    """Return the gradients of the arguments of `moments`. ``left``, and so its gradient, may be float32."""
+    symmetric, split = grad + grad.mT, left.size(1)
+    precisions = variances.reciprocal().unsqueeze(1).to(left.dtype)
+    inner, mixed = narrowed(symmetric[:split, :split], left.dtype), symmetric[split:, :split].to(left.dtype)
+    grad_left = square_product(left, inner).addmm_(right.to(left.dtype), mixed).mul_(precisions)
+    grad_right = (left @ mixed.mT).to(right.dtype).addmm_(right, symmetric[split:, split:]).mul_(precisions)
+    row_products = (grad_left.unsqueeze(1) @ left.unsqueeze(2)).flatten() + (grad_right * right).sum(1)
+    return grad_left, grad_right, -0.5 * row_products / variances
 
 
 def moments(left: Tensor, right: Tensor, variances: Tensor, gradient_only: bool = False) -> Tensor:

@@ -1,4 +1,4 @@
-"""The precision in which a GPU factors Vecchia's blocks."""
+"""Where float32 is used: in Vecchia's blocks on a GPU, and in the gradients of a FITC fit on a CPU."""
 
 import gpytorch
 import torch
@@ -10,6 +10,12 @@ from . import backend
 _SAFE_NOISE_SHARE = 1e-3
 # Between these variances, the gradients' squares and reciprocals stay within float32's range.
 _SAFE_VARIANCES = 1e-12, 1e12
+# The same for the products in a gradient, which are smaller by the number of rows.
+_SAFE_GRADIENT_VARIANCES = 1e-8, 1e8
+# Up to this amplification of float32's rounding, a gradient keeps about four digits.
+_SAFE_AMPLIFICATION = 2e3
+# Entries below this share of the largest are dropped, as their products would be subnormal and slow.
+_NEGLIGIBLE = 1e-9
 
 
 class float32_blocks(gpytorch.settings._feature_flag):
@@ -39,3 +45,28 @@ def block_dtype(variances: Tensor, noise: Tensor) -> torch.dtype:
     largest, (low, high) = variances.max(), _SAFE_VARIANCES
     safe = (noise.min() >= _SAFE_NOISE_SHARE * largest) & (largest > low) & (largest + noise.max() < high)
     return torch.float32 if bool(safe) else noise.dtype
+
+
+class float32_gradients(gpytorch.settings._feature_flag):
+    """Allow float32 products in FITC's backward pass, which then has no derivative. `fit` turns this on."""
+
+    _default = False
+
+
+def gradient_dtype(diagonal: Tensor, variances: Tensor, inverse: Tensor) -> torch.dtype:
+    """Return the dtype for FITC's backward pass, given ``diag K``, the rows' variances ``D`` and ``L^-1``.
+
+    Rounding errors grow with the condition of ``L``, and with the share of the variance that is explained.
+    """
+    largest, (low, high) = diagonal.max(), _SAFE_GRADIENT_VARIANCES
+    amplification = (largest / variances).mean() * largest.sqrt() * inverse.abs().max()
+    return torch.float32 if low < largest < high and amplification < _SAFE_AMPLIFICATION else diagonal.dtype
+
+
+def narrowed(matrix: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return a matrix as ``dtype``. For float32 the negligible entries become zero, in place if possible."""
+    matrix = matrix.to(dtype)
+    if dtype != torch.float32 or not matrix.numel():
+        return matrix
+    low, high = matrix.aminmax()
+    return torch.hardshrink(matrix, _NEGLIGIBLE * max(-float(low), float(high)), out=matrix)

@@ -1,6 +1,6 @@
 """Fast products with tall ``[n, M]`` matrices, which skip the zeros of a triangular factor or result.
 
-None of these functions is differentiable.
+None of these functions is differentiable. The operands are all float64 or all float32.
 """
 
 import torch
@@ -18,7 +18,7 @@ def _tile_height(tall: Tensor) -> int:
     """Return the tile height of the compiled loops, or zero if torch should compute the product."""
     height = loops.tile_height()
     large = len(tall) >= height and len(tall) * tall.size(1) ** 2 >= _LEAST
-    return height if large and backend.compiled(tall) and tall.dtype == torch.float64 else 0
+    return height if large and backend.compiled(tall) and tall.dtype in (torch.float64, torch.float32) else 0
 
 
 def _compiled_product(tall: Tensor, matrix: Tensor, upper: bool | None, height: int) -> Tensor:
@@ -54,8 +54,8 @@ def triangular_product(tall: Tensor, matrix: Tensor, upper: bool) -> Tensor:
 def lower_product(left: Tensor, right: Tensor, scales: Tensor | None = None) -> Tensor:
     """Return the lower triangle of ``left' diag(scales)^2 right``. The ``[n]`` scales default to one."""
     if height := _tile_height(left):
-        scales = left.new_ones(len(left)) if scales is None else scales
-        sides = array(left), None if right is left else array(right)
+        scales = left.new_ones(len(left)) if scales is None else scales.to(left.dtype)
+        sides = array(left), None if right is left else array(right.to(left.dtype))
         lower = loops.lower_product(*sides, array(scales), height, torch.get_num_threads())
         return torch.from_numpy(lower).tril()
     out = left.new_zeros(left.size(1), left.size(1))

@@ -6,7 +6,8 @@ need never all be in memory. `StreamedLinearOperator` presents both to GPyTorch 
 """
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -19,14 +20,19 @@ from .._ranks import ALONE, Ranks
 from ..graph.conditioning import Graph, Ordering
 from ..graph.spans import Span
 from ..kernels import Covariance, working_dtype
+from . import backend
 from .base import Deferred, SingleLinearOperator
 from .factors import check_factors, vecchia_factors
+from .fitc import span_sums
 from .lowrank import InducingBasis, moments
+from .precision import float32_gradients
 from .recompute import sums_of_rows
 from .vecchia import VecchiaLinearOperator, multiply
 
-# Up to this many feature entries (540 MB) are kept for the backward pass. Beyond it, spans are recomputed.
+# Up to this many feature entries (540 MB) are kept for the backward pass. Further spans are recomputed.
 _MAX_KEPT_FEATURES = 2**26
+# From this many multiplications on, float32 products repay their conversions and their compilation.
+_LEAST_FUSED = 2**26
 
 
 class VIFLinearOperator(SingleLinearOperator):
@@ -167,32 +173,43 @@ class StreamedVIF:
     def sums(self, rhs: Tensor) -> WoodburySums:
         """Return the sums for ``[N, k]`` right-hand sides, from one pass over the rows of all ranks."""
         rank, size = len(self.basis.points), len(self.basis.points) + rhs.size(1)
-        keep_graph = sum(len(span.members) for span in self.spans) * rank <= _MAX_KEPT_FEATURES
+        fused = self._fuses_gradient()
+        # The fused pass keeps only one matrix, and usually in float32.
+        most = _MAX_KEPT_FEATURES * (4 if fused else 1)
+        kept = sum(end * rank <= most for end in accumulate(len(span.members) for span in self.spans))
 
         def compute_span(
-            span: Span, kernel: Covariance, x: Tensor, noise: Tensor, rhs: Tensor, *basis: Tensor
+            again: bool, span: Span, kernel: Covariance, x: Tensor, noise: Tensor, rhs: Tensor, *parts: Tensor
         ) -> tuple[slice, Tensor, Tensor]:
-            features, weights, variances = span_factors(span, kernel, InducingBasis(*basis), x, noise)
+            # If a span is computed again, only the backward pass enables gradients, and it needs no value.
+            basis, gradient_only = InducingBasis(*parts), again and torch.is_grad_enabled()
+            if fused and torch.is_grad_enabled():
+                own = x[span.members], noise[span.members] if len(noise) > 1 else noise, rhs[span.members]
+                return slice(None), *span_sums(kernel, basis, *own, gradient_only)
+            features, weights, variances = span_factors(span, kernel, basis, x, noise)
             left, right = (multiply(weights, span.graph, matrix) for matrix in (features, rhs[span.members]))
-            # If spans are recomputed, only the backward pass enables gradients, and it needs no value.
-            matrix = moments(left, right, variances, gradient_only=not keep_graph and torch.is_grad_enabled())
+            matrix = moments(left, right, variances, gradient_only)
             return slice(None), matrix, variances.log().sum(0, keepdim=True)
 
-        tensors = self.x, self.noise, rhs.to(self.covariance.dtype), *self.basis
+        inputs = self.covariance, self.x, self.noise, rhs.to(self.covariance.dtype), *self.basis
         with self.ranks.failing_together(NotPSDError):
-            if keep_graph:
-                parts = [compute_span(span, self.covariance, *tensors)[1:] for span in self.spans]
-                matrix, log_variances = (reduce(torch.add, part) for part in zip(*parts, strict=True))
-            else:
-                matrix, log_variances = sums_of_rows(
-                    compute_span, self.spans, [(size, size), (1,)], self.covariance, *tensors
-                )
+            parts: list[tuple[Tensor, ...]] = [compute_span(False, s, *inputs)[1:] for s in self.spans[:kept]]
+            if rest := self.spans[kept:]:
+                parts.append(sums_of_rows(partial(compute_span, True), rest, [(size, size), (1,)], *inputs))
+            matrix, log_variances = (reduce(torch.add, part) for part in zip(*parts, strict=True))
             # The geometric mean is positive and finite only if every variance is.
             check_factors((log_variances / len(self.x)).exp())
         matrix, log_variances = self.ranks.sums(matrix, log_variances)
         eye = torch.eye(rank, dtype=matrix.dtype, device=matrix.device)
         return WoodburySums(
             matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix[rank:, rank:], log_variances[0]
+        )
+
+    def _fuses_gradient(self) -> bool:
+        """Return whether this is FITC on a CPU, with products that are large and allowed to be float32."""
+        large = len(self.x) * len(self.basis.points) ** 2 >= _LEAST_FUSED
+        return (
+            float32_gradients.on() and large and backend.compiled(self.x) and not self.graph.neighbors.size(1)
         )
 
     def factors(self, dtype: torch.dtype | None = None) -> VIFFactors:

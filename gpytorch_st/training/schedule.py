@@ -18,6 +18,7 @@ from torch.linalg import LinAlgError
 
 from ..approximations import Approximation, ranks_of
 from ..laplace import NotConvergedError
+from ..operators.precision import float32_gradients
 from .lbfgs import BoxLBFGS, Point
 from .transforms import ParameterVector
 
@@ -111,7 +112,8 @@ class Loss:
         self.evaluations += 1
         self._vector.assign(x)
         model, inputs = self._model, self._model.train_inputs
-        loss = -self._objective(model(*inputs), model.train_targets, *inputs).mean()
+        with float32_gradients():
+            loss = -self._objective(model(*inputs), model.train_targets, *inputs).mean()
         # The value and the gradient are averaged over the ranks in one message.
         numbers = np.append(loss.item(), self._vector.gradient(loss))
         numbers = self._ranks.sum(torch.from_numpy(numbers)).numpy() / self._ranks.size

@@ -10,17 +10,20 @@ from tests.support import assert_close
 
 @pytest.mark.parametrize(("n", "size"), [(3, 5), (8, 1), (13, 24), (97, 25), (130, 47), (421, 137)])
 @pytest.mark.parametrize("height", [0, 6, 8])
-def test_products_equal_dense_ones(n, size, height, monkeypatch):
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 1e-4)])
+def test_products_equal_dense_ones(n, size, height, dtype, tolerance, monkeypatch):
+    """A height of zero is the fallback to torch."""
     monkeypatch.setattr(products, "_LEAST", 0)
     monkeypatch.setattr(processor, "tile_height", lambda: height)
     monkeypatch.setattr(processor, "is_amd", lambda: True)
-    left, right = torch.randn(2, n, size, dtype=torch.float64)
-    lower, scales = torch.randn(size, size, dtype=torch.float64).tril(), torch.rand(n, dtype=torch.float64)
-    assert_close(products.triangular_product(left, lower, upper=False), left @ lower, 1e-12)
-    assert_close(products.triangular_product(left, lower.mT, upper=True), left @ lower.mT, 1e-12)
-    assert_close(products.square_product(left, lower + lower.flip(0)), left @ (lower + lower.flip(0)), 1e-12)
-    assert_close(products.lower_product(left, right), (left.mT @ right).tril(), 1e-12)
-    assert_close(products.gram(left, scales), left.mT @ scales.square().diag() @ left, 1e-12)
+    left, right = torch.randn(2, n, size, dtype=dtype)
+    lower, scales = torch.randn(size, size, dtype=dtype).tril(), torch.rand(n, dtype=dtype)
+    full = lower + lower.flip(0)
+    assert_close(products.triangular_product(left, lower, upper=False), left @ lower, tolerance)
+    assert_close(products.triangular_product(left, lower.mT, upper=True), left @ lower.mT, tolerance)
+    assert_close(products.square_product(left, full), left @ full, tolerance)
+    assert_close(products.lower_product(left, right), (left.mT @ right).tril(), tolerance)
+    assert_close(products.gram(left, scales), left.mT @ scales.square().diag() @ left, tolerance)
 
 
 @pytest.mark.parametrize(("m", "rank"), [(1, 3), (2, 8), (5, 21), (12, 40), (30, 67)])
