@@ -16,9 +16,9 @@ _RECENT_PAIRS = 5
 # The coordinates are logarithms or of order one, so a longer move is seldom a safe extrapolation.
 _MAX_MOVE = 2.0
 _MAX_TRIALS = 20
-# If a line search fails and the predicted gain is below this multiple of `Point.noise`, the gradient's random
-# error is taken to be the cause.
-_NOISE_MULTIPLE = 64
+# With random probes, a line search may gain less than the last share of what the gradient predicts. If that
+# prediction is below these multiples of `Point.noise` or of the tolerance, the solver's error is the cause.
+_NOISE_MULTIPLE, _TOLERANCE_MULTIPLE, _FAILED_SHARE = 64, 1000, 0.02
 # The step of the finite-difference Hessian, and the most coordinates for which it is computed. It takes one
 # pair in the memory for each coordinate, and must leave room for later pairs.
 _DIFFERENCE_STEP, _MAX_HESSIAN_SIZE = 1e-4, 24
@@ -167,10 +167,12 @@ class BoxLBFGS:
         """Move to a lower point. Return ``False`` if there is none, or the steps have stalled at a cusp."""
         direction, self.met_undefined = self._direction(), False
         found, predicted_gain = self._line_search(direction), -0.5 * self.point.gradient @ direction
-        if found is None and self._hessian.pairs:
-            if predicted_gain < _NOISE_MULTIPLE * self.point.noise:
+        if self._hessian.pairs:
+            unresolved = max(_NOISE_MULTIPLE * self.point.noise, _TOLERANCE_MULTIPLE * self.tolerance)
+            failed = found is None or self.point.value - found.value < _FAILED_SHARE * predicted_gain
+            if failed and self.point.noise and predicted_gain < unresolved:
                 self._at_noise = True
-            else:
+            elif found is None:
                 # The Hessian approximation may be at fault, so try steepest descent.
                 self._hessian.clear()
                 self._measured = False

@@ -96,16 +96,18 @@ class StagedOptimizer:
             self._max_iterations += outcome.history[-1].iteration
 
         schedule = SearchSchedule(**saved.searches) if saved else SearchSchedule(refining=first > 0)
-        try:
-            for number in range(first, self._last):
+        for number in range(first, self._last):
+            try:
                 outcome = self._run_stage(outcome, schedule, set_by_user and number == first)
+                if self._breakdown:
+                    self._breakdown.check()
                 self._switch_to(number + 1)
                 schedule = SearchSchedule(refining=True)
-        except BreakdownError:
-            # A sample can have too few wet rows, although the data have enough.
-            self._enter(self._last)
-            lbfgs.restart_at(self.loss.with_new_neighbors(self._vector.start))
-            schedule = SearchSchedule()
+            except BreakdownError:
+                # A sample can have too few wet rows, although the next one has enough.
+                self._enter(number + 1)
+                lbfgs.restart_at(self.loss.with_new_neighbors(self._vector.start))
+                schedule = SearchSchedule()
         self._return_to_user_start_if_better()
         return self._run_stage(outcome, schedule, set_by_user and first == self._last)
 
@@ -114,7 +116,7 @@ class StagedOptimizer:
         stage, restarts = self._stages[self._current], self._restarts
         self._lbfgs.min_gain = max(self._options.tolerance / stage.share, _SAMPLE_GAIN / stage.rows)
         outcome = self._iterate(earlier, schedule)
-        if not self._max_iterations:
+        if restarts is None or not self._max_iterations:
             return outcome
         if maybe_on_plateau:
             outcome = restarts.leave_plateau(outcome, self._iterate)
@@ -205,7 +207,8 @@ class StagedOptimizer:
 
         def after_iteration(history: list[Iteration]) -> None:
             self._report(history[-1])
-            if self._breakdown:
+            # A sample says little about the mean, whose early steps overshoot. It is checked at its end.
+            if self._breakdown and self._stages[self._current].share == 1:
                 self._breakdown.check()
             if self._options.checkpoint:
                 self._options.checkpoint.save(self._name, self._fit_state(schedule, history))
