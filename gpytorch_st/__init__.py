@@ -10,9 +10,16 @@ from . import distributed
 from .approximations import ApproximationWarning, FITCKernel, VecchiaKernel, VIFKernel
 from .explanation import Explanation, explain
 from .inducing import kmeans, sts_kmeans
-from .kernels import GneitingKernel
+from .kernels import GneitingKernel, SphereKernel
 from .laplace import LaplaceGP, LaplaceMarginalLogLikelihood, NotConvergedError
-from .likelihoods import BernoulliLogitLikelihood, PoissonLikelihood, ZCPTNLikelihood
+from .likelihoods import (
+    BernoulliLogitLikelihood,
+    BinomialLikelihood,
+    GammaLikelihood,
+    NegativeBinomialLikelihood,
+    PoissonLikelihood,
+    ZCPTNLikelihood,
+)
 from .neighbors import ordered_neighbors
 from .operators.precision import float32_blocks
 from .simulation import simulate
@@ -23,24 +30,31 @@ from .training import (
     MinibatchLogLikelihood,
     fit,
 )
+from .validation import CrossValidation, cross_validate
 
 __all__ = [
     "ApproximationWarning",
     "BernoulliLogitLikelihood",
+    "BinomialLikelihood",
+    "CrossValidation",
     "ExactMarginalLogLikelihood",
     "Explanation",
     "FITCKernel",
     "FitResult",
     "ForecastLogLikelihood",
+    "GammaLikelihood",
     "GneitingKernel",
     "LaplaceGP",
     "LaplaceMarginalLogLikelihood",
     "MinibatchLogLikelihood",
+    "NegativeBinomialLikelihood",
     "NotConvergedError",
     "PoissonLikelihood",
+    "SphereKernel",
     "VIFKernel",
     "VecchiaKernel",
     "ZCPTNLikelihood",
+    "cross_validate",
     "distributed",
     "explain",
     "fit",

@@ -16,6 +16,7 @@ from .approximations.seams import ApproximateCovariance
 from .approximations.search import NeighborSearch, Weakness, choose_ordering
 from .graph.conditioning import Graph
 from .kernels import Covariance
+from .kernels.coordinates import added_columns
 from .laplace import LaplaceGP
 from .laplace.latent import distinct_points
 from .laplace.solvers import SolverChoice
@@ -206,7 +207,8 @@ def _ordering(kernel: Approximation, covariance: Covariance, x: Tensor, noise: T
         return "time", "Each rank holds a span of time."
     if not (kernel.num_neighbors or kernel.num_prediction_neighbors):
         return "time", "Without neighbours the order does not matter."
-    ordering, column = choose_ordering(kernel.base_kernel, covariance, x, noise), covariance.time_column
+    ordering = choose_ordering(kernel.base_kernel, covariance, x, noise)
+    column = covariance.time_column - added_columns(kernel.base_kernel)
     if ordering == "time" and covariance.gneiting_columns:
         return ordering, f"The kernel holds a Gneiting kernel, whose time is column {column}."
     return ordering, {
@@ -270,9 +272,10 @@ def _obstacles(kernel: Approximation, covariance: Covariance, data: OrderedData,
     if kernel.rank:
         found.append("In VIF the inducing points make every block different. VecchiaKernel can share blocks.")
     if not covariance.stationary_in_time:
+        column = max(covariance.time_column - added_columns(kernel.base_kernel), 0)
         names = ", ".join(dict.fromkeys(type(part).__name__ for part in covariance.nonstationary))
         found.append(
-            f"The time, column {covariance.time_column}, is read by a kernel that is not known to be "
+            f"The time, column {column}, is read by a kernel that is not known to be "
             f"stationary in it: {names}. Leave that column out of its active_dims, or move a trend into the "
             "mean. If it depends on time only through the lag, give its class stationary_in_time = True."
         )

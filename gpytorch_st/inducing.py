@@ -1,6 +1,7 @@
 """Choose inducing points by kMeans++, in space and time jointly or in each separately."""
 
 import math
+from collections.abc import Callable
 from numbers import Integral
 
 import numpy as np
@@ -9,6 +10,8 @@ import torch
 from torch import Tensor
 
 from ._checks import as_floating, check_count, check_inputs
+from .kernels.coordinates import check_columns
+from .kernels.sphere import cartesian, degrees
 
 # The centres are fitted to a sample of this many distinct rows, or this many for each centre if that is more.
 _SAMPLE, _SAMPLE_EACH = 20_000, 20
@@ -106,7 +109,24 @@ def _to_tensor(centres: np.ndarray, x: Tensor) -> Tensor:
     return torch.from_numpy(np.roll(_distinct(np.roll(rounded, 1, 1))[0], -1, 1)).to(x)
 
 
-def kmeans(x: Tensor, m: int, seed: int = 0, time_dim: int = -1) -> Tensor:
+def _on_globe(
+    choose: Callable[[Tensor, int], Tensor], x: Tensor, time_dim: int, lon_lat: tuple[int, int]
+) -> Tensor:
+    """Call ``choose`` with Cartesian coordinates and their column of time, and return points in degrees."""
+    move_time_last(x := as_floating(x), time_dim)
+    lon, lat = check_columns(lon_lat, x.size(1))
+    others, time = [k for k in range(x.size(1)) if k not in (lon, lat)], time_dim % x.size(1)
+    points = torch.cat([cartesian(x[:, [lon, lat]].double()), x[:, others]], 1)
+    if time in others:
+        centres = choose(points, 3 + others.index(time))
+    else:
+        centres = choose(torch.nn.functional.pad(points, (0, 1)), -1)[:, :-1]
+    return torch.cat([degrees(centres[:, :3]), centres[:, 3:]], 1)[:, np.argsort([lon, lat, *others])].to(x)
+
+
+def kmeans(
+    x: Tensor, m: int, seed: int = 0, time_dim: int = -1, *, lon_lat: tuple[int, int] | None = None
+) -> Tensor:
     """Choose inducing points by kMeans++ and Lloyd's iterations, in space and time jointly.
 
     The spatial columns are standardised by one common scale and time by its own, so a change of either unit
@@ -117,6 +137,8 @@ def kmeans(x: Tensor, m: int, seed: int = 0, time_dim: int = -1) -> Tensor:
         m: The number of points. Fewer are returned if ``x`` has fewer distinct rows.
         seed: The random seed. The global random state is neither used nor changed.
         time_dim: The column that holds time, in ``x`` and in the result.
+        lon_lat: The columns of longitude and latitude, for a `SphereKernel`. Places are then clustered on the
+            globe, and returned in degrees.
 
     Returns:
         ``[m, d]`` distinct points, with the device and dtype of ``x``. Integer inputs give float64.
@@ -131,6 +153,8 @@ def kmeans(x: Tensor, m: int, seed: int = 0, time_dim: int = -1) -> Tensor:
         >>> gst.kmeans(x, 2).tolist()
         [[0.5, 0.0], [10.5, 5.0]]
     """
+    if lon_lat is not None:
+        return _on_globe(lambda points, time: kmeans(points, m, seed, time), x, time_dim, lon_lat)
     x, columns = move_time_last(x, time_dim)
     return _to_tensor(_cluster(*_distinct(_checked_points(x, m, seed)), m, seed, timed=True), x)[:, columns]
 
@@ -168,7 +192,9 @@ def grid_of_centres(
     return _to_tensor(np.hstack([np.tile(places, (len(times), 1)), times.repeat(len(places), 0)]), like)
 
 
-def sts_kmeans(x: Tensor, m: int, seed: int = 0, time_dim: int = -1) -> Tensor:
+def sts_kmeans(
+    x: Tensor, m: int, seed: int = 0, time_dim: int = -1, *, lon_lat: tuple[int, int] | None = None
+) -> Tensor:
     """Choose inducing points on a grid: every pair of ``m_s`` spatial and ``m_t`` temporal kMeans++ centres.
 
     This is space-time separated kMeans++. For ``T`` distinct times, ``m_s = sqrt(m n) / T`` and
@@ -181,6 +207,8 @@ def sts_kmeans(x: Tensor, m: int, seed: int = 0, time_dim: int = -1) -> Tensor:
         m: The approximate number of points.
         seed: The random seed. The global random state is neither used nor changed.
         time_dim: The column that holds time, in ``x`` and in the result.
+        lon_lat: The columns of longitude and latitude, for a `SphereKernel`. Places are then clustered on the
+            globe, and returned in degrees.
 
     Returns:
         ``[m_s m_t, d]`` distinct points, with the device and dtype of ``x``. Integer inputs give float64.
@@ -195,6 +223,8 @@ def sts_kmeans(x: Tensor, m: int, seed: int = 0, time_dim: int = -1) -> Tensor:
         >>> gst.sts_kmeans(torch.cartesian_prod(places, days), 4).tolist()
         [[0.5, 0.5], [10.5, 0.5], [0.5, 10.5], [10.5, 10.5]]
     """
+    if lon_lat is not None:
+        return _on_globe(lambda points, time: sts_kmeans(points, m, seed, time), x, time_dim, lon_lat)
     x, columns = move_time_last(x, time_dim)
     places, times = margins(x, m, seed)
     counts = grid_counts(m, len(x), len(places), len(times))

@@ -13,6 +13,7 @@ from ._checks import as_floating, check_count, check_finite, check_inputs
 from .approximations import Approximation, VecchiaKernel, ranks_of
 from .graph.conditioning import Ordering, compact
 from .kernels import Covariance
+from .kernels.covariance import plain_covariance
 from .laplace.pseudo_data import gaussian_data
 from .neighbors import order
 from .operators.factors import vecchia_factors
@@ -61,13 +62,14 @@ def simulate(
     check_count(num_neighbors, "num_neighbors")
     count = 1 if num_samples is None else check_count(num_samples, "num_samples")
     seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else check_count(seed, "seed", 0)
-    data, mean, inputs = None, points.new_zeros(()), points
+    data, mean = None, points.new_zeros(())
     if isinstance(source, Kernel):
         if len(given) > 1:
             raise ValueError(
                 f"A kernel takes one tensor of inputs, not {len(given)}. Pass the model instead."
             )
-        covariance = Covariance(source.base_kernel if isinstance(source, Approximation) else source, points)
+        kernel = source.base_kernel if isinstance(source, Approximation) else source
+        covariance, inputs = plain_covariance(kernel, points)
     elif isinstance(source, gpytorch.models.ExactGP):
         covariance, inputs, prior = _prior(source, *given)
         mean = prior.mean
@@ -105,7 +107,7 @@ def _prior(model: Any, *inputs: Tensor) -> tuple[Covariance, Tensor, Any]:
         )
     if isinstance(lazy.kernel, Approximation):
         return lazy.kernel.covariance(lazy.x1, ()), lazy.x1, prior
-    return Covariance(lazy.kernel, lazy.x1, selected=True), lazy.x1, prior
+    return *plain_covariance(lazy.kernel, lazy.x1, selected=True), prior
 
 
 def _added_variance(prior: Any) -> Tensor:

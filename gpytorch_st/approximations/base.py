@@ -17,6 +17,7 @@ from .._batches import Index, batch_entry, entries, unexpand
 from .._checks import as_floating, check_choice, check_count, check_finite, check_inputs
 from .._ranks import ALONE, Ranks
 from ..kernels import Covariance
+from ..kernels.coordinates import lift_inputs, lift_kernel
 from ..kernels.covariance import batch_shape
 from ..neighbors import ORDERINGS
 from ..neighbors.backends.scan import variances as variances_of
@@ -213,7 +214,7 @@ class Approximation(ForwardingKernel):
                 f"{type(self).__name__} needs a kernel with one output for each input. For several "
                 "outputs use a batch, or a column that holds the task with an IndexKernel."
             )
-        return ApproximateCovariance(x, self)
+        return ApproximateCovariance(lift_inputs(self.base_kernel, x), self)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """Raise ``RuntimeError``: only an enclosing kernel calls this, and a wrapper must be outermost."""
@@ -270,8 +271,8 @@ class Approximation(ForwardingKernel):
         return self.covariance(x, index), points, noise
 
     def covariance(self, x: Tensor, index: Index) -> Covariance:
-        """Return one batch entry of the base kernel."""
-        return Covariance(self.base_kernel, x, index)
+        """Return one batch entry of the base kernel, for inputs as an `ApproximateCovariance` holds them."""
+        return Covariance(lift_kernel(self.base_kernel, x), x, index)
 
     # When neighbours are searched for
 

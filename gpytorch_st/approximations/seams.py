@@ -21,6 +21,7 @@ from linear_operator.operators import DiagLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
 from .._batches import unexpand
+from ..kernels.coordinates import added_columns
 from ..operators.base import Deferred
 
 
@@ -28,7 +29,7 @@ class ApproximateCovariance(Deferred, LazyEvaluatedKernelTensor):
     """The approximation of ``K(x, x) + diag(noise)``, which is built when it is first used.
 
     Args:
-        x: ``[..., n, D]`` inputs.
+        x: ``[..., n, D]`` inputs. They may have been lifted: see `kernels.coordinates`.
         kernel: The wrapper, whose ``operator`` method builds it.
         noise: The diagonal added so far: None, ``[..., 1]`` or ``[..., n]``.
     """
@@ -36,6 +37,11 @@ class ApproximateCovariance(Deferred, LazyEvaluatedKernelTensor):
     def __init__(self, x: Tensor, kernel: Any, noise: Tensor | None = None) -> None:
         super().__init__(x, x, kernel=kernel)
         self.noise = noise
+
+    @property
+    def given_inputs(self) -> Tensor:
+        """The inputs as the wrapper was given them."""
+        return self.x1[..., added_columns(self.kernel.base_kernel) :]
 
     @property
     def dtype(self) -> torch.dtype:
@@ -121,7 +127,7 @@ class ApproximateCovariance(Deferred, LazyEvaluatedKernelTensor):
     def _diagonal(self) -> Tensor:
         """Return the base kernel's variances plus noise. Vecchia's own would take quadratic time."""
         with torch.set_grad_enabled(self._is_grad_enabled):
-            variances = self.kernel(self.x1, diag=True)
+            variances = self.kernel(self.given_inputs, diag=True)
             return (variances if self.noise is None else variances + self.noise).expand(self.shape[:-1])
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:

@@ -15,6 +15,7 @@ from ..kernels.covariance import packed_columns
 from ..kernels.envelope import Fit, find_envelope
 from ..neighbors import search_residual
 from ..neighbors.conditional import MIN_LONG_LAG_SHARE, search_conditional
+from ..neighbors.outside import OutsideIndex, OutsidePools
 from ..neighbors.residual import rerank
 from ..operators.lowrank import InducingBasis
 from .cache import NeighborCache, parameter_values
@@ -145,6 +146,20 @@ class NeighborSearch:
                 found[chosen] = self._search(k, queries[chosen], None, conditional)
         return found
 
+    def for_validation(self, k: int, rows: Tensor, outside: OutsideIndex) -> Tensor:
+        """Return the ``[r, k]`` neighbours of ``[r]`` rows as new points, with their groups left out."""
+        cache, covariance = self._cache, self._covariance
+        if not k:
+            return rows.new_empty(len(rows), 0, dtype=torch.int32)
+        if self._use_conditional:
+            pools = OutsidePools(cache.pools(covariance, wide=self._kernel.neighbors == "auto"), outside)
+            found = search_conditional(covariance, pools, self._noise, k, cache.x[rows], rows, self._basis)
+            return found.sort(dim=1, descending=True).values
+        if self.metric == "euclidean" or self._basis is None:
+            return outside.search(covariance, k, rows)
+        pool = outside.search(covariance, min(POOL_FACTOR * k, len(cache.x)), rows)
+        return self._rerank(k, pool, cache.x[rows], None, self._basis)
+
     @cached_property
     def metric(self) -> str:
         """The search's metric. Asking for ``"correlation"`` gets the exact search where it is affordable."""
@@ -255,7 +270,13 @@ class NeighborSearch:
             if cache.timeline.has_all_rows:
                 return rerank(covariance, basis, x, pool, k)
             rows = torch.arange(len(x), device=x.device)
-        subset, pool = cache.timeline.select(pool, rows)
-        points = subset.take(cache.inputs).to(x.dtype)
+        return self._rerank(k, pool, queries, rows, basis)
+
+    def _rerank(
+        self, k: int, pool: Tensor, queries: Tensor | None, rows: Tensor | None, basis: InducingBasis
+    ) -> Tensor:
+        """Keep the ``k`` rows of each pool that are most correlated under the residual."""
+        subset, pool = self._cache.timeline.select(pool, rows)
+        points = subset.take(self._cache.inputs).to(self._cache.x.dtype)
         points = torch.cat([points, queries]) if rows is None and queries is not None else points
-        return look_up(subset.positions, rerank(covariance, basis, points, pool, k))
+        return look_up(subset.positions, rerank(self._covariance, basis, points, pool, k))

@@ -7,6 +7,7 @@ from ..kernels import Covariance
 from ..operators.factors import vecchia_factors
 from ..operators.kriging import Neighborhood
 from .base import Approximation
+from .cache import NeighborData
 from .prediction import LatentPrediction, Predictor
 
 
@@ -57,16 +58,16 @@ class VecchiaKernel(Approximation):
         """
         cache, _ = self.cache_for(self.covariance(x, index), x, noise, index)
         gather = self.prediction_inputs(cache, x, noise, residual)
+        return lambda covariance, queries: krige(covariance, gather(covariance, queries), queries)
 
-        def predict(covariance: Covariance, queries: Tensor) -> LatentPrediction:
-            data = gather(covariance, queries)
-            local = Neighborhood.gather(covariance, data.x, data.noise, queries, data.neighbors)
-            # These have one row for each distinct block. `per_row` expands them to one for each new point.
-            weights, variances = vecchia_factors(covariance, local.x, local.noise, local.graph)
-            return LatentPrediction(
-                local.interpolate(weights, data.residual.unsqueeze(1)).squeeze(1),
-                local.graph.per_row(variances),
-                lambda rows: local.error_covariance(covariance, weights, rows),
-            )
 
-        return predict
+def krige(covariance: Covariance, data: NeighborData, queries: Tensor) -> LatentPrediction:
+    """Predict at ``[q, D]`` queries from their neighbours among the data."""
+    local = Neighborhood.gather(covariance, data.x, data.noise, queries, data.neighbors)
+    # These have one row for each distinct block. `per_row` expands them to one for each new point.
+    weights, variances = vecchia_factors(covariance, local.x, local.noise, local.graph)
+    return LatentPrediction(
+        local.interpolate(weights, data.residual.unsqueeze(1)).squeeze(1),
+        local.graph.per_row(variances),
+        lambda rows: local.error_covariance(covariance, weights, rows),
+    )

@@ -19,6 +19,7 @@ from .._batches import Index
 from .._checks import as_floating, check_choice, check_inputs
 from ..graph.spans import Span, split
 from ..kernels import Covariance
+from ..kernels.coordinates import added_columns, lift_inputs
 from ..operators.factors import check_factors
 from ..operators.kriging import Neighborhood
 from ..operators.lowrank import InducingBasis, inverse_root
@@ -133,11 +134,13 @@ class VIFKernel(Approximation):
         """Return the inducing points and the factor of their covariance, for inputs like ``x``."""
         points = self.inducing_points
         check_inputs(points, "inducing_points")
-        if points.size(1) != x.size(-1):
+        if points.size(1) != (given := x.size(-1) - added_columns(self.base_kernel)):
             raise ValueError(
-                f"inducing_points have {points.size(1)} columns but the inputs {x.size(-1)}. Choose them "
+                f"inducing_points have {points.size(1)} columns but the inputs {given}. Choose them "
                 "from the inputs."
             )
+        # Learned points may pass over a pole.
+        points = lift_inputs(self.base_kernel, points, check=not isinstance(points, torch.nn.Parameter))
         return InducingBasis.at(covariance, points[: self.rank].to(x.device))
 
     def _sample_rows(self, covariance: Covariance, cache: NeighborCache) -> Tensor:

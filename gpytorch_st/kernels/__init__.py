@@ -1,7 +1,18 @@
-"""The Gneiting kernel, and `Covariance`, through which the approximations evaluate any GPyTorch kernel."""
+"""The kernels, and `Covariance`, through which the approximations evaluate any GPyTorch kernel."""
 
+from .anisotropic import AnisotropicKernel
 from .covariance import Covariance, working_dtype
 from .gneiting import GneitingKernel
+from .sphere import SphereKernel
 from .terms import Term, Terms, formula_terms
 
-__all__ = ["Covariance", "GneitingKernel", "Term", "Terms", "formula_terms", "working_dtype"]
+__all__ = [
+    "AnisotropicKernel",
+    "Covariance",
+    "GneitingKernel",
+    "SphereKernel",
+    "Term",
+    "Terms",
+    "formula_terms",
+    "working_dtype",
+]

@@ -13,6 +13,7 @@ from torch.autograd import forward_ad
 
 from .._autograd import Function, first_order_only
 from .._batches import batch_entry
+from .coordinates import lift_inputs, lift_kernel
 from .gneiting import GneitingKernel
 from .pairs import PairFunction, Pairs, pair_function, with_active_dims
 from .terms import find_terms, kernel_class, leaves, select_columns
@@ -96,7 +97,6 @@ class Covariance:
         x: ``[..., D]`` inputs. Only their device and their number of columns are used.
         index: The batch entry to take, if the kernel is batched.
         detach: Whether gradients stop at `tensors`, without reaching the kernel's parameters.
-        selected: Whether the kernel's own ``active_dims`` have been applied to the inputs already.
 
     Attributes:
         kernel: The copy of the kernel, unbatched, in the working dtype and on the inputs' device.
@@ -109,20 +109,12 @@ class Covariance:
     """
 
     def __init__(
-        self,
-        kernel: Kernel,
-        x: Tensor,
-        index: tuple[int, ...] = (),
-        *,
-        detach: bool = False,
-        selected: bool = False,
+        self, kernel: Kernel, x: Tensor, index: tuple[int, ...] = (), *, detach: bool = False
     ) -> None:
         self._batch = batch_shape(kernel)
         if not index and self._batch.numel() > 1:
             raise ValueError("This needs a kernel without a batch. Take one entry, as in kernel[0].")
         self.dtype = working_dtype(x.device)
-        if selected and kernel.active_dims is not None:
-            kernel = with_active_dims(kernel, None)
         columns = select_columns(kernel, list(range(x.size(-1))))
         bases = list(_base_kernels(kernel, columns))
         self.active_columns = sorted({column for _, own in bases for column in own})
@@ -243,6 +235,19 @@ class Covariance:
                     self.kernel, self._columns, self._like, compiled
                 )
         return self._pair_functions[compiled](Pairs(x.to(self.dtype), first, second, grid))
+
+
+def plain_covariance(
+    kernel: Kernel, x: Tensor, index: tuple[int, ...] = (), selected: bool = False
+) -> tuple[Covariance, Tensor]:
+    """Return the `Covariance` of a kernel without a wrapper, and the inputs in the form that it reads.
+
+    ``selected`` says that the kernel's own ``active_dims`` have been applied to ``x`` already.
+    """
+    if selected and kernel.active_dims is not None:
+        kernel = with_active_dims(kernel, None)
+    x = lift_inputs(kernel, x)
+    return Covariance(lift_kernel(kernel, x), x, index), x
 
 
 def packed_columns(covariance: Covariance) -> list[int]:

@@ -1,10 +1,11 @@
-"""Laplace inference for likelihoods that are log-concave in the latent process.
+"""Laplace inference for non-Gaussian likelihoods.
 
 `objective` and `prediction` both call `latent.solve_latents`. For each batch entry, it builds a `dense` or a
 `sparse` prior and finds the posterior `mode`. Sparse posteriors use the `solvers`.
 
 Throughout, ``b`` is the latent process less its mean, ``K`` is its prior covariance, and the diagonal ``W``,
-the curvature, is minus the second derivative of ``log p(y | b)``.
+the curvature, is minus the second derivative of ``log p(y | b)``. If that can be negative, the Gaussian
+approximation has its expectation instead, the Fisher information.
 """
 
 from .model import LaplaceGP

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._autograd import first_order_only
 from ..operators.lowrank import inverse_root
 from .dense import DensePosterior
-from .mode import Mode, Observations
+from .mode import LatentPrior, Mode, Observations, with_observed_curvature
 from .solvers.base import Precision
 from .solvers.iterative import LinearMap
 from .sparse import SparsePosterior, SparsePrior
@@ -38,16 +38,32 @@ class _ImplicitStep(torch.autograd.Function):
 def _derivatives(data: Observations, values: Tensor) -> tuple[Tensor, Tensor]:
     """Return the log likelihood's gradient and a positive ``W``, both with their autograd graph."""
     _, grad, curvature = data.derivatives(values, differentiable=True)
-    return grad, curvature.clamp_min(torch.finfo(values.dtype).tiny)
+    expected = data.information(values)
+    return grad, (curvature if expected is None else expected).clamp_min(torch.finfo(values.dtype).tiny)
+
+
+def _correction(prior: LatentPrior, data: Observations, mode: Mode) -> LinearMap | None:
+    """Map a solution with the expected ``W`` to what the observed ``W`` adds to the right-hand side."""
+    expected = data.information(mode.values)
+    if expected is None:
+        return None
+    excess = (data.derivatives(mode.values, differentiable=True)[2] - expected).detach()
+    return lambda values: with_observed_curvature(prior, mode.posterior, excess, -excess * values)
 
 
 def differentiable_dense_posterior(
-    covariance: Tensor, data: Observations, mode: Mode
+    prior: LatentPrior, data: Observations, mode: Mode
 ) -> tuple[Tensor, DensePosterior]:
     """Return the mode's state and the posterior for a plain kernel, both with their autograd graph."""
     posterior: Any = mode.posterior
+    covariance, correct = prior.tensors[0], _correction(prior, data, mode)
+
+    def solve(rhs: Tensor) -> Tensor:
+        solved = posterior.solve_transposed(rhs)
+        return solved if correct is None else posterior.solve_transposed(rhs + prior.values(correct(solved)))
+
     grad, _ = _derivatives(data, covariance @ mode.state)
-    state = mode.state + _ImplicitStep.apply(grad, posterior.solve_transposed)
+    state = mode.state + _ImplicitStep.apply(grad, solve)
     return state, DensePosterior(covariance, _derivatives(data, covariance @ state)[1])
 
 
@@ -65,11 +81,15 @@ class DifferentiableSparsePosterior:
         e, z = prior.split(mode.state)
         grad, curvature = _derivatives(data, e + u @ z)
         prior_term = Precision(weights, variances, prior.graph, curvature).prior(e.unsqueeze(1)).squeeze(1)
-        residual = torch.cat([grad - prior_term, grad @ u])
+        residual, correct = torch.cat([grad - prior_term, grad @ u]), _correction(prior, data, mode)
 
         def solve(rhs: Tensor) -> Tensor:
             rhs_e, rhs_z = prior.split(rhs)
-            return fixed.solve_joint(rhs_e, rhs_z, _TOLERANCE)
+            solved = fixed.solve_joint(rhs_e, rhs_z, _TOLERANCE)
+            if correct is None:
+                return solved
+            extra = correct(prior.values(solved))
+            return fixed.solve_joint(rhs_e + extra, rhs_z + extra @ u.detach(), _TOLERANCE)
 
         newton_step = _ImplicitStep.apply(residual, solve)
         e, self.z = prior.split(mode.state + newton_step)

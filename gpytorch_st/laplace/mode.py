@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import gpytorch
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._batches import Index, batch_entry
 from ..likelihoods.arguments import Arguments, map_tensors
-from ..likelihoods.base import checked_log_density, closed_form
+from ..likelihoods.base import checked_log_density, closed_form, expected_curvature
 from .solvers.base import NotConvergedError
 
 _MAX_STEPS, _MAX_HALVINGS, _MAX_DOUBLINGS = 200, 100, 10
@@ -54,6 +54,7 @@ class Observations:
     points: Tensor  # [n]: the index of each row's point
     index: Index = ()  # the batch entry
     arguments: Arguments = field(default_factory=dict)  # the likelihood's, for this entry
+    left_out: Tensor | None = None  # [n]: marks the rows whose targets are ignored
 
     @property
     def variables(self) -> list[Tensor]:
@@ -80,13 +81,14 @@ class Observations:
                 f"The likelihood's log density has the batch {list(terms.shape[:-1])}, but its parameters "
                 f"{list(batch)}. Give a batch of values for each row in the model's likelihood_arguments."
             )
-        return batch_entry(terms, self.index, len(batch)).sum()
+        return self._observed(batch_entry(terms, self.index, len(batch))).sum()
 
     @torch.enable_grad()
     def derivatives(self, values: Tensor, differentiable: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """Return the log likelihood, and its gradient and curvature ``W`` at the points, by autograd.
 
-        With ``differentiable`` the results keep their graph. Otherwise log-concavity is checked.
+        With ``differentiable`` the results keep their graph. Otherwise ``W`` is clamped at zero, and a
+        likelihood without `information` must be log-concave.
         """
         values = values if values.requires_grad else values.detach().requires_grad_()
         total = self.log_likelihood(values)
@@ -97,12 +99,26 @@ class Observations:
         )
         if differentiable:
             return total, grad, -second
-        if bool(second.max() > 1e-8 * second.abs().max()):
+        if bool(second.max() > 1e-8 * second.abs().max()) and self.information(values) is None:
             raise ValueError(
-                f"{type(self.likelihood).__name__} is not log-concave in the latent value at some rows, "
-                "which the Laplace approximation needs. Use a variational model for it."
+                f"{type(self.likelihood).__name__} is not log-concave in the latent value at some rows. "
+                "Subclass gpytorch_st.likelihoods.LaplaceLikelihood and write its expected_curvature, or use "
+                "a variational model."
             )
         return total.detach(), grad.detach(), (-second).clamp_min(0)
+
+    def information(self, values: Tensor) -> Tensor | None:
+        """Return the expectation of ``W`` at the points, or None if the likelihood is log-concave."""
+        batch = likelihood_batch(self.likelihood)
+        f = (self.mean + values[self.points]).expand(*batch, -1)
+        terms = expected_curvature(self.likelihood, f, self.arguments)
+        return None if terms is None else self._at_points(batch_entry(terms, self.index, len(batch)), values)
+
+    def _observed(self, terms: Tensor) -> Tensor:
+        return terms if self.left_out is None else terms.masked_fill(self.left_out, 0)
+
+    def _at_points(self, terms: Tensor, values: Tensor) -> Tensor:
+        return torch.zeros_like(values).index_add(0, self.points, self._observed(terms))
 
     def evaluator(self) -> Callable[[Tensor], tuple[Tensor, Callable[[], tuple[Tensor, ...]]]]:
         """Return a function for Newton's method, which is valid until the likelihood's parameters change.
@@ -116,7 +132,8 @@ class Observations:
 
         def evaluate(values: Tensor) -> tuple[Tensor, Callable[[], tuple[Tensor, ...]]]:
             total, *parts = formula(self.mean + values.index_select(0, self.points))
-            return total, lambda: tuple(torch.zeros_like(values).index_add_(0, self.points, p) for p in parts)
+            total = total if self.left_out is None else self.log_likelihood(values)
+            return total, lambda: tuple(self._at_points(part, values) for part in parts)
 
         return evaluate
 
@@ -237,7 +254,11 @@ def _line_search(
 
 @torch.no_grad()
 def find_mode(prior: LatentPrior, data: Observations, start: Tensor | None) -> Mode:
-    """Maximise ``log p(y | b) - b' K^-1 b / 2``, from the state ``start`` if that is better than zero."""
+    """Maximise ``log p(y | b) - b' K^-1 b / 2``, from the state ``start`` if that is better than zero.
+
+    If the likelihood is not log-concave, each step takes ``W`` to be at least a share of its expectation.
+    That share vanishes as the steps converge.
+    """
     likelihood = data.evaluator()
 
     def evaluate(state: Tensor) -> _Iterate:
@@ -255,8 +276,16 @@ def find_mode(prior: LatentPrior, data: Observations, start: Tensor | None) -> M
         )
     rounding = 100 * torch.finfo(zero.dtype).eps
     finished, rough, previous = False, False, torch.inf
+    concave, damping = data.information(current.values) is None, float(current.state is zero)
     for steps in range(_MAX_STEPS):
         grad, curvature = current.derivatives()
+        if not concave:
+            expected: Any = data.information(current.values) if finished or damping else 0.0
+            if finished:
+                return Mode(
+                    current.state, current.values, grad, current.log_joint, prior.posterior(expected), steps
+                )
+            curvature = curvature.clamp_min(damping * expected)
         posterior, stiffness = prior.posterior(curvature), max(float(curvature.max()) / _STIFF, 1.0)
         if finished and stiffness == 1:
             return Mode(current.state, current.values, grad, current.log_joint, posterior, steps)
@@ -268,7 +297,9 @@ def find_mode(prior: LatentPrior, data: Observations, start: Tensor | None) -> M
             return Mode(
                 state, current.values, grad, current.log_joint + decrement / 2, posterior, steps, remainder
             )
-        tolerance = max(_EXACT_TOLERANCE if posterior.exact else _ITERATIVE_TOLERANCE, rounding) / stiffness
+        # Steps with a clamped W converge only linearly, so the last one gains less.
+        exact_tolerance = _EXACT_TOLERANCE if concave else _EXACT_TOLERANCE / 100
+        tolerance = max(exact_tolerance if posterior.exact else _ITERATIVE_TOLERANCE, rounding) / stiffness
         finished = decrement <= tolerance * len(grad) or previous <= decrement <= _STALLED * len(grad)
         found = (
             evaluate(current.state + direction)
@@ -279,7 +310,33 @@ def find_mode(prior: LatentPrior, data: Observations, start: Tensor | None) -> M
             break
         rough = stiffness == 1 and decrement > max(_FAR * len(grad), _SLOW * previous)
         current, previous = found, decrement
+        damping = min(decrement / len(grad), 1.0) if decrement > _FAR * len(grad) else 0.0
     raise NotConvergedError(
         "Newton's method did not find the mode of the latent process. "
         "Check that the likelihood is log-concave and that the kernel's variance is not huge."
     )
+
+
+@torch.no_grad()
+def with_observed_curvature(
+    prior: LatentPrior, posterior: LatentPosterior, excess: Tensor, rhs: Tensor
+) -> Tensor:
+    """Return ``c`` such that ``P c = (P^-1 + diag(excess))^-1 rhs``, for the posterior covariance ``P``.
+
+    The mode's derivatives need solves with the observed ``W``, even if ``P`` has the expected one. These are
+    conjugate gradients with the preconditioner ``P``, which keep ``P^-1`` times each of their vectors.
+    """
+    result, source, direction = (torch.zeros_like(rhs) for _ in range(3))
+    residual, previous, first = rhs, 1.0, None
+    for _ in range(_MAX_STEPS if rhs.any() else 0):
+        step, size = posterior.newton_step(prior.zero_state(), residual, False)
+        first = first or size
+        if size <= (1e-18 if posterior.exact else 1e-4) * first:
+            break
+        source = residual + size / previous * source
+        direction = prior.values(step) + size / previous * direction
+        product = source + excess * direction
+        if (bend := float(direction @ product)) <= 0:
+            break
+        result, residual, previous = result + size / bend * source, residual - size / bend * product, size
+    return result

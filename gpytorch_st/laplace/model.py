@@ -19,6 +19,7 @@ from ..likelihoods.arguments import (
     parameter_names,
     row_dims,
 )
+from ..likelihoods.base import extend
 from .latent import WarmStart
 from .mode import outside_inference_mode
 from .prediction import LaplaceStrategy
@@ -26,7 +27,7 @@ from .solvers.iterative import SolverOptions
 
 
 class LaplaceGP(gpytorch.models.ExactGP):
-    """A Gaussian process with any log-concave likelihood. Subclass it and use it as you would ``ExactGP``.
+    """A Gaussian process with a non-Gaussian likelihood. Subclass it and use it as you would ``ExactGP``.
 
     The kernel may be plain, or wrapped in `VecchiaKernel`, `FITCKernel` or `VIFKernel`, which then
     approximate the latent process. In eval mode the model returns the Laplace posterior of that process,
@@ -37,6 +38,8 @@ class LaplaceGP(gpytorch.models.ExactGP):
         train_inputs: ``[n, d]`` inputs.
         train_targets: ``[n]`` targets.
         likelihood: A GPyTorch likelihood, whose ``forward`` gives the distribution of ``y`` given ``f``.
+            GPyTorch's Bernoulli, Student-t, beta, Poisson and negative binomial likelihoods are extended in
+            place: they then take an ``offset``, and predict with ``f`` integrated out.
         likelihood_arguments: The likelihood's further arguments for the training rows: a dict by name, such
             as ``{"exposure": exposure}``, or a tuple by position. Like the targets they are data, and are not
             in the state dict.
@@ -90,6 +93,7 @@ class LaplaceGP(gpytorch.models.ExactGP):
             raise TypeError(f"likelihood must be a GPyTorch likelihood, not {type(likelihood).__name__}.")
         # ExactGP handles the data, but its constructor accepts only a Gaussian likelihood.
         super().__init__(train_inputs, train_targets, gpytorch.likelihoods.GaussianLikelihood())
+        extend(likelihood)
         self.likelihood = likelihood
         self.likelihood_arguments = likelihood_arguments
         self.options = SolverOptions(solver, preconditioner, num_probes, max_cg_iterations, seed)

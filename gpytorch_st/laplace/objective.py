@@ -14,6 +14,7 @@ from .._batches import combine, entries
 from .._checks import as_floating
 from ..approximations.seams import add_priors
 from .latent import LatentSolution, solve_latents
+from .mode import with_observed_curvature
 from .model import LaplaceGP
 from .sparse import SparsePrior
 from .subset import take_rows
@@ -44,9 +45,14 @@ class _LaplaceObjective(torch.autograd.Function):
         values, variances = mode.values.detach().requires_grad_(), mode.posterior.variances()
         with torch.enable_grad():
             total, grad, curvature = data.derivatives(values, differentiable=True)
+            expected = data.information(values)
             # With the variances held fixed, this has the objective's derivatives through the likelihood.
-            explicit = total - 0.5 * variances @ curvature
+            explicit = total - 0.5 * variances @ (curvature if expected is None else expected)
             grad_mode = torch.autograd.grad(explicit, values, retain_graph=True)[0] - grad.detach()
+        if expected is not None:
+            grad_mode = with_observed_curvature(
+                ctx.latent.prior, mode.posterior, curvature - expected, grad_mode
+            )
         mode_adjoint, grad_prior = mode.posterior.gradients(mode.state, mode.grad, grad_mode)
         wanted = [*ctx.parameters, *data.variables]
         grad_data: tuple[Tensor, ...] = ()
@@ -67,8 +73,8 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
     """The Laplace approximation of the log marginal likelihood, divided by the number of rows.
 
     It is ``(log p(y | b) - b' K^-1 b / 2 - log det(I + K W) / 2 + log priors) / n`` at the mode ``b``, where
-    ``W`` is minus the second derivative of ``log p(y | b)``. The gradient includes the mode's dependence on
-    the parameters.
+    ``W`` is minus the second derivative of ``log p(y | b)``, or its expectation if the likelihood is not
+    log-concave. The gradient includes the mode's dependence on the parameters.
 
     Args:
         likelihood: The model's likelihood.

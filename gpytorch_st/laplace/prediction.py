@@ -164,7 +164,7 @@ def _dense_prediction(
     posterior: Any = latent.mode.posterior
     state = latent.mode.state
     if differentiable:
-        state, posterior = differentiable_dense_posterior(latent.prior.tensors[0], latent.data, latent.mode)
+        state, posterior = differentiable_dense_posterior(latent.prior, latent.data, latent.mode)
     cross = cross.flatten(0, -2).to(state)
     whitened = posterior.whiten(cross.mT).mT
 

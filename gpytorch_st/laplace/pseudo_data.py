@@ -13,6 +13,7 @@ from torch import Tensor
 from .._batches import combine, unexpand
 from ..likelihoods import log_density
 from ..likelihoods.arguments import Arguments, call, is_stock, like
+from ..likelihoods.base import extended
 from .latent import solve_latents
 from .mode import outside_inference_mode
 from .model import LaplaceGP
@@ -50,6 +51,8 @@ def gaussian_data(
                 points=torch.arange(len(at_rows), device=at_rows.device),
             )
             _, grad, curvature = rows.derivatives(at_rows)
+            expected = rows.information(at_rows)
+            curvature = curvature if expected is None else expected
             noises.append(1 / curvature.clamp_min(1 / (_MAX_NOISE_RATIO * prior.variance.max())))
             values.append(rows.mean + at_rows + grad * noises[-1])
         return combine(values, batch, 1), combine(noises, batch, 1)
@@ -68,7 +71,7 @@ def log_predictive(
 
     ``values`` and ``noise`` are the rows' `gaussian_data`. All tensors are ``[n]``.
     """
-    y = y.to(mean)
+    y, likelihood = y.to(mean), extended(likelihood)
     package = type(likelihood).log_marginal.__module__.partition(".")[0]
     if is_stock(likelihood) or package not in ("gpytorch", "gpytorch_st"):
         latent = MultivariateNormal(mean, DiagLinearOperator(variance))

@@ -1,14 +1,27 @@
-"""Likelihoods for rain, occurrence and counts, and what Laplace inference needs from any likelihood."""
+"""Likelihoods for rain, amounts, counts and shares, and what Laplace inference needs from any likelihood.
 
+`base` has that interface. Most likelihoods are a `families.FamilyLikelihood`, whose formulas are in one
+`mixture.Family`, and which predicts with a `LatentMixture`.
+"""
+
+from . import extensions  # noqa: F401  (Importing it registers them.)
 from .base import LaplaceLikelihood, Start, check_targets, log_density, starting_values
 from .bernoulli import BernoulliLogitLikelihood
+from .binomial import BinomialLikelihood
 from .censored import ZeroCensoredPowerNormal
+from .gamma import GammaLikelihood
+from .mixture import LatentMixture
+from .negative_binomial import NegativeBinomialLikelihood
 from .poisson import PoissonLikelihood
 from .zcptn import ZCPTNLikelihood
 
 __all__ = [
     "BernoulliLogitLikelihood",
+    "BinomialLikelihood",
+    "GammaLikelihood",
     "LaplaceLikelihood",
+    "LatentMixture",
+    "NegativeBinomialLikelihood",
     "PoissonLikelihood",
     "Start",
     "ZCPTNLikelihood",

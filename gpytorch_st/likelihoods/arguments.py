@@ -34,7 +34,8 @@ def _accepted(likelihood: Any) -> tuple[tuple[str, ...], tuple[str, ...], bool, 
     """Return `parameter_names` for the arguments that the likelihood reads after ``f``."""
     if is_stock(likelihood):
         noise = ("noise",) if isinstance(likelihood, _GaussianLikelihoodBase) else ()
-        return getattr(likelihood, "argument_names", ()), noise, False, False
+        keywords = getattr(likelihood, "keyword_names", noise)
+        return getattr(likelihood, "argument_names", ()), keywords, False, False
     names, *rest = parameter_names(type(likelihood).forward)
     return names[1:], *rest  # type: ignore[return-value]
 

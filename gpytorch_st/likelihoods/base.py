@@ -1,12 +1,13 @@
 """What Laplace inference needs from a likelihood, with defaults that serve any GPyTorch likelihood.
 
-`LaplaceLikelihood` has four optional methods: ``log_density``, ``check_targets``, ``closed_form`` and
-``starting_values``. The rest of the package calls this module's functions of the same names, which also
-accept likelihoods that do not derive from it.
+`LaplaceLikelihood` has five optional methods: ``log_density``, ``check_targets``, ``closed_form``,
+``expected_curvature`` and ``starting_values``. The rest of the package calls this module's functions of the
+same names, which also accept likelihoods that do not derive from it.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import scipy
@@ -21,8 +22,9 @@ from .special import widened
 
 # Maps [n] latent values to the summed log density, its [n] gradient, and minus its [n] second derivatives.
 ClosedForm = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
-# Formulas for likelihoods whose classes belong to another library, keyed by their `forward`.
-EXTERNAL_FORMULAS: dict[Callable[..., Any], type["LaplaceLikelihood"]] = {}
+# For some of GPyTorch's likelihoods, a subclass with this package's formulas.
+_EXTENSIONS: dict[type, type["LaplaceLikelihood"]] = {}
+_FORMULAS = ("log_density", "check_targets", "closed_form", "expected_curvature", "starting_values")
 
 
 class Start(NamedTuple):
@@ -42,10 +44,11 @@ class Start(NamedTuple):
 class LaplaceLikelihood(_OneDimensionalLikelihood):
     """A base class for likelihoods that bring their own formulas to Laplace inference.
 
-    Only ``forward``, which returns the distribution of ``y`` given ``f``, is required. Its log density must
-    be concave in ``f``. Override the other methods for accuracy, speed or better messages. Further arguments
-    of ``forward``, such as an exposure, are passed on to them. A subclass that replaces ``forward`` is
-    another model, so it gets the defaults in place of its parent's formulas.
+    Only ``forward``, which returns the distribution of ``y`` given ``f``, is required. If its log density
+    is not concave in ``f``, also write ``expected_curvature``. Override the other methods for accuracy, speed
+    or better messages. Further arguments of ``forward``, such as an exposure, are passed on to them. A
+    subclass that replaces ``forward`` is another model, so it gets the defaults in place of its parent's
+    formulas.
 
     Unless you write ``marginal``, ``likelihood(model(x))`` is ``forward`` at
     ``gpytorch.settings.num_likelihood_samples`` draws of ``f``. Average its ``mean`` over the first axis.
@@ -63,7 +66,7 @@ class LaplaceLikelihood(_OneDimensionalLikelihood):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         # Formulas that were written for a parent's `forward` do not hold for a new one.
-        for name in ("log_density", "check_targets", "closed_form", "starting_values"):
+        for name in _FORMULAS:
             owner = next(parent for parent in cls.__mro__ if name in vars(parent))
             if getattr(owner, "forward", cls.forward) not in (cls.forward, LaplaceLikelihood.forward):
                 setattr(cls, name, getattr(LaplaceLikelihood, name))
@@ -96,6 +99,18 @@ class LaplaceLikelihood(_OneDimensionalLikelihood):
         """
         return None
 
+    def expected_curvature(self, f: Tensor, *args: Any, **kwargs: Any) -> Tensor | None:
+        """Return a positive stand-in for minus the second derivative of a log density that is not concave.
+
+        Args:
+            f: ``[..., n]`` latent values.
+
+        Returns:
+            The ``[..., n]`` Fisher information about ``f``, which must be differentiable. The default, None,
+                says that the log density is concave.
+        """
+        return None
+
     def starting_values(self, y: Tensor, *args: Any, **kwargs: Any) -> Start:
         """Return starting values for a fit, without changing the likelihood.
 
@@ -115,9 +130,11 @@ class LikelihoodWithMarginal(LaplaceLikelihood):
 
     Attributes:
         argument_names: The arguments that its methods take after ``f``, by position or by name.
+        keyword_names: Those that they take by name only.
     """
 
     argument_names: tuple[str, ...] = ()
+    keyword_names: tuple[str, ...] = ()
 
     def _arguments(self, f: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[Any, Any]:
         """Return a call's arguments by name, without the model inputs that GPyTorch's callers add."""
@@ -179,11 +196,34 @@ class JointSampling:
             return conditional(f.reshape(*sample_shape, *[1] * shared, *latent.mean.shape)).sample()
 
 
-def _formulas(likelihood: Likelihood) -> type[LaplaceLikelihood]:
-    """Return the class whose methods describe the likelihood, which need not be an instance of it."""
-    if isinstance(likelihood, LaplaceLikelihood):
-        return type(likelihood)
-    return EXTERNAL_FORMULAS.get(type(likelihood).forward, LaplaceLikelihood)
+def extends(original: type) -> Callable[[Any], Any]:
+    """Return a decorator that registers a subclass of one of GPyTorch's likelihoods as its extension."""
+    return lambda extension: _EXTENSIONS.setdefault(original, extension)
+
+
+def extend(likelihood: Likelihood) -> None:
+    """Turn an instance of one of GPyTorch's own classes into one of its extension, if there is one.
+
+    This is done in place, because the user holds the object too, and calls it to predict.
+    """
+    likelihood.__class__ = _EXTENSIONS.get(type(likelihood), type(likelihood))
+
+
+def extended(likelihood: Likelihood) -> Any:
+    """Return the likelihood, or a view of it as the extension that shares its ``forward``."""
+    for original, extension in _EXTENSIONS.items():
+        if type(likelihood).forward is original.forward:  # type: ignore[attr-defined]
+            view = object.__new__(extension)
+            view.__dict__ = likelihood.__dict__
+            return view
+    return likelihood
+
+
+def _formula(likelihood: Likelihood, name: str) -> Callable[..., Any]:
+    """Return one of the methods of `LaplaceLikelihood`, bound to any likelihood."""
+    likelihood = extended(likelihood)
+    owner = type(likelihood) if isinstance(likelihood, LaplaceLikelihood) else LaplaceLikelihood
+    return partial(getattr(owner, name), likelihood)
 
 
 def log_density(likelihood: Likelihood, f: Tensor, y: Tensor, arguments: Arguments | None = None) -> Tensor:
@@ -202,18 +242,23 @@ def log_density(likelihood: Likelihood, f: Tensor, y: Tensor, arguments: Argumen
         ``[..., n]`` log densities.
     """
     arguments = like(f, bind(likelihood, (), arguments)) if arguments else {}
-    return call(_formulas(likelihood).log_density, likelihood, f, y, arguments=arguments)
+    return call(_formula(likelihood, "log_density"), f, y, arguments=arguments)
 
 
 def check_targets(likelihood: Likelihood, y: Tensor) -> None:
     """Raise a ``ValueError`` that names the cause if a GPyTorch likelihood cannot have produced ``y``."""
-    _formulas(likelihood).check_targets(likelihood, y)
+    _formula(likelihood, "check_targets")(y)
 
 
 def closed_form(likelihood: Likelihood, y: Tensor, arguments: Arguments | None = None) -> ClosedForm | None:
     """Return `LaplaceLikelihood.closed_form` for any GPyTorch likelihood."""
     arguments = bind(likelihood, (), arguments) if arguments else {}
-    return call(_formulas(likelihood).closed_form, likelihood, y, arguments=arguments)
+    return call(_formula(likelihood, "closed_form"), y, arguments=arguments)
+
+
+def expected_curvature(likelihood: Likelihood, f: Tensor, arguments: Arguments) -> Tensor | None:
+    """Return `LaplaceLikelihood.expected_curvature` for any GPyTorch likelihood."""
+    return call(_formula(likelihood, "expected_curvature"), f, arguments=like(f, arguments))
 
 
 def starting_values(likelihood: Likelihood, y: Tensor, arguments: Arguments | None = None) -> Start:
@@ -233,7 +278,7 @@ def starting_values(likelihood: Likelihood, y: Tensor, arguments: Arguments | No
     check_targets(likelihood, y)
     if y.numel() == 0:
         raise ValueError("There are no targets to fit.")
-    return call(_formulas(likelihood).starting_values, likelihood, y, arguments=arguments or {})
+    return call(_formula(likelihood, "starting_values"), y, arguments=arguments or {})
 
 
 def checked_log_density(likelihood: Likelihood, f: Tensor, y: Tensor, arguments: Arguments) -> Tensor:

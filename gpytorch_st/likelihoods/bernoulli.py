@@ -1,32 +1,44 @@
-"""Binary outcomes: the logit likelihood, and accurate formulas for GPyTorch's probit."""
+"""Binary outcomes: the logit likelihood, and the extension of GPyTorch's probit."""
 
 import math
+from functools import partial
 from typing import Any
 
 import scipy
 import torch
+from gpytorch import likelihoods
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import BernoulliLikelihood
 from torch import Tensor
 from torch.distributions import Bernoulli
 
+from . import marginals
 from .base import (
-    EXTERNAL_FORMULAS,
     JointSampling,
-    LaplaceLikelihood,
     LikelihoodWithMarginal,
     Start,
     check_finite_targets,
+    extends,
     refuse_values,
 )
+from .families import add_offset
 from .quadrature import log_expectation
-from .special import log_ndtr, log_sigmoid
+from .special import log_ndtr, log_sigmoid, ndtr, widened
 
 
-class BernoulliLogitLikelihood(LikelihoodWithMarginal):
-    """The logit likelihood ``P(y = 1) = 1 / (1 + exp(-f))``, for targets 0 and 1.
+class _BinaryLikelihood(LikelihoodWithMarginal):
+    keyword_names = ("offset",)
 
-    GPyTorch's ``BernoulliLikelihood`` is the probit.
+    def _predictor(self, f: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
+        return add_offset(f, self._arguments(f, args, kwargs))
+
+    def _mean_offset(self, y: Tensor, kwargs: dict[str, Any]) -> float:
+        return float(self._predictor(torch.zeros_like(widened(y)), (), kwargs).mean())
+
+
+class BernoulliLogitLikelihood(_BinaryLikelihood):
+    """The logit likelihood ``P(y = 1) = 1 / (1 + exp(-f - offset))``, for targets 0 and 1.
+
+    ``offset`` is an optional keyword of every call. GPyTorch's ``BernoulliLikelihood`` is the probit.
 
     Example:
         >>> import torch
@@ -44,8 +56,7 @@ class BernoulliLogitLikelihood(LikelihoodWithMarginal):
         Returns:
             A ``Bernoulli`` with these logits.
         """
-        self._arguments(function_samples, args, kwargs)
-        return _Bernoulli(logits=function_samples)
+        return _Bernoulli(logits=self._predictor(function_samples, args, kwargs))
 
     def expected_log_prob(
         self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
@@ -70,10 +81,9 @@ class BernoulliLogitLikelihood(LikelihoodWithMarginal):
             function_dist: The distribution of the ``[..., n]`` latent values.
 
         Returns:
-            A ``Bernoulli`` that also has ``sample_joint``.
+            A ``Bernoulli`` that also has ``cdf``, ``quantile`` and ``sample_joint``.
         """
-        mean = function_dist.mean
-        self._arguments(mean, args, kwargs)
+        mean = self._predictor(function_dist.mean, args, kwargs)
         # Integrate the probability of the rarer outcome: subtracting it from 1 loses no digits.
         rare = mean < 0
         log_rare = log_expectation(
@@ -84,11 +94,11 @@ class BernoulliLogitLikelihood(LikelihoodWithMarginal):
             function_dist.variance.sqrt(),
         )
         logits = _signed(log_rare - torch.log1p(-log_rare.exp()), rare)
-        return _Bernoulli(logits=logits)._with_latent(function_dist, self.forward)
+        return _Bernoulli(logits=logits)._with_latent(function_dist, partial(self.forward, **kwargs))
 
-    def log_density(self, f: Tensor, y: Tensor) -> Tensor:
+    def log_density(self, f: Tensor, y: Tensor, **kwargs: Any) -> Tensor:
         """Return ``log p(y_i | f_i)``, with derivatives that are accurate in both tails."""
-        return log_sigmoid(_signed(f, y))
+        return log_sigmoid(_signed(add_offset(f, kwargs), y))
 
     def check_targets(self, y: Tensor) -> None:
         """Raise a ``ValueError`` unless every target is 0 or 1."""
@@ -96,26 +106,44 @@ class BernoulliLogitLikelihood(LikelihoodWithMarginal):
 
     def starting_values(self, y: Tensor, *args: Any, **kwargs: Any) -> Start:
         """Return the latent mean that, with variance 1, gives about the observed share of ones."""
-        return Start(math.sqrt(1 + math.pi / 8) * float(scipy.special.logit(_frequency(y))), 1.0, {})
+        mean = math.sqrt(1 + math.pi / 8) * float(scipy.special.logit(_frequency(y)))
+        return Start(mean - self._mean_offset(y, kwargs), 1.0, {})
 
 
-class _ProbitFormulas(LaplaceLikelihood):
-    """The formulas for GPyTorch's ``BernoulliLikelihood``, whose own ``log_prob`` rounds in the tails."""
+@extends(likelihoods.BernoulliLikelihood)
+class BernoulliLikelihood(_BinaryLikelihood, likelihoods.BernoulliLikelihood):
+    """GPyTorch's probit likelihood, with an offset and with a log density that is accurate in the tails."""
 
-    def log_density(self, f: Tensor, y: Tensor) -> Tensor:
-        return log_ndtr(_signed(f, y))
+    def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Bernoulli:
+        return _Bernoulli(probs=ndtr(add_offset(function_samples, kwargs)))
+
+    def marginal(self, function_dist: MultivariateNormal, *args: Any, **kwargs: Any) -> Bernoulli:
+        z = add_offset(function_dist.mean, kwargs) / (1 + function_dist.variance).sqrt()
+        result = _Bernoulli(logits=log_ndtr(z) - log_ndtr(-z))
+        return result._with_latent(function_dist, partial(self.forward, **kwargs))
+
+    def log_marginal(
+        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        return super().log_marginal((observations > 0).to(observations), function_dist, *args, **kwargs)
+
+    def expected_log_prob(
+        self, observations: Tensor, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        return self.quadrature(lambda f: self.log_density(f, observations, **kwargs), function_dist)
+
+    def log_density(self, f: Tensor, y: Tensor, **kwargs: Any) -> Tensor:
+        return log_ndtr(_signed(add_offset(f, kwargs), y))
 
     def check_targets(self, y: Tensor) -> None:
         _check_binary(y, allow_signs=True)
 
     def starting_values(self, y: Tensor, *args: Any, **kwargs: Any) -> Start:
-        return Start(math.sqrt(2) * float(scipy.special.ndtri(_frequency(y))), 1.0, {})
+        mean = math.sqrt(2) * float(scipy.special.ndtri(_frequency(y)))
+        return Start(mean - self._mean_offset(y, kwargs), 1.0, {})
 
 
-EXTERNAL_FORMULAS[BernoulliLikelihood.forward] = _ProbitFormulas
-
-
-class _Bernoulli(JointSampling, Bernoulli):
+class _Bernoulli(JointSampling, marginals.Quantiles, Bernoulli):
     """A Bernoulli distribution that stays accurate where its probability rounds to 1."""
 
     @property
@@ -125,6 +153,13 @@ class _Bernoulli(JointSampling, Bernoulli):
     def log_prob(self, value: Tensor) -> Tensor:
         _check_binary(value)
         return log_sigmoid(_signed(self.logits, value))
+
+    def cdf(self, value: Tensor | float) -> Tensor:
+        y = torch.as_tensor(value, device=self.logits.device)
+        return torch.where(y < 1, torch.sigmoid(-self.logits) * (y >= 0), 1.0)
+
+    def icdf(self, value: Tensor | float) -> Tensor:
+        return (self._levels(value) > torch.sigmoid(-self.logits)).to(self.logits.dtype)
 
 
 def _signed(f: Tensor, y: Tensor) -> Tensor:

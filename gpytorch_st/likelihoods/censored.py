@@ -13,6 +13,7 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.utils import broadcast_all
 
 from .base import JointSampling, check_finite_targets, refuse_values
+from .marginals import Quantiles
 from .quadrature import LOG_CUTOFF, legendre, map_rows
 from .special import LOG_SQRT_2PI, LogNormalCDF, log_ndtr, ndtr, widened
 
@@ -20,7 +21,7 @@ from .special import LOG_SQRT_2PI, LogNormalCDF, log_ndtr, ndtr, widened
 _KNOTS = 4096
 
 
-class _PowerNormal(Distribution):
+class _PowerNormal(Quantiles, Distribution):
     """The parameters and methods that `ZeroCensoredPowerNormal` and `WetAmount` share."""
 
     arg_constraints = {"loc": constraints.real, "scale": constraints.positive, "power": constraints.positive}
@@ -42,12 +43,6 @@ class _PowerNormal(Distribution):
     def _tensor(self, value: Any) -> Tensor:
         return torch.as_tensor(value, dtype=self.loc.dtype, device=self.loc.device)
 
-    def _levels(self, value: Any) -> Tensor:
-        q = torch.as_tensor(value, dtype=widened(self.loc.new_zeros(())).dtype, device=self.loc.device)
-        if not ((q >= 0) & (q <= 1)).all():
-            raise ValueError("Quantile levels must lie between 0 and 1: write 0.95 for 95%.")
-        return q
-
     def _log_prob(self, value: Any) -> Tensor:
         value = self._tensor(value)
         check_amounts(value)
@@ -56,23 +51,6 @@ class _PowerNormal(Distribution):
     @property
     def _z(self) -> Tensor:
         return self.loc / self.scale
-
-    def quantile(self, q: Tensor | float | Sequence[float]) -> Tensor:
-        """Return every row's quantile at every level. ``icdf`` broadcasts levels against rows instead.
-
-        Args:
-            q: Levels between 0 and 1.
-
-        Returns:
-            ``[*q.shape, *batch_shape]`` quantiles.
-        """
-        levels = self._levels(q)
-        return self.icdf(levels.reshape(levels.shape + (1,) * self.loc.dim()))
-
-    @property
-    def median(self) -> Tensor:
-        """The median of each row."""
-        return self.quantile(0.5)
 
 
 class ZeroCensoredPowerNormal(JointSampling, _PowerNormal):

@@ -65,23 +65,24 @@ def _bisect(below: Callable[[Tensor], Tensor], centre: Tensor, radius: float, st
 
 
 def log_expectation(
-    log_prob: Callable[[Tensor, Tensor], Tensor],
-    grad_log_prob: Callable[[Tensor, Tensor], Tensor],
+    log_prob: Callable[..., Tensor],
+    grad_log_prob: Callable[..., Tensor],
     y: Tensor,
     mean: Tensor,
     sd: Tensor,
+    *parameters: Tensor,
 ) -> Tensor:
-    """Return ``log E exp(log_prob(f, y))`` for ``f ~ N(mean, sd²)``, elementwise.
+    """Return ``log E exp(log_prob(f, y, *parameters))`` for ``f ~ N(mean, sd²)``, elementwise.
 
     ``log_prob`` must be concave in ``f``, and ``grad_log_prob`` is its derivative.
     """
 
-    def integrate(y: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
+    def integrate(y: Tensor, mean: Tensor, sd: Tensor, *parameters: Tensor) -> Tensor:
         def log_integrand(u: Tensor) -> Tensor:
-            return log_prob(mean + sd * u, y) - 0.5 * u * u
+            return log_prob(mean + sd * u, y, *parameters) - 0.5 * u * u
 
         def rising(w: Tensor) -> Tensor:
-            return sd * grad_log_prob(mean + sd * w.sinh(), y) > w.sinh()
+            return sd * grad_log_prob(mean + sd * w.sinh(), y, *parameters) > w.sinh()
 
         with torch.no_grad():
             mode = _bisect(rising, torch.zeros_like(mean), 16.0, 40).sinh()
@@ -100,4 +101,4 @@ def log_expectation(
             u, log_weights = (edges[:, :-1] + widths * nodes).flatten(1), (widths * weights).log().flatten(1)
         return (log_integrand(u) + log_weights).logsumexp(-1) - LOG_SQRT_2PI
 
-    return map_rows(integrate, y, mean, sd).to(mean.dtype)
+    return map_rows(integrate, y, mean, sd, *parameters).to(mean.dtype)

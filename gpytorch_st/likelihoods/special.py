@@ -12,6 +12,8 @@ LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 # Below -_FAR the direct formula for the third derivative loses five digits. There a continued fraction
 # of _TERMS terms is used, which loses none.
 _FAR, _TERMS = 5.0, 32
+# From here on, three terms of Stirling's series are exact in float64.
+_STIRLING = 100
 
 
 def widened(x: Tensor) -> Tensor:
@@ -113,3 +115,18 @@ def log_ndtr(z: Tensor) -> Tensor:
 def log_sigmoid(z: Tensor) -> Tensor:
     """Return ``-log(1 + exp(-z))``, elementwise."""
     return _Derivative.apply(z, _LogSigmoid(z.detach().reshape(-1)), 0)
+
+
+def stirling_gap(x: Tensor) -> Tensor:
+    """Return ``x log x - x - log x!`` for a positive ``x``, without the cancellation of its large terms."""
+    large = x.clamp_min(_STIRLING)
+    series = (1 / 12 - (1 / 360 - 1 / (1260 * large.square())) / large.square()) / large
+    small = x.clamp_max(_STIRLING)
+    exact = small * (small.log() - 1) - torch.lgamma(small + 1)
+    return torch.where(x < _STIRLING, exact, -0.5 * large.log() - LOG_SQRT_2PI - series)
+
+
+def log_normal_moments(loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean and the variance of ``exp(f)`` for ``f ~ N(loc, scale²)``."""
+    mean = torch.exp(loc + 0.5 * scale.square())
+    return mean, mean.square() * scale.square().expm1()

@@ -16,6 +16,7 @@ from torch import Tensor
 from ..kernels.settable import Settable, SettableModule, log_scale
 from .base import ClosedForm, LikelihoodWithMarginal, Start
 from .censored import ZeroCensoredPowerNormal, censored_log_prob, check_amounts
+from .families import parameter_like
 from .special import LOG_SQRT_2PI, LogNormalCDF
 
 # The marginal distribution fixes only the sum of σ² and the latent variance. σ² starts as this share of it.
@@ -70,11 +71,7 @@ class ZCPTNLikelihood(SettableModule, LikelihoodWithMarginal):
 
     def _parameters_like(self, f: Tensor) -> tuple[Tensor, Tensor]:
         """Return ``sigma`` and ``power`` in the dtype of ``f``, as scalars unless they have a batch."""
-        # Look at the parameter and not at batch_shape, since Pyro's draws add a batch of their own.
-        sigma, power = (
-            p.to(f.dtype) if p.dim() > 1 else p.to(f.dtype).reshape(()) for p in (self.sigma, self.power)
-        )
-        return sigma, power
+        return parameter_like(f, self.sigma), parameter_like(f, self.power)
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> ZeroCensoredPowerNormal:
         """Return the distribution of ``y`` given ``f``.

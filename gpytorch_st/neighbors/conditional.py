@@ -6,6 +6,7 @@
 """
 
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import scipy
@@ -47,6 +48,14 @@ _OWN_LAGS = (2, 4)
 MIN_LONG_LAG_SHARE = 0.25
 # On a sparser network the templates would have to be too long.
 _MIN_DENSITY = 0.5
+
+
+class PoolSource(Protocol):
+    """What `search_conditional` needs: the index of all rows, and candidates for some queries."""
+
+    index: NeighborIndex
+
+    def search(self, covariance: Covariance, k: int, queries: Tensor, limit: Tensor, /) -> Tensor: ...
 
 
 class Pools:
@@ -221,7 +230,7 @@ def choose_conditional(
 
 def search_conditional(
     covariance: Covariance,
-    pools: Pools,
+    pools: PoolSource,
     noise: Tensor,
     k: int,
     queries: Tensor | None,

@@ -7,6 +7,7 @@ from torch import Tensor
 from .._checks import as_floating, check_choice, check_count, check_inputs
 from ..graph.layout import to_points
 from ..kernels import Covariance, Terms
+from ..kernels.covariance import plain_covariance
 from ..kernels.envelope import Fit, find_envelope
 from .backends.cover_tree import prefer_cover_tree, search_cover_tree
 from .backends.keops import keops_available, search_keops
@@ -217,4 +218,5 @@ def ordered_neighbors(x: Tensor, kernel: Kernel, k: int, backend: str = "auto") 
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be a GPyTorch kernel, not {type(kernel).__name__}.")
     with torch.no_grad():
-        return NeighborIndex(x).search(Covariance(kernel, x), k, backend=backend).long()
+        covariance, x = plain_covariance(kernel, x)
+        return NeighborIndex(x).search(covariance, k, backend=backend).long()

@@ -127,7 +127,8 @@ class _Moments(Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             return *twin_gradients(_autograd_moments, ctx.saved_tensors, grad), None
-        return *moment_gradients(*ctx.saved_tensors, grad), None
+        left, right, variances = ctx.saved_tensors
+        return *moment_gradients(left, right, variances, grad), None
 
 
 def moment_gradients(left: Tensor, right: Tensor, variances: Tensor, grad: Tensor) -> tuple[Tensor, ...]:

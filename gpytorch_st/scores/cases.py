@@ -4,12 +4,15 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, ndtr
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution, MultivariateNormal, Normal
 
 from ..likelihoods import ZeroCensoredPowerNormal
 from ..likelihoods.special import LOG_SQRT_2PI
+from . import general
 
 Values = ArrayLike | torch.Tensor
+# The distributions whose scores have formulas here. All others go to `general`.
+_NORMAL = Normal | MultivariateNormal | ZeroCensoredPowerNormal
 
 _NODES = 48
 # Limits of integration: Φ(-|z|) φ(z) is below 1e-22 beyond _NEAR, and φ(z) is below 1e-15 beyond _FAR.
@@ -22,7 +25,7 @@ def crps(observed: Values, forecast: Distribution) -> np.ndarray:
 
     Args:
         observed: The observations.
-        forecast: A torch ``Normal`` or a `ZeroCensoredPowerNormal`, one for all or one for each observation.
+        forecast: The predictive distribution, one for all observations or one for each.
 
     Returns:
         An array with the shape of ``observed``.
@@ -33,6 +36,8 @@ def crps(observed: Values, forecast: Distribution) -> np.ndarray:
         >>> scores.cases.crps([0.0, 1.0], Normal(0.0, 1.0)).round(3)
         array([0.234, 0.602])
     """
+    if not isinstance(forecast, _NORMAL):
+        return general.crps(_observations(observed, forecast), forecast)
     y, loc, scale, power = _parameters(observed, forecast)
     return normal_crps(y, loc, scale) if power is None else _censored_crps(y, loc, scale, power)
 
@@ -42,7 +47,7 @@ def log_score(observed: Values, forecast: Distribution) -> np.ndarray:
 
     Args:
         observed: The observations.
-        forecast: A torch ``Normal`` or a `ZeroCensoredPowerNormal`, one for all or one for each observation.
+        forecast: The predictive distribution, one for all observations or one for each.
 
     Returns:
         An array with the shape of ``observed``.
@@ -53,6 +58,8 @@ def log_score(observed: Values, forecast: Distribution) -> np.ndarray:
         >>> scores.cases.log_score([0.0, 1.0], Normal(0.0, 1.0)).round(3)
         array([0.919, 1.419])
     """
+    if not isinstance(forecast, _NORMAL):
+        return general.log_score(_observations(observed, forecast), forecast)
     y, loc, scale, power = _parameters(observed, forecast)
     if power is None:
         return np.square((y - loc) / scale) / 2 + np.log(scale) + LOG_SQRT_2PI
@@ -64,7 +71,7 @@ def pit(observed: Values, forecast: Distribution) -> np.ndarray:
 
     Args:
         observed: The observations.
-        forecast: A torch ``Normal`` or a `ZeroCensoredPowerNormal`, one for all or one for each observation.
+        forecast: The predictive distribution, one for all observations or one for each.
 
     Returns:
         An array with the shape of ``observed``. It is uniform for calibrated, continuous forecasts.
@@ -79,16 +86,16 @@ def pit(observed: Values, forecast: Distribution) -> np.ndarray:
 
 
 def randomized_pit(observed: Values, forecast: Distribution, seed: int = 0) -> np.ndarray:
-    """Return the PIT, drawn uniformly between 0 and ``P(dry)`` on dry days.
+    """Return the PIT, drawn uniformly within the jump of ``F`` at a count or at a dry day.
 
     Args:
         observed: The observations.
-        forecast: A torch ``Normal`` or a `ZeroCensoredPowerNormal`, one for all or one for each observation.
+        forecast: The predictive distribution, one for all observations or one for each.
         seed: Fixes the draws.
 
     Returns:
         An array with the shape of ``observed``. It is uniform for calibrated forecasts, those of rain
-            included.
+            and of counts included.
 
     Example:
         >>> from torch.distributions import Normal
@@ -103,12 +110,12 @@ def randomized_pit(observed: Values, forecast: Distribution, seed: int = 0) -> n
 def covered(observed: Values, forecast: Distribution, level: float = 0.9) -> np.ndarray:
     """Return the probability that each randomised PIT lies within the central interval.
 
-    It is 0 or 1 except on dry days. Counting every dry day as inside an interval that starts at zero would
-    make a calibrated 90% interval cover 95%.
+    It is 0 or 1 except at counts and dry days. Counting every dry day as inside an interval that starts at
+    zero would make a calibrated 90% interval cover 95%.
 
     Args:
         observed: The observations.
-        forecast: A torch ``Normal`` or a `ZeroCensoredPowerNormal`, one for all or one for each observation.
+        forecast: The predictive distribution, one for all observations or one for each.
         level: The probability of the central interval, between 0 and 1.
 
     Returns:
@@ -131,20 +138,35 @@ def covered(observed: Values, forecast: Distribution, level: float = 0.9) -> np.
 
 def _cdf_limits(observed: Values, forecast: Distribution) -> tuple[np.ndarray, np.ndarray]:
     """Return ``P(Y < observed)`` and ``P(Y <= observed)``."""
+    if not isinstance(forecast, _NORMAL):
+        return general.cdf_limits(_observations(observed, forecast), forecast)
     y, loc, scale, power = _parameters(observed, forecast)
     high = ndtr(((y if power is None else y ** (1 / power)) - loc) / scale)
     return high if power is None else np.where(y > 0, high, 0.0), high
+
+
+def _observations(observed: Values, forecast: Distribution) -> np.ndarray:
+    """Return the checked observations, if the forecast has one distribution for all or one for each."""
+    if not isinstance(forecast, Distribution) or forecast.event_shape:
+        raise TypeError(
+            f"forecast must be a torch distribution of one number a row, not {type(forecast).__name__}."
+        )
+    (y,), shape = checked(observed=observed), tuple(forecast.batch_shape)
+    if shape not in ((), y.shape, (1, *y.shape)):
+        raise ValueError(
+            f"forecast has shape {shape}; it must match observed, {y.shape}. If its first axis holds draws "
+            "of the latent process, give the likelihood a marginal."
+        )
+    return y
 
 
 def _parameters(
     observed: Values, forecast: Distribution
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
     """Return the checked observations, and the forecast's location, scale and, for rain, power."""
-    if not isinstance(forecast, Normal | ZeroCensoredPowerNormal):
-        raise TypeError(
-            f"forecast must be a Normal or a ZeroCensoredPowerNormal, not {type(forecast).__name__}. "
-            "For a multivariate normal, pass torch.distributions.Normal(forecast.mean, forecast.stddev)."
-        )
+    if isinstance(forecast, MultivariateNormal):
+        forecast = Normal(forecast.mean, forecast.stddev, validate_args=False)
+    assert isinstance(forecast, Normal | ZeroCensoredPowerNormal)
     y, loc, scale = checked(observed=observed, forecast=forecast.loc, scale=forecast.scale)
     if (scale <= 0).any():
         raise ValueError("The forecast's scale must be positive. For a forecast without spread, use mae.")

@@ -96,7 +96,7 @@ def central_coverage(observed: Values, forecast: Distribution, level: float = 0.
 
     Args:
         observed: The observations.
-        forecast: A torch ``Normal`` or a `ZeroCensoredPowerNormal`, one for all or one for each observation.
+        forecast: The predictive distribution, one for all observations or one for each.
         level: The probability of the central interval, between 0 and 1.
 
     Returns:
@@ -116,7 +116,7 @@ def crps(observed: Values, forecast: Distribution) -> float:
 
     Args:
         observed: The observations.
-        forecast: A torch ``Normal`` or a `ZeroCensoredPowerNormal`, one for all or one for each observation.
+        forecast: The predictive distribution, one for all observations or one for each.
 
     Returns:
         The score, in the unit of the observations.
@@ -135,7 +135,7 @@ def log_score(observed: Values, forecast: Distribution) -> float:
 
     Args:
         observed: The observations.
-        forecast: A torch ``Normal`` or a `ZeroCensoredPowerNormal`, one for all or one for each observation.
+        forecast: The predictive distribution, one for all observations or one for each.
 
     Returns:
         The score, in nats for each observation.

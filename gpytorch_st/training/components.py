@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from gpytorch.kernels import (
     AdditiveKernel,
     ConstantKernel,
@@ -24,6 +25,8 @@ from torch import Tensor, nn
 
 from .._ranks import ALONE, Ranks
 from ..approximations import ranks_of
+from ..approximations.seams import ApproximateCovariance
+from ..kernels.coordinates import CoordinateKernel
 
 # The typical time gap is estimated from about this many places.
 _SAMPLED_PLACES = 200
@@ -51,6 +54,7 @@ class KernelComponent:
     Attributes:
         kernel: The kernel.
         inputs: The ``[..., n, D]`` inputs of the outermost kernel, after the model's own transforms.
+            A `CoordinateKernel` around this one has appended its coordinates.
         columns: The ``d`` of those columns that this kernel sees.
         ranks: The processes that hold the other rows.
         share: The fraction of the enclosing variance that this kernel starts with.
@@ -93,7 +97,8 @@ class KernelComponent:
 def collect_kernels(covariance: LinearOperator) -> list[KernelComponent]:
     """Return every kernel within a prior covariance that has not been evaluated yet."""
     if isinstance(covariance, LazyEvaluatedKernelTensor):
-        kernel, x = covariance.kernel, covariance.x1.detach()
+        given = covariance.given_inputs if isinstance(covariance, ApproximateCovariance) else covariance.x1
+        kernel, x = covariance.kernel, given.detach()
         return list(_walk(KernelComponent(kernel, x, list(range(x.size(-1))), ranks_of(kernel))))
     parts = [part for part in covariance._args if isinstance(part, LinearOperator)]
     return [component for part in parts for component in collect_kernels(part)]
@@ -103,6 +108,10 @@ def _walk(component: KernelComponent) -> Iterator[KernelComponent]:
     """Yield a component and, depth first, all those within it."""
     yield component
     kernel, children = component.kernel, list(_children(component.kernel))
+    if isinstance(kernel, CoordinateKernel):
+        (own, others), width = kernel.locate(component.columns), component.inputs.size(-1)
+        inputs = torch.cat([component.inputs, kernel.coordinates(component.inputs[..., own]).detach()], -1)
+        component = replace(component, inputs=inputs, columns=[*range(width, inputs.size(-1)), *others])
     holders = (c for kind in _VARIANCE_KERNELS for c in children for m in c.modules() if isinstance(m, kind))
     scaled_child = next(holders, None)
     for position, child in enumerate(children):
@@ -131,7 +140,8 @@ def _child_columns(kernel: Kernel, child: Kernel, columns: list[int]) -> list[in
 def _columns_read(kernel: Kernel, child: Kernel, columns: list[int]) -> set[int]:
     """Return those of a kernel's ``columns`` that reach the innermost kernels of ``child``."""
     own = _child_columns(kernel, child, columns)
-    return {c for inner in _children(child) for c in _columns_read(child, inner, own)} or set(own)
+    inside = () if isinstance(child, CoordinateKernel) else _children(child)
+    return {c for inner in inside for c in _columns_read(child, inner, own)} or set(own)
 
 
 def _children(module: nn.Module) -> Iterator[Kernel]:

@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from .._batches import batch_entry
 from .._checks import as_floating, check_finite
 from ..approximations import Approximation
-from ..kernels import Covariance, GneitingKernel
-from ..kernels.covariance import batch_shape, working_dtype
+from ..kernels import GneitingKernel
+from ..kernels.covariance import batch_shape, plain_covariance, working_dtype
 from ..kernels.time_checks import warn_about_time
 from ..likelihoods.arguments import row_dims
 
@@ -57,7 +57,8 @@ def _check_time(model: gpytorch.Module) -> None:
         lazy = model(*model.train_inputs).lazy_covariance_matrix
         if isinstance(lazy, LazyEvaluatedKernelTensor):
             x, first = batch_entry(lazy.x1, (), lazy.x1.dim() - 2), (0,) * len(batch_shape(lazy.kernel))
-            warn_about_time(x, Covariance(lazy.kernel, x, first, selected=True))
+            covariance, x = plain_covariance(lazy.kernel, x, first, selected=True)
+            warn_about_time(x, covariance)
 
 
 def check_targets_match(mean: Tensor, y: Tensor, event_dims: int) -> None:

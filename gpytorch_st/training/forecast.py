@@ -22,6 +22,7 @@ from ..approximations.sampling import spread_rows
 from ..approximations.seams import ApproximateCovariance, add_priors
 from ..approximations.search import NeighborSearch
 from ..kernels import Covariance
+from ..kernels.covariance import plain_covariance
 from ..laplace.latent import entry_of
 from ..laplace.pseudo_data import gaussian_data, log_predictive
 from ..likelihoods.arguments import Arguments, is_stock
@@ -191,8 +192,8 @@ class ForecastLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
                 if isinstance(lazy.kernel, Approximation):
                     forecasts = local_forecasts(lazy.kernel, *data, index, lead, self.max_rows)
                 else:
-                    covariance = Covariance(lazy.kernel, x, index, selected=True)
-                    forecasts = _exact_forecasts(covariance, *data, lead, self.max_rows)
+                    covariance, points = plain_covariance(lazy.kernel, x, index, selected=True)
+                    forecasts = _exact_forecasts(covariance, points, *data[1:], lead, self.max_rows)
                 if forecasts.times[0] == forecasts.times[-1] and len(forecasts.times) == len(x):
                     raise ValueError(
                         'All rows have one time, so there is nothing to forecast. Use objective="likelihood".'

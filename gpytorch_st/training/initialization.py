@@ -21,7 +21,6 @@ from ..approximations import Approximation, ranks_of
 from ..approximations.density import scored_totals
 from ..approximations.seams import ApproximateCovariance
 from ..kernels import GneitingKernel
-from ..kernels.settable import SettableModule
 from ..likelihoods import starting_values
 from ..operators.vif import StreamedLinearOperator
 from .components import KernelComponent, collect_kernels, typical_distance
@@ -288,7 +287,7 @@ def _set_parameter(
 ) -> None:
     """Set a trainable parameter that is still unset, as close to ``value`` as its constraint allows."""
     raw = getattr(module, f"raw_{name}")
-    unset = module.is_default(name) if isinstance(module, SettableModule) else not raw.any()
+    unset = module.is_default(name) if hasattr(module, "is_default") else not raw.any()
     if not (raw.requires_grad and (unset or overwrite)):
         return
     with torch.no_grad():

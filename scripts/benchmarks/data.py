@@ -39,7 +39,7 @@ class MissingData(Exception):
 
 @dataclass(frozen=True)
 class Data:
-    """`[n, 3]` inputs with time last, sorted by time, and `[n]` targets: anomalies, or amounts of rain."""
+    """`[n, D]` inputs with time last, sorted by time, and `[n]` targets: anomalies, or amounts of rain."""
 
     name: str
     x: np.ndarray
@@ -84,6 +84,39 @@ def jason3() -> Data:
     x = np.column_stack([111.2 * lon * np.cos(np.radians(lat)), 111.2 * lat, seconds / 86400])
     order = np.argsort(seconds, kind="stable")
     return Data("Jason-3 wind", x[order], (speed - speed.mean())[order])
+
+
+def jason3_on_globe() -> Data:
+    """The same wind speeds in the file's order, at Cartesian coordinates in km and days."""
+    import torch
+
+    from gpytorch_st.kernels.sphere import cartesian
+
+    table = np.loadtxt(_path("jason3_wind.csv.gz"), delimiter=",", skiprows=1)
+    x = np.column_stack([cartesian(torch.tensor(table[:, :2])), table[:, 2] / 86400])
+    return Data("Jason-3 wind", x, table[:, 3].copy())
+
+
+def pm10() -> Data:
+    """Daily PM10 at German rural stations in 2005, at places in km."""
+    from gpytorch_st.stations import read
+
+    places, station, day, values = _columns(read(_path("germany_pm10_2005.csv.gz")), "pm10")
+    return Data("German PM10", np.column_stack([places[station], day - day[0]]), values)
+
+
+def irish_wind() -> Data:
+    """Roots of Irish wind speeds without 29 February, less the calendar day's and the station's means."""
+    from gpytorch_st.stations import read
+
+    rows = read(_path("irish_wind_1961_1978.csv.gz"))
+    places, station, _, values = _columns(rows[rows["date"].dt.strftime("%m%d") != "0229"], "wind")
+    roots = np.sqrt(values).reshape(-1, 365, len(places))
+    # The means are those of the first ten years, on which the models are fitted.
+    roots -= roots[:10].mean((0, 2))[:, None]
+    roots -= roots[:10].mean((0, 1))
+    x = np.column_stack([places[station], np.arange(len(values)) // len(places)])
+    return Data("Irish wind", x, roots.ravel())
 
 
 @functools.cache

@@ -32,6 +32,13 @@ LIKELIHOODS = {
         None,
     ),
     "poisson": (gst.PoissonLikelihood, lambda f: (f + 1).exp().floor(), "poisson", None),
+    "gamma": (lambda: gst.GammaLikelihood().double().initialize(shape=2.5), torch.exp, "gamma", [2.5]),
+    "negative binomial": (
+        lambda: gst.NegativeBinomialLikelihood().double().initialize(shape=2.5),
+        lambda f: (f + 1).exp().floor(),
+        "negative_binomial",
+        [2.5],
+    ),
 }
 
 

@@ -189,9 +189,54 @@ def test_float32_and_the_default_device(kind, path):
     assert actual[0][0].dtype == actual[1][2].dtype == torch.float32
 
 
-def test_a_likelihood_that_is_not_log_concave_is_refused():
-    with pytest.raises(ValueError, match="not log-concave"):
-        value(Model(X, 9 * FIELD, gpytorch.likelihoods.StudentTLikelihood(), gneiting()))
+def test_a_likelihood_that_is_not_log_concave_needs_an_expected_curvature():
+    class Cauchy(gst.likelihoods.LaplaceLikelihood):
+        def forward(self, f):
+            return torch.distributions.Cauchy(f, 1.0)
+
+    class Informed(Cauchy):
+        def expected_curvature(self, f):
+            return torch.full_like(f, 0.5)
+
+    with pytest.raises(ValueError, match="not log-concave.*expected_curvature"):
+        value(Model(X, 9 * FIELD, Cauchy(), gneiting()))
+    assert_finite_differences(Model(X, 9 * FIELD, Informed(), gneiting()))
+
+
+@pytest.mark.parametrize("kind", SMALL)
+@pytest.mark.parametrize(
+    ("likelihood", "y"),
+    [
+        (gst.GammaLikelihood, FIELD.exp()),
+        (gst.NegativeBinomialLikelihood, (FIELD + 1).exp().floor()),
+        (gpytorch.likelihoods.StudentTLikelihood, FIELD + 8 * (FIELD > 1)),
+        (gpytorch.likelihoods.BetaLikelihood, FIELD.sigmoid()),
+        (gpytorch.likelihoods.NegativeBinomialLikelihood, (FIELD + 1).exp().floor()),
+    ],
+)
+def test_gradients_with_offsets(kind, likelihood, y):
+    arguments = {"offset": 0.3 * X[:, 0]}
+    assert_finite_differences(
+        Model(X, y, likelihood(), SMALL[kind](gneiting()), likelihood_arguments=arguments)
+    )
+
+
+def test_binomial_objective_equals_gpboost():
+    gpboost = pytest.importorskip("gpboost")
+    trials = (1 + 12 * X[:, 0]).floor()
+    y, offset = (trials * FIELD.sigmoid()).round(), 0.5 * X[:, 1]
+    peer = gpboost.GPModel(
+        gp_coords=X[:, [2, 0, 1]].numpy(),
+        cov_function="space_time_gneiting",
+        likelihood="binomial_logit",
+        weights=trials.numpy(),
+    )
+    parameters = np.array([1.3, 0.5, 4.0, 0.4, 1.5, 0.6, 0.2])
+    expected = -peer.neg_log_likelihood(parameters, (y / trials).numpy(), fixed_effects=offset.numpy())
+    for wrap in FULL.values():
+        arguments = {"trials": trials, "offset": offset}
+        model = Model(X, y, gst.BinomialLikelihood(), wrap(gneiting()), likelihood_arguments=arguments)
+        assert len(y) * value(model).item() == pytest.approx(expected, abs=1e-6)
 
 
 def test_bad_targets_are_refused():

@@ -1,0 +1,107 @@
+"""Predict the latent process at every training row from the other groups, at fixed parameters.
+
+All functions return ``[2, n]``: the posterior means less the prior mean, and the posterior variances.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+from ..approximations import Approximation, VecchiaKernel
+from ..approximations.cache import NeighborData
+from ..approximations.seams import ApproximateCovariance
+from ..approximations.search import NeighborSearch
+from ..approximations.vecchia import krige
+from ..approximations.vif import InducingPosterior, predict_with_basis
+from ..laplace.latent import solve_latents
+from ..laplace.mode import find_mode
+from ..laplace.pseudo_data import gaussian_data
+from ..neighbors.outside import OutsideIndex
+from ..operators.base import check_dense
+
+# A mode or a posterior at the inducing points takes a pass over all rows for each round. There are at most
+# this many rounds, or as many as pass over this many rows in all.
+_ROUNDS, _ROUND_ROWS = 20, 200_000
+# A row whose noise is this many times its variance has no effect on the others.
+_IGNORED = 1e12
+# The most rows whose neighbours are in memory at once.
+_CHUNK = 2**17
+
+
+def count_rounds(groups: Tensor) -> int:
+    """Return the number of rounds. If it is below that of the groups, each leaves out several."""
+    return min(int(groups.max()) + 1, max(_ROUNDS, _ROUND_ROWS // len(groups)))
+
+
+def gaussian(prior: MultivariateNormal, noise: Tensor, residual: Tensor, groups: Tensor) -> Tensor:
+    """Predict under a Gaussian likelihood with ``[1]`` or ``[n]`` noise variances."""
+    covariance = prior.lazy_covariance_matrix
+    if isinstance(covariance, ApproximateCovariance):
+        return _approximate(covariance.kernel, covariance, noise, residual, groups)
+    check_dense(len(groups), "cross_validate with a plain kernel", "Wrap the kernel in VecchiaKernel.")
+    # Given the other rows, a group's precision is its block of the joint precision.
+    precision = covariance.add_diagonal(noise).cholesky().to_dense().cholesky_inverse()
+    solved, result = precision @ residual, residual.new_empty(2, len(groups))
+    for rows in groups.argsort().split(groups.bincount().tolist()):
+        block = precision[rows[:, None], rows].inverse()
+        result[:, rows] = torch.stack([residual[rows] - block @ solved[rows], block.diagonal()])
+    result[1] -= noise
+    return result
+
+
+def _approximate(
+    kernel: Approximation, prior: ApproximateCovariance, noise: Tensor, residual: Tensor, groups: Tensor
+) -> Tensor:
+    """Predict each row as ``kernel`` would a new point, from neighbours outside its group."""
+    # A diagonal that the model adds acts as noise at the neighbours, but is part of the latent process.
+    added = 0 if prior.noise is None else prior.noise
+    covariance, x, noise = kernel.select_entry(prior.x1, noise + added, ())
+    cache = kernel.cache_for(covariance, x, noise, ())[0]
+    sort, n = cache.ordering.sort, len(x)
+    ordered_noise, residual, groups = sort(noise) if len(noise) > 1 else noise, sort(residual), sort(groups)
+    search = NeighborSearch(kernel, covariance, cache, ordered_noise)
+    outside, k = OutsideIndex(cache.index, groups, search.metric), min(kernel.num_prediction_neighbors, n - 1)
+    rounds, result = groups % (count_rounds(groups) if kernel.rank else 1), residual.new_empty(2, n)
+    if kernel.rank:
+        data, basis = kernel.ordered_data(covariance, x, noise, ()), kernel.basis(covariance, x)
+        huge = _IGNORED * (covariance.diagonal(cache.x) + ordered_noise).max()
+    for turn in range(int(rounds.max()) + 1):
+        left_out = rounds == turn
+        if kernel.rank:
+            stream = kernel.stream(covariance, data._replace(noise=ordered_noise + huge * left_out))
+            z = InducingPosterior.from_sums(stream.sums(residual.masked_fill(left_out, 0).unsqueeze(1)))
+        for rows in left_out.nonzero().squeeze(1).split(_CHUNK):
+            local = NeighborData(cache.x, ordered_noise, residual, search.for_validation(k, rows, outside))
+            if kernel.rank:
+                prediction = predict_with_basis(covariance, basis, z, local, cache.x[rows])
+            else:
+                prediction = krige(covariance, local, cache.x[rows])
+            result[:, rows] = torch.stack(prediction[:2])
+    mean, variance = cache.ordering.unsort(result.mT).mT
+    return torch.stack([mean, variance + added])
+
+
+def laplace(model: Any, prior: MultivariateNormal, groups: Tensor) -> Tensor:
+    """Predict under a `LaplaceGP`. Each round finds the mode again without its rows' targets."""
+    targets = model.train_targets
+    _, (latent,) = solve_latents(model, model.likelihood, prior, targets, model.training_arguments())
+    exact, rounds = latent.mode.posterior.exact, groups % count_rounds(groups)
+    result = latent.mode.values.new_empty(2, len(groups))
+    for turn in range(int(rounds.max()) + 1):
+        left_out = rounds == turn
+        mode = find_mode(latent.prior, replace(latent.data, left_out=left_out), latent.mode.state)
+        points = latent.data.points[left_out]
+        result[0, left_out] = mode.values[points]
+        if exact:
+            result[1, left_out] = mode.posterior.variances()[points]
+    if not exact:
+        # The iterative solver's variances are noisy estimates. Kriging from the neighbours' Gaussian
+        # pseudo-observations gives variances that are a few per cent too large.
+        covariance, noise = prior.lazy_covariance_matrix, gaussian_data(model, prior, targets, ())[1]
+        kernel = covariance.kernel
+        local = VecchiaKernel(kernel.base_kernel, kernel.num_neighbors, kernel.num_prediction_neighbors)
+        result[1] = _approximate(local, covariance, noise, torch.zeros_like(noise), groups)[1]
+    return result
