@@ -100,7 +100,8 @@ def test_it_works_with_no_compiler_and_a_read_only_install_and_home(built):
     finally:
         run("chmod", "-R", "u+w", site, home)
     assert done.stdout.startswith("gpytorch-st ") and len(done.stdout.splitlines()) == 1
-    (note,) = [line for line in done.stderr.splitlines() if not line.startswith(" ")]
+    wait, note = [line for line in done.stderr.splitlines() if not line.startswith(" ")]
+    assert "is compiling its loops" in wait and "NUMBA_CACHE_DIR" in wait
     assert "KeOps cannot run" in note and "no C++ compiler" in note
     assert not list(scratch.glob("keops*"))
 

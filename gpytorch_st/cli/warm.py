@@ -9,7 +9,7 @@ import gpytorch
 import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import Kernel, LinearKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import Kernel, LinearKernel, RBFKernel, RQKernel, ScaleKernel
 from torch import Tensor
 
 from .._compiled import products
@@ -65,7 +65,9 @@ def _vecchia(x: Tensor) -> None:
 
 
 def _other_kernels(x: Tensor) -> None:
-    _evaluate(x, VecchiaKernel(_base() + LinearKernel(), 10))
+    # Only the second is stationary, and shares pairs between times.
+    for kernel in _base() + LinearKernel(), _base() * RQKernel():
+        _evaluate(x, VecchiaKernel(kernel, 10))
 
 
 def _inducing_points(x: Tensor) -> None:

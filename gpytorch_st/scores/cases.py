@@ -1,9 +1,9 @@
 """Scores of predictive distributions, with one value for each observation."""
 
 import numpy as np
+import scipy
 import torch
 from numpy.typing import ArrayLike
-from scipy.special import log_ndtr, ndtr
 from torch.distributions import Distribution, MultivariateNormal, Normal
 
 from ..likelihoods import ZeroCensoredPowerNormal
@@ -63,7 +63,7 @@ def log_score(observed: Values, forecast: Distribution) -> np.ndarray:
     y, loc, scale, power = _parameters(observed, forecast)
     if power is None:
         return np.square((y - loc) / scale) / 2 + np.log(scale) + LOG_SQRT_2PI
-    return -log_ndtr(np.where(y > 0, loc, -loc) / scale)
+    return -scipy.special.log_ndtr(np.where(y > 0, loc, -loc) / scale)
 
 
 def pit(observed: Values, forecast: Distribution) -> np.ndarray:
@@ -141,7 +141,7 @@ def _cdf_limits(observed: Values, forecast: Distribution) -> tuple[np.ndarray, n
     if not isinstance(forecast, _NORMAL):
         return general.cdf_limits(_observations(observed, forecast), forecast)
     y, loc, scale, power = _parameters(observed, forecast)
-    high = ndtr(((y if power is None else y ** (1 / power)) - loc) / scale)
+    high = scipy.special.ndtr(((y if power is None else y ** (1 / power)) - loc) / scale)
     return high if power is None else np.where(y > 0, high, 0.0), high
 
 
@@ -198,7 +198,9 @@ def checked(**named: Values) -> list[np.ndarray]:
 def normal_crps(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """Return the CRPS of normal forecasts in closed form. The arguments are not checked."""
     z = (y - mean) / sd
-    return sd * (z * (2 * ndtr(z) - 1) + 2 * np.exp(-z * z / 2 - LOG_SQRT_2PI) - 1 / np.sqrt(np.pi))
+    return sd * (
+        z * (2 * scipy.special.ndtr(z) - 1) + 2 * np.exp(-z * z / 2 - LOG_SQRT_2PI) - 1 / np.sqrt(np.pi)
+    )
 
 
 def _censored_crps(y: np.ndarray, loc: np.ndarray, scale: np.ndarray, power: np.ndarray) -> np.ndarray:
@@ -213,7 +215,7 @@ def _censored_crps(y: np.ndarray, loc: np.ndarray, scale: np.ndarray, power: np.
     at_zero, at_observed = -mu / sigma, (amount ** (1 / exponent) - mu) / sigma
     below = _integral(rows, np.maximum(at_zero, -_NEAR), np.minimum(at_observed, _FAR), -1)
     above = _integral(rows, np.maximum(at_observed, -_FAR), np.full_like(at_observed, _NEAR), 1)
-    return (amount * ndtr(at_zero) ** 2 + below + above).reshape(np.shape(y))
+    return (amount * scipy.special.ndtr(at_zero) ** 2 + below + above).reshape(np.shape(y))
 
 
 def _integral(rows: np.ndarray, start: np.ndarray, stop: np.ndarray, side: int) -> np.ndarray:
@@ -232,5 +234,5 @@ def _integral(rows: np.ndarray, start: np.ndarray, stop: np.ndarray, side: int) 
         width = stop[part] - start[part]
         z = start[part, None] + width[:, None] * nodes
         gap = np.maximum(loc + scale * z, 0) ** power - y
-        total[part] = side * width * ((ndtr(-side * z) * gap * np.exp(-z * z / 2)) @ weights)
+        total[part] = side * width * ((scipy.special.ndtr(-side * z) * gap * np.exp(-z * z / 2)) @ weights)
     return total

@@ -12,8 +12,12 @@ MODULES = [gst, gst.distributed, gst.stations, gst.scores, gst.plots]
 PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in module.__all__}
 PUBLIC["gpytorch_st.SpaceTimeRegressor"] = gst.SpaceTimeRegressor
 PUBLIC["gpytorch_st.likelihoods.LaplaceLikelihood"] = gst.likelihoods.LaplaceLikelihood
+PUBLIC["gpytorch_st.likelihoods.LatentMixture"] = gst.likelihoods.LatentMixture
+PUBLIC["gpytorch_st.kernels.AnisotropicKernel"] = gst.kernels.AnisotropicKernel
 # Users receive these from a function, whose example shows them.
 RESULTS = (
+    gst.CrossValidation,
+    gst.likelihoods.LatentMixture,
     gst.Explanation,
     gst.FitResult,
     gst.distributed.Ranks,

@@ -144,7 +144,7 @@ def test_inducing_points_are_clustered_across_the_date_line(choose):
 def test_bad_input_is_refused(wrap):
     with pytest.raises(ValueError, match="between -90 and 90.*lon_dim"):
         objective(Model(X[:, [1, 0, 2]], Y, wrap(KERNELS["gneiting"]())))
-    with pytest.raises(ValueError, match="different columns of the inputs, which have 3"):
+    with pytest.raises(ValueError, match="must differ, and be among the inputs' 3"):
         objective(Model(X, Y, wrap(gst.SphereKernel(far(), lat_dim=3))))
     with pytest.raises(ValueError, match="radius"):
         gst.SphereKernel(far(), radius=0)
