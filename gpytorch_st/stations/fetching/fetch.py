@@ -11,11 +11,11 @@ import pandas as pd
 from tqdm import tqdm
 
 from ..reading.dates import parse_day
-from ..reading.files import load_bytes
 from ..reading.ghcn import NATIVE_UNITS
 from ..reading.read import read_places, read_sources
 from ..reading.report import ReadReport, count, list_some, setting
 from ..reading.table import ReadOptions
+from ..reading.unpacking import load_bytes
 from .archive import Archive, NotOnServer, default_cache
 
 NCEI = "https://www.ncei.noaa.gov/pub/data/ghcn/daily"

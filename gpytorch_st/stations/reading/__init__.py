@@ -2,10 +2,14 @@
 
 A source passes through these modules, which ``read.py`` calls in turn:
 
-1. ``files`` finds, decompresses and decodes it.
-2. ``sources`` detects its format, and ``delimited`` or ``ghcn`` splits it into a ``RawTable`` of cells.
-3. ``tidy`` names the columns and parses them, with ``columns``, ``dates``, ``numbers`` and ``units``.
-4. ``merging`` joins the sources and resolves duplicate rows.
+1. Load it: ``files`` finds and decodes it, and ``unpacking`` opens archives and workbooks.
+2. Find the table: ``sources`` detects the format, and ``delimited``, ``netcdf`` or ``ghcn`` makes a
+   ``RawTable`` of cells. ``metadata`` reads the text around it.
+3. Reshape it: ``layouts`` gives wide and long tables a row for each station and time.
+4. Name and parse the columns: ``tidy``, with ``columns``, ``vocabulary``, ``dates``, ``numbers`` and
+   ``positions``.
+5. Read the units: ``values``, with ``units``. Then ``hours`` makes days.
+6. Join the sources: ``merging``, which also resolves duplicate rows.
 
 Every step records what it assumed or dropped in a ``ReadReport``.
 """

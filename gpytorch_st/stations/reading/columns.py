@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 
 from .report import setting
 from .units import QUANTITIES, find_unit
+from .vocabulary import find_columns
 
 KEYS = ("station", "date", "lon", "lat")
 DATE_PARTS = ("year", "month", "day")
@@ -67,6 +68,7 @@ def canonical(label: object) -> str:
 
 def name_columns(labels: Iterable[object], chosen: Mapping[str, str]) -> list[str]:
     """Return each header's tidy name. ``chosen`` maps tidy names to headers, overriding the aliases."""
+    labels = list(labels)
     texts = [normalize_label(label) for label in labels]
     overrides = {normalize_label(label): canonical(name) for name, label in chosen.items()}
     claims = [(overrides[text], -1) if text in overrides else _lookup(split_unit(text)[0]) for text in texts]
@@ -82,14 +84,33 @@ def name_columns(labels: Iterable[object], chosen: Mapping[str, str]) -> list[st
             names.append(re.sub(r"[\W_]+", "_", text))
         else:
             names.append(f"{text}_original" if text in best else text)
+    _name_by_words(labels, names, set(overrides.values()))
     return names
 
 
+def _name_by_words(labels: list[object], names: list[str], chosen: set[str]) -> None:
+    """Look for the keys that no standard spelling names, and name them in place."""
+    for group in [("station",), DATE_PARTS, ("date",), ("lon", "lat"), ("x", "y")]:
+        has_date, has_position = not missing_columns(names, ["date"]), "lon" in names
+        if (has_date and group[0] in ("year", "date")) or (has_position and group[0] == "x"):
+            continue
+        free = [
+            "" if name in {*KEYS, *QUANTITIES, *chosen} else label
+            for label, name in zip(labels, names, strict=True)
+        ]
+        found = {name: find_columns(free, name) for name in group if name not in names}
+        if all(found.values()):
+            for name, positions in found.items():
+                names[positions[0]] = name
+
+
 def missing_columns(names: Iterable[str], required: Iterable[str]) -> list[str]:
-    """Return the required columns that ``names`` lacks. Year, month and day together count as a date."""
+    """Return the required columns that ``names`` lacks. A date may be in parts, and a position x and y."""
     present = set(names)
     if present.issuperset(DATE_PARTS):
         present.add("date")
+    if present.issuperset("xy"):
+        present |= {"lon", "lat"}
     return [name for name in required if name not in present]
 
 

@@ -23,7 +23,7 @@ _CLOCK = re.compile(
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 _ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b(?: of)?")
-_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:\.0|t?\d{4}(?:\d\d)?z?)?")
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:\.0|t?\d\d(?:\d\d){0,2}z?)?")
 _ORDERS = ("dmy", "mdy", "ymd")
 _SERIAL_ZERO = datetime.date(1899, 12, 30)
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from ..limits import COLUMNS
 from .columns import NotATable, missing_columns, missing_columns_error, name_columns
 from .report import ReadReport, count
 from .table import RawTable
@@ -17,6 +18,24 @@ _DELIMITERS = ",;\t| "
 _MAX_TITLE_LINES = 200
 # Python strings take several times the memory of a pandas column, so convert them in chunks.
 _CHUNK_ROWS = 50_000
+_DATE = re.compile(
+    r"(?:\d{1,4}[-./]\d\d?[-./]\d{2,4}|(?:1[789]|2\d)\d\d[01]\d[0-3]\d(?:\d\d){0,3}"
+    r"|\d\d?[-. ]+[a-z]{3,9}[-., ]+\d{2,4}|[a-z]{3,9}\.? \d\d?,? \d{4})(?:[ t].*)?",
+    re.IGNORECASE,
+)
+
+
+def looks_like_date(cell: str) -> bool:
+    """Return whether a cell has the form of a date, which need not exist."""
+    return bool(_DATE.fullmatch(cell.strip()))
+
+
+def check_width(lines: list[str], name: str) -> None:
+    """Refuse text with more columns than the limit."""
+    for line in lines:
+        if len(line) > COLUMNS.value:
+            width = 1 + (max(map(line.count, _DELIMITERS[:-1])) or len(line.split()) - 1)
+            COLUMNS.check(width, f"{name} has {width:,} columns")
 
 
 def head(text: str) -> list[str]:
@@ -93,17 +112,84 @@ def _split_with_arrow(text: str, delimiter: str, labels: list[str], categorical:
 
 def split(
     text: str, name: str, kinds: Sequence[Sequence[str]], chosen: Mapping[str, str], report: ReadReport
-) -> RawTable:
-    """Split text into a table. The header is the first line that has all the columns of one of ``kinds``."""
-    lines = head(text)
-    position, delimiter, labels = _find_header(lines, name, kinds, chosen)
+) -> tuple[RawTable, str]:
+    """Return the table in a text, and any legend below it.
+
+    The header is the first line that has all the columns of one of ``kinds``. If a kind has a date, the
+    line above the first row with a date will also do.
+    """
+    lines, dated = head(text), any("date" in kind for kind in kinds)
+    position, delimiter, labels = (dated and _header_above_dates(lines, chosen)) or _find_header(
+        lines, name, kinds, chosen
+    )
+    if legend := _legend(text, delimiter, name_columns(labels, chosen)):
+        report.tally(
+            name,
+            "skipped a legend or notes of {} below the table",
+            len(legend.strip().split("\n")),
+            "line",
+            warn=True,
+        )
+        text = text[: -len(legend)]
     cells = split_rows(text, position + 1, delimiter, labels, name, report)
     # Data loggers put units on a second header line, which is recognised by having no digit.
     second = cells.iloc[0].tolist()
     if len(cells) > 1 and not re.search(r"\d", "".join(second)):
         labels = [_with_unit(label, unit.strip(" ()[]")) for label, unit in zip(labels, second, strict=True)]
         cells = cells.iloc[1:]
-    return RawTable(name, cells.set_axis(labels, axis=1), "line", "".join(lines[:position]))
+    return RawTable(name, cells.set_axis(labels, axis=1), "line", "".join(lines[:position])), legend
+
+
+def _header_above_dates(lines: list[str], chosen: Mapping[str, str]) -> tuple[int, str, list[str]] | None:
+    """Find the header of a table without a station's column, which has one station or one in each column."""
+    found = None
+    for (position, line), delimiter in itertools.product(enumerate(lines), _DELIMITERS):
+        labels = split_line(line.strip(" \n") if delimiter == " " else line, delimiter)
+        if len(labels) < 2 or any(map(looks_like_date, labels[:4])):
+            continue
+        # Units, or the stations' coordinates, may come between the header and the first date.
+        below = [split_line(each, delimiter) for each in lines[position + 1 : position + 8] if each.strip()]
+        below = [row for row in below if len(row) >= len(labels) - 1]
+        names = name_columns(labels, chosen) if below else []
+        if not missing_columns(names, ("station", "date")):
+            return None
+        if found or not names or (delimiter == " " and not _is_aligned(lines[position:])):
+            continue
+        if "date" in names:
+            column = names.index("date")
+            is_header = any(looks_like_date(row[column]) for row in below if len(row) > column)
+        elif names[0] in ("", "day") and looks_like_date(below[0][0]):
+            is_header, labels[0] = True, "date"
+        else:
+            is_header = not missing_columns(names, ["date"])
+        found = (position, delimiter, labels) if is_header else None
+    return found
+
+
+def _legend(text: str, delimiter: str, names: list[str]) -> str:
+    """Return the lines below the last row of data, if they follow an empty line or have words for a date."""
+    if "date" not in names:
+        return ""
+    column, lines = names.index("date"), text[-20_000:].splitlines(keepends=True)[1:]
+    start = len(lines)
+    for number in reversed(range(len(lines))):
+        row = [cell.strip() for cell in split_line(lines[number], delimiter)]
+        date, filled = row[column] if len(row) > column else "", sum(map(bool, row))
+        numbered = sum(bool(re.match(r"[-+]?\d", cell)) for cell in row)
+        if numbered > 1 or (re.match(r"\d", date) and not column) or (looks_like_date(date) and filled > 2):
+            break
+        if (
+            not filled
+            or re.search(r"[^\W\d]{3} |^[^\W\d]{5}", date)
+            or filled == 1
+            and not numbered
+            and len(row[0]) > 20
+        ):
+            start = number
+    else:
+        return ""
+    legend = "".join(lines[start:])
+    return legend if legend.strip(_DELIMITERS + '"\n') else ""
 
 
 def _with_unit(label: str, unit: str) -> str:
@@ -120,6 +206,9 @@ def _find_header(
         if not line.strip() or not (labels := split_line(line, delimiter)):
             continue
         names = name_columns(labels, chosen)
+        if sum(map(looks_like_date, labels)) > 1 or {"year", "month"} <= set(names) and len(names) > 30:
+            # The days run across the table.
+            names.append("date")
         missing = min((missing_columns(names, required) for required in kinds), key=len)
         # Skip a title such as `Station, date of issue` that has a wider header below it.
         if not missing and missing_columns(names, ("lon", "lat")) and _is_title(lines[position:], delimiter):

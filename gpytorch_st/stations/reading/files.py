@@ -1,16 +1,9 @@
-"""Find files, decompress them and decode their text."""
+"""Find files and decode their text."""
 
-import bz2
 import codecs
 import glob
-import gzip
-import io
-import lzma
 import os
 import re
-import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import charset_normalizer
@@ -18,6 +11,7 @@ import charset_normalizer
 from .report import ReadReport, setting
 
 _ENDINGS = {".csv", ".tsv", ".tab", ".txt", ".dat", ".dly", ".parquet", ".pq", ".gz", ".bz2", ".xz", ".zip"}
+_ENDINGS |= {".nc", ".nc4", ".xlsx", ".xls", ".ods"}
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -31,13 +25,7 @@ _CODE_PAGES = [
     *(f"cp{number}" for number in (*range(1250, 1258), 866, 874, 932, 949)),
     *("big5", "euc_jp", "gb18030", "koi8_r"),
 ]
-_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-}
 _HANJA = re.compile(r"[\u4e00-\u9fff\uf900-\ufaff]")
-_SPREADSHEET = "{} is a spreadsheet workbook. Save the sheet as CSV."
 
 
 def expand(name: str) -> list[str]:
@@ -57,47 +45,6 @@ def expand(name: str) -> list[str]:
     # `**` matches both the folders and their files, so keep only the files.
     files = [each for each in matches if not os.path.isdir(each)]
     return files or [file for folder in matches for file in expand(folder)]
-
-
-def load_bytes(path: Path) -> bytes:
-    """Return a file's content, unpacked if it is compressed, whatever its name says."""
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Name the files in it.")
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist.")
-    data = path.read_bytes()
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(_SPREADSHEET.format(path))
-    if data.startswith(b"PK\x03\x04"):
-        return _unzip(data, path)
-    for mark, decompress in _COMPRESSIONS.items():
-        if data.startswith(mark):
-            with unpacking(path):
-                return decompress(data)
-    return data
-
-
-@contextmanager
-def unpacking(path: str | Path) -> Iterator[None]:
-    """Report any error of a decompression library as a damaged file. Their error types vary."""
-    try:
-        yield
-    except (MemoryError, ImportError):
-        raise
-    except Exception as error:
-        raise ValueError(f"{path} is damaged or cut off ({error}). Get a fresh copy.") from error
-
-
-def _unzip(data: bytes, path: Path) -> bytes:
-    with unpacking(path):
-        archive = zipfile.ZipFile(io.BytesIO(data))
-    names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
-    if {"[Content_Types].xml", "content.xml"} & set(names):
-        raise ValueError(_SPREADSHEET.format(path))
-    if len(names) != 1:
-        raise ValueError(f"{path} holds {len(names)} files. Unpack it and name the tables.")
-    with unpacking(path):
-        return archive.read(names[0])
 
 
 def decode(data: bytes, name: str, encoding: str | None, report: ReadReport) -> str:

@@ -17,9 +17,10 @@ from .dates import parse_dates
 from .numbers import cells_matching, clean, parse_numbers
 from .report import ReadReport, setting
 from .table import RawTable, ReadOptions
-from .tidy import as_text, standardize
+from .tidy import as_text
+from .values import standardize
 
-STATION_ID = r"[A-Z]{2}[A-Z0-9][A-Z0-9_-]{8}"
+STATION_ID = r"[A-Z]{2}[A-Z0-9][A-Za-z0-9_-]{8}"
 # The elements that are read, with their native units. The others' units differ between formats.
 NATIVE_UNITS = {"tmax": "0.1C", "tmin": "0.1C", "tavg": "0.1C", "tobs": "0.1C", "prcp": "0.1mm"}
 ELEMENT = re.compile(
@@ -70,6 +71,16 @@ def report_left_out(source: str, element: str, number: int, report: ReadReport) 
         report.tally(source, text, number, "value", example=f"such as {element.upper()}")
 
 
+def note_hours(element: str, stations: pd.Index, cells: pd.Series, report: ReadReport) -> None:
+    """Record each station's last time of observation, from cells that end in one such as ``0700``."""
+    codes, distinct = pd.factorize(cells)
+    matches = [re.search(r"(?:^|,)([0-2]?\d)([0-5]\d)(?:\.0)?$", clean(cell)) for cell in distinct.tolist()]
+    hours = np.array([*(int(m[1]) + int(m[2]) / 60 if m else np.nan for m in matches), np.nan])[codes]
+    if (known := hours <= 24).any():
+        latest = pd.Series(hours[known]).groupby(stations[known]).last()
+        report.observation_hours.setdefault(element, {}).update(latest.to_dict())
+
+
 def split_records(text: str, name: str, report: ReadReport) -> RawTable | None:
     """Split a file by year or by station, with or without a header. Return ``None`` for other text."""
     for position, line in enumerate(head := delimited.head(text)):
@@ -109,6 +120,10 @@ def records_from_header(table: RawTable) -> RawTable | None:
         return None
     if twice := [name for name in _COLUMNS if names.count(name) > 1]:
         raise ValueError(f"{table.name} has several columns for {twice[0]}. Remove all but one.")
+    # Any other long table has words for its elements, or coordinates or units of its own.
+    coded = cells_matching(table.cells.iloc[:, names.index("element")], lambda e: bool(ELEMENT.fullmatch(e)))
+    if coded.mean() < 0.5 or ("qflag" not in names and {"lon", "unit", "units"} & set(names)):
+        return None
     records = _records_table(table.name, table.cells.set_axis(names, axis=1), native="qflag" in names)
     return replace(records, row_word=table.row_word)
 
@@ -161,6 +176,8 @@ def tidy_records(table: RawTable, options: ReadOptions, report: ReadReport) -> p
     keep &= within
     cells, column, stations, dates = cells[keep], column[keep], stations[keep], dates[keep]
     values = _converted_values(table, cells, column, options, report)
+    for i, name in enumerate(NATIVE_UNITS if "obstime" in cells else ()):
+        note_hours(name, ids.take(stations[column == i]), cells["obstime"][column == i], report)
     keep = ~np.isnan(values)
     return _pivot(ids, stations[keep], dates[keep], column[keep], values[keep])
 

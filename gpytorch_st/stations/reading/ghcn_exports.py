@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .columns import canonical, name_columns, normalize_label
-from .ghcn import ELEMENT, NATIVE_UNITS, STATION_ID, rejected_by_flags, report_left_out
+from .ghcn import ELEMENT, NATIVE_UNITS, STATION_ID, note_hours, rejected_by_flags, report_left_out
 from .numbers import MISSING, cells_matching, clean, parse_numbers
 from .report import ReadReport, setting
 from .table import RawTable, ReadOptions
@@ -42,6 +42,11 @@ def prepare(table: RawTable, options: ReadOptions, report: ReadReport) -> RawTab
             number = (~cells_matching(columns[i], lambda text: text in MISSING or text == "-9999")).sum()
             report_left_out(table.name, names[i], number, report)
             kept.remove(i)
+    stations, element = pd.Index(columns[names.index("station")]), ""
+    for name, column in zip(names, columns, strict=True):
+        element = _attributes_of(name) or (element if _key(name) in _FLAG_COLUMNS else name)
+        if element in NATIVE_UNITS and (_attributes_of(name) or _key(name) == "timeofobservation"):
+            note_hours(element, stations, column, report)
     raw = {names[i]: columns[i] for i in kept if names[i] in NATIVE_UNITS}
     values = {name: parse_numbers(table, column, name, options.decimal, None) for name, column in raw.items()}
     for name in [name for name in values if name in flags]:

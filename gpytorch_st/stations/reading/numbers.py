@@ -25,6 +25,10 @@ _NUMBER = {
     for mark, group in (".,", ",.")
 }
 _HEMISPHERE = re.compile(r"([nsew]?) ?([\d.,]+) ?°? ?([nsew]?)")
+_SEXAGESIMAL = re.compile(
+    r"""([nsew+-]?) ?(\d{1,3}) ?(?:[°od:] ?| )(\d\d?(?:[.,]\d+)?)"""
+    r"""(?: ?(?:['′m:] ?| )(\d\d?(?:[.,]\d+)?))? ?['′"”]{0,2} ?([nsew]?)"""
+)
 
 
 class NotANumber(ValueError):
@@ -98,6 +102,9 @@ def parse_numbers(
     for i, text in enumerate(texts):
         if text in MISSING:
             continue
+        if is_angle and (degrees := _sexagesimal(text, name)) is not None:
+            values[i] = degrees
+            continue
         cell_mark = stated
         if cell_mark is None and _AMBIGUOUS_MARK.fullmatch(text):
             cell_mark = text[-4] if is_angle else mark or ("." if "." in text else None)
@@ -127,6 +134,17 @@ def _replace_symbols(text: str, name: str) -> str:
             return ("-" if match[1] + match[3] == negative else "") + match[2]
         return text.rstrip("° ")
     return text
+
+
+def _sexagesimal(text: str, name: str) -> float | None:
+    """Return the degrees in text such as ``47°22'34"n`` or ``-8:32:28``, or None for other text."""
+    if not (match := _SEXAGESIMAL.fullmatch(text)):
+        return None
+    side, (positive, negative) = match[1] + match[5], "ew" if name == "lon" else "ns"
+    degrees, minutes, seconds = (float((part or "0").replace(",", ".")) for part in match.group(2, 3, 4))
+    if max(minutes, seconds) > 60 or side not in ("", "+", "-", positive, negative):
+        return None
+    return (-1 if side in ("-", negative) else 1) * (degrees + minutes / 60 + seconds / 3600)
 
 
 def first_text(column: pd.Series) -> str:

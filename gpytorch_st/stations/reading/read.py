@@ -1,5 +1,6 @@
 """The reader's entry points, `read` and ``read_places``."""
 
+import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -16,12 +17,15 @@ from .columns import (
     normalize_label,
 )
 from .files import expand
+from .layouts import ABOVE, reshape
 from .merging import merge
+from .positions import parse_positions
 from .report import ReadReport, count, setting
-from .sources import Source, load_table
+from .sources import Source, is_dataset, load_table, load_tables
 from .table import RawTable, ReadOptions
-from .tidy import check_units_option, tidy_observations, tidy_places, tidy_station_list
+from .tidy import tidy_observations, tidy_places, tidy_station_list
 from .units import QUANTITIES
+from .values import check_units_option
 
 _OBSERVATIONS, _STATION_LIST = ("station", "date"), ("station", "lon", "lat")
 
@@ -37,14 +41,17 @@ def read(
     encoding: str | None = None,
     conflicts: str = "error",
     presumed_zeros: str = "drop",
+    crs: str | int | None = None,
+    variable: str | None = None,
+    to_daily: bool | Mapping[str, str] = False,
 ) -> pd.DataFrame:
-    """Read tables of daily station observations into one checked DataFrame.
+    """Read station observations into one checked DataFrame.
 
     The options are needed only where a file is ambiguous, and the error then names the one to set.
 
     Args:
-        paths: A CSV, TSV, Parquet or GHCN-Daily file (possibly compressed), a folder, a pattern, a
-            DataFrame, or several of these. Lists of stations may be among them.
+        paths: A text table, workbook, NetCDF, Parquet or GHCN-Daily file (possibly compressed), a folder, a
+            pattern, a DataFrame, an xarray Dataset, or several of these. Lists of stations may be among them.
         stations: ``ghcnd-stations.txt``, or a table of ``station``, ``lon``, ``lat`` and any further columns.
         columns: Headers that are not recognised, by tidy name: ``{"station": "Messstelle"}``.
         units: ``"metric"``, ``"imperial"`` or ``"tenths"`` for all columns whose header has no unit, or units
@@ -55,6 +62,10 @@ def read(
         conflicts: What to do when rows of one station and day disagree: ``"error"``, ``"drop"`` the
             values in conflict, or keep the ``"last"``.
         presumed_zeros: ``"drop"`` or ``"keep"`` what GHCN-Daily flags as missing, presumed zero.
+        crs: The system of projected coordinates in the files, such as ``"EPSG:25832"``.
+        variable: What a table holds whose columns are stations or days, such as ``"tmax"``.
+        to_daily: Whether to turn hourly rows into days: maxima, minima, totals or means, as each column's
+            name implies. A dict sets the rule for some columns: ``{"wind": "max"}``.
 
     Returns:
         One row for each station and day, sorted by date and station: ``station`` (text), ``date``, ``lon``
@@ -62,7 +73,8 @@ def read(
         in mm and elevation in m. ``attrs["report"]`` is a text saying what was read, assumed and dropped.
 
     Raises:
-        ValueError: If a file is ambiguous or malformed, or has impossible coordinates or conflicting rows.
+        ValueError: If a file is ambiguous, malformed or beyond a limit, or has impossible coordinates or
+            conflicting rows.
 
     Warns:
         DataWarning: If anything but an empty or repeated row was dropped.
@@ -78,7 +90,18 @@ def read(
         0       A 2020-01-31 -90.0  40.0  10.0
     """
     check_units_option(units)
-    options = ReadOptions(columns or {}, units, date_format, decimal, encoding, conflicts, presumed_zeros)
+    options = ReadOptions(
+        columns or {},
+        units,
+        date_format,
+        decimal,
+        encoding,
+        conflicts,
+        presumed_zeros,
+        crs,
+        variable,
+        to_daily,
+    )
     return read_sources(paths, stations, options, ReadReport())
 
 
@@ -89,11 +112,13 @@ def read_sources(
     report: ReadReport,
 ) -> pd.DataFrame:
     """Do the work of `read`, given its options as one object and a report to add to."""
-    tables, lists, headers = [], [], set()
+    tables, planes, headers = [], [], set()
+    lists, above = list[pd.DataFrame](), list[pd.DataFrame]()
     lacking: dict[str, ValueError] = {}
-    for table in _tables(paths, [_OBSERVATIONS, _STATION_LIST], options, report):
+    loaded = _tables(paths, [_OBSERVATIONS, _STATION_LIST], options, report)
+    for whole, table in ((each, part) for each in loaded for part in reshape(each, options, report)):
         labels = table.cells.columns
-        headers |= set(map(normalize_label, labels))
+        headers |= set(map(normalize_label, [*whole.cells.columns, *labels]))
         names = name_columns(labels, options.columns)
         if missing := missing_columns(names, KEYS):
             error = missing_columns_error(table.name, missing, labels)
@@ -101,19 +126,31 @@ def read_sources(
                 error = ValueError(f"{table.name} has no coordinates.")
             lacking.setdefault(missing[0], error)
         if missing == ["date"] and not set(names) & (QUANTITIES.keys() - {"elevation"}):
-            lists.append(tidy_station_list(table, options, report))
+            (above if table.form == ABOVE else lists).append(tidy_station_list(table, options, report))
         elif table.form and "element" in labels:
             tables.append(ghcn.tidy_records(table, options, report))
         else:
             tables.append(tidy_observations(ghcn_exports.prepare(table, options, report), options, report))
+            headers_of = dict(zip(names, map(normalize_label, labels), strict=True))
+            planes.append((table.name, tables[-1], {axis: headers_of.get(axis, axis) for axis in "xy"}))
     for table in () if stations is None else _tables(stations, [_STATION_LIST], options, report):
         headers |= set(map(normalize_label, table.cells.columns))
         lists.append(tidy_station_list(table, options, report))
+    # A list of the user's own overrides one in a file's title.
+    listed = {station for each in lists for station in each["station"]}
+    lists += [each[~each["station"].isin(listed)] for each in above]
     for name, label in options.columns.items():
         if normalize_label(label) not in headers:
             raise ValueError(f"columns takes {canonical(name)} from {label!r}, but no table has that header.")
     if not tables:
         raise ValueError(f"{lacking.get('date', ' '.join(report.concerns))} No observations were found.")
+    for name, rows, own_names in planes:
+        if lists:
+            rows.columns = [own_names.get(column, column) for column in rows]
+        elif {"x", "y"} <= {*rows} and rows["lon"].isna().all():
+            plane = RawTable(name, rows[["x", "y"]])
+            rows[["lon", "lat"]] = parse_positions(plane, plane.cells, {}, options, report).to_numpy()
+            del rows["x"], rows["y"]
     if "lon" in lacking and not lists and all(rows["lon"].isna().all() for rows in tables):
         raise ValueError(
             f"{lacking['lon']} A list of stations can supply them: "
@@ -123,6 +160,9 @@ def read_sources(
     rows["station"] = rows["station"].astype(str)
     report.note(_overview(rows))
     rows.attrs = {"report": "\n".join(report.lines)}
+    if report.observation_hours:
+        # As text, because pandas copies attributes at every step.
+        rows.attrs["observation_hours"] = json.dumps(report.observation_hours)
     report.issue_warning(stacklevel=4)
     return rows
 
@@ -139,15 +179,19 @@ def _tables(
     paths: Source | Iterable[Source], kinds: list[tuple[str, ...]], options: ReadOptions, report: ReadReport
 ) -> Iterator[RawTable]:
     """Load one source at a time, so that only one is in memory as text."""
-    single = isinstance(paths, str | os.PathLike | pd.DataFrame) or not isinstance(paths, Iterable)
+    single = (
+        isinstance(paths, str | os.PathLike | pd.DataFrame)
+        or not isinstance(paths, Iterable)
+        or is_dataset(paths)
+    )
     source = None
     for source in [paths] if single else paths:  # type: ignore[union-attr]
         if not isinstance(source, str | os.PathLike):
-            yield load_table(source, kinds, options, report)
+            yield from load_tables(source, kinds, options, report)
             continue
         for each in expand(os.fspath(source)):
             try:
-                yield load_table(each, kinds, options, report)
+                yield from load_tables(each, kinds, options, report)
             except NotATable:
                 # A folder may hold a README too.
                 if not os.path.isdir(os.path.expanduser(source)):

@@ -26,10 +26,15 @@ class _Finding:
 
 
 class ReadReport:
-    """A list of findings. A finding that several files share takes one line, to keep the report short."""
+    """A list of findings. A finding that several files share takes one line, to keep the report short.
+
+    Attributes:
+        observation_hours: By variable and station, the latest hour at which a source says that it was read.
+    """
 
     def __init__(self) -> None:
         self._findings: dict[tuple[str, str], _Finding] = {}
+        self.observation_hours: dict[str, dict[str, float]] = {}
 
     @property
     def lines(self) -> list[str]:

@@ -2,52 +2,107 @@
 
 import io
 import os
-from collections.abc import Sequence
-from pathlib import Path
-from typing import TypeAlias
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypeAlias, Union
 
 import pandas as pd
 
-from . import delimited, ghcn
-from .files import decode, load_bytes, unpacking
+from ..limits import COLUMNS
+from . import delimited, ghcn, netcdf
+from .columns import NotATable
+from .files import decode
+from .metadata import descriptions
 from .report import ReadReport
 from .table import RawTable, ReadOptions
+from .unpacking import NETCDF, PARQUET, check_size, load_parts, unpacking
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+if TYPE_CHECKING:
+    import xarray
+
+Source: TypeAlias = Union[str, os.PathLike[str], pd.DataFrame, "xarray.Dataset"]
+Kinds: TypeAlias = Sequence[Sequence[str]]
 
 
-def load_table(
-    source: Source, kinds: Sequence[Sequence[str]], options: ReadOptions, report: ReadReport
-) -> RawTable:
-    """Load a source's cells. The format is detected from the content, not from the file name.
+def is_dataset(source: object) -> bool:
+    """Return whether ``source`` is an xarray Dataset, without importing xarray."""
+    return type(source).__module__.startswith("xarray") and hasattr(source, "data_vars")
 
-    Delimited text that is not GHCN-Daily must have all the columns of one of ``kinds``.
+
+def load_tables(source: Source, kinds: Kinds, options: ReadOptions, report: ReadReport) -> Iterator[RawTable]:
+    """Load the cells of each table in a source. The format is detected from the content, not from the name.
+
+    The header of delimited text is the first line with all the columns of one of ``kinds``.
     """
     if isinstance(source, pd.DataFrame):
-        return _from_frame(source, "DataFrame")
+        yield _from_frame(source, "DataFrame")
+        return
+    if is_dataset(source):
+        yield netcdf.from_dataset(source, "Dataset")
+        return
     if not isinstance(source, str | os.PathLike):
-        raise TypeError(f"Expected a path or a pandas DataFrame, not {type(source).__name__}.")
-    name = os.fspath(source)
-    data = load_bytes(Path(name).expanduser())
-    if data.startswith(b"PAR1"):
-        with unpacking(name):
-            frame = pd.read_parquet(io.BytesIO(data), engine="pyarrow", page_checksum_verification=True)
-        return _from_frame(frame, name)
-    text = decode(data, name, options.encoding, report)
-    del data
-    start = "".join(delimited.head(text)).replace("\xa0", " ")
+        raise TypeError(
+            f"Expected a path, a pandas DataFrame or an xarray Dataset, not {type(source).__name__}."
+        )
+    failure, found = NotATable(f"{source} is empty."), False
+    for name, data, has_others in load_parts(os.fspath(source)):
+        try:
+            if data.startswith(PARQUET):
+                table = _from_parquet(data, name)
+            elif data.startswith(NETCDF):
+                table = netcdf.from_bytes(data, name)
+            else:
+                text, data = decode(data, name, options.encoding, report), b""
+                table, text = _from_text(text, name, kinds, options, report), ""
+        except NotATable as error:
+            failure = error
+            if has_others:
+                report.tally(name, "skipped, having neither observations nor a list of stations", warn=True)
+        else:
+            found = True
+            yield table
+    if not found:
+        raise failure
+
+
+def load_table(source: Source, kinds: Kinds, options: ReadOptions, report: ReadReport) -> RawTable:
+    """Load the only table in a source."""
+    first, *others = load_tables(source, kinds, options, report)
+    if others:
+        raise ValueError(f"{first.name} and {others[0].name} both hold a table. Give a file with one.")
+    return first
+
+
+def _from_text(text: str, name: str, kinds: Kinds, options: ReadOptions, report: ReadReport) -> RawTable:
+    lines = delimited.head(text)
+    delimited.check_width(lines, name)
+    start = "".join(lines).replace("\xa0", " ")
     if ghcn.DLY.search(start):
         return ghcn.split_dly(text, name, report)
     if ghcn.STATION_LIST.search(start):
         return ghcn.split_station_list(text, name, report)
-    return ghcn.split_records(text, name, report) or delimited.split(
-        text, name, kinds, options.columns, report
-    )
+    if records := ghcn.split_records(text, name, report):
+        return records
+    table, legend = delimited.split(text, name, kinds, options.columns, report)
+    return replace(table, notes=descriptions(f"{table.title}\n{legend}", table.cells.columns))
+
+
+def _from_parquet(data: bytes, name: str) -> RawTable:
+    import pyarrow.parquet
+
+    with unpacking(name):
+        about = pyarrow.parquet.read_metadata(io.BytesIO(data))
+        # Parquet stores repeated values in next to no space, so only the size counts.
+        size = 8 * about.num_rows * about.num_columns
+        check_size(name, size, size)
+        frame = pd.read_parquet(io.BytesIO(data), engine="pyarrow", page_checksum_verification=True)
+    return _from_frame(frame, name)
 
 
 def _from_frame(frame: pd.DataFrame, name: str) -> RawTable:
     if frame.empty:
         raise ValueError(f"{name} has no rows.")
+    COLUMNS.check(frame.shape[1], f"{name} has {frame.shape[1]:,} columns")
     if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
         frame = frame.rename_axis("date")
     levels = [level for level in frame.index.names if level is not None and level not in frame.columns]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 CONFLICT_RULES = ("error", "drop", "last")
+DAILY_RULES = ("max", "min", "mean", "sum", "direction")
 
 
 @dataclass
@@ -21,6 +22,7 @@ class RawTable:
         units: The units that the file format fixes, by tidy name. No option overrides them.
         unit_ambiguity: Why columns without a unit cannot be assumed to be metric. Empty if they can.
         form: The name of the GHCN-Daily format. Empty for other tables.
+        notes: What the source says about its columns, by normalised header.
     """
 
     name: str
@@ -30,6 +32,7 @@ class RawTable:
     units: Mapping[str, str] = field(default_factory=dict)
     unit_ambiguity: str = ""
     form: str = ""
+    notes: Mapping[str, str] = field(default_factory=dict)
 
     def where(self, number: int) -> str:
         """Return a row's location for a message, such as ``obs.csv, line 7``."""
@@ -51,6 +54,9 @@ class ReadOptions:
     encoding: str | None = None
     conflicts: str = "error"
     presumed_zeros: str = "drop"
+    crs: str | int | None = None
+    variable: str | None = None
+    to_daily: bool | Mapping[str, str] = False
     period: tuple[np.datetime64, np.datetime64] | None = None
     elements: Sequence[str] | None = None
 
@@ -61,6 +67,11 @@ class ReadOptions:
             raise ValueError(f"conflicts must be one of {', '.join(CONFLICT_RULES)}, not {self.conflicts!r}.")
         if self.presumed_zeros not in ("drop", "keep"):
             raise ValueError(f"presumed_zeros must be drop or keep, not {self.presumed_zeros!r}.")
+        rules = self.to_daily.values() if isinstance(self.to_daily, Mapping) else ()
+        if isinstance(self.to_daily, str) or not set(rules) <= set(DAILY_RULES):
+            raise ValueError(
+                f"to_daily must be True or a dict of {', '.join(DAILY_RULES)}, not {self.to_daily!r}."
+            )
 
     def within(self, dates: np.ndarray) -> np.ndarray:
         """Return a mask of the dates that lie in the period."""

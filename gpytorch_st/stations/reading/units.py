@@ -40,7 +40,8 @@ QUANTITIES = {
 SYSTEMS = {"metric": ("C", "mm", "m"), "imperial": ("F", "in", "ft"), "tenths": ("0.1C", "0.1mm", "m")}
 
 _WORDS = {
-    "celsius": "c",
+    r"kg(?:/m\W*2|m\W*-2)": "mm",
+    "celsius|centigrade": "c",
     "fahrenheit": "f",
     "kelvin": "k",
     "millimet(?:er|re)s?": "mm",
@@ -49,8 +50,15 @@ _WORDS = {
     "inch(?:es)?": "in",
     "feet": "ft",
     "tenths?(?:of)?|0,1|1/10": "0.1",
-    "deg(?:rees?)?|°|^o|/d(?:ay)?$": "",
+    "deg(?:rees?)?|graden|grad|°|º|^o|/d(?:ay)?$|d(?:ay)?-1$": "",
 }
+
+
+def unit_of(name: str) -> str | None:
+    """Return the unit of a tidy table's column: the standard one, or what its name gives in brackets."""
+    if name in QUANTITIES:
+        return QUANTITIES[name].base.replace("C", "°C")
+    return match[1] if (match := re.search(r"[(\[]([^()\[\]]+)[)\]]$", name)) else None
 
 
 def find_unit(quantity: Quantity, spelling: str) -> str | None:

@@ -78,7 +78,7 @@ def test_sentinels_and_impossible_values_are_dropped_aloud():
         rows = read(raw)
     assert_allclose(rows["tmax"], [np.nan, np.nan, -9.9, np.nan, np.nan])
     assert_allclose(rows["prcp"], [np.nan, 99.9, np.nan, 0, 2])
-    assert_allclose(rows["flow"], [np.nan, 999, -99, 1, 2])
+    assert_allclose(rows["flow"], [np.nan, np.nan, np.nan, 1, 2])
     for line in ("3 sentinel values of tmax", "1 impossible value of prcp (-1; first at row 3)"):
         assert line in rows.attrs["report"] and line in str(caught[0].message)
 

@@ -1,0 +1,145 @@
+"""Load a file's bytes within the limits: unpack it, and split an archive or a workbook into its parts."""
+
+import bz2
+import csv
+import datetime
+import gzip
+import io
+import lzma
+import re
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..limits import COLUMNS, EXPANSION, LINE, MEGABYTES, LimitError
+
+NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+PARQUET = b"PAR1"
+_ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_CHUNK = 2**22
+# Smaller content cannot exhaust the memory, however well it is packed.
+_HARMLESS = 10**8
+# The memory that the workbook's reader takes for each cell up to the last one, even if it is empty.
+_CELL_BYTES = 64
+
+
+@contextmanager
+def unpacking(path: str | Path) -> Iterator[None]:
+    """Report any error of a decompression library as a damaged file. Their error types vary."""
+    try:
+        yield
+    except (MemoryError, ImportError, LimitError):
+        raise
+    except Exception as error:
+        raise ValueError(f"{path} is damaged or cut off ({error}). Get a fresh copy.") from error
+
+
+def check_size(name: str, size: float, packed: float) -> None:
+    """Refuse ``size`` bytes of content that came from ``packed`` bytes, if they exceed the limits."""
+    MEGABYTES.check(size / 1e6, f"{name} is too large")
+    if size > _HARMLESS:
+        EXPANSION.check(size / max(packed, 1), f"{name} is too large for the packed file that holds it")
+
+
+def load_bytes(path: Path) -> bytes:
+    """Return a file's content, unpacked if it is a gzip, bzip2 or xz file, whatever its name says."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Name the files in it.")
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist.")
+    size = path.stat().st_size
+    check_size(str(path), size, size)
+    with path.open("rb") as file:
+        start = file.peek(8)
+        for mark, decompressed in _COMPRESSIONS.items():
+            if start.startswith(mark):
+                with unpacking(path):
+                    # The size of a pipe is unknown.
+                    return _read(decompressed(file), str(path), size or float("inf"))
+        return _read(file, str(path), float("inf"))
+
+
+def _read(stream: Any, name: str, packed: float) -> bytes:
+    """Read a stream in chunks, and stop as soon as it or one of its lines is too long."""
+    content, line, binary = io.BytesIO(), 0, None
+    for chunk in iter(partial(stream.read, _CHUNK), b""):
+        if binary is None:
+            binary = chunk.startswith((*NETCDF, PARQUET, _ZIP, _OLD_WORKBOOK, *_COMPRESSIONS))
+        content.write(chunk)
+        check_size(name, content.tell(), packed)
+        # Pieces are no longer than the limit, so a longer line must reach the end of one.
+        for start in () if binary else range(0, len(chunk), LINE.value):
+            piece = chunk[start : start + LINE.value]
+            first = re.search(rb"[\r\n]", piece)
+            line += first.start() if first else len(piece)
+            LINE.check(line, f"{name} has a line that is too long", "Check that it is a table")
+            if first:
+                line = len(piece) - 1 - max(piece.rfind(b"\n"), piece.rfind(b"\r"))
+    return content.getvalue()
+
+
+def load_parts(name: str) -> Iterator[tuple[str, bytes, bool]]:
+    """Yield the name and content of a file, or of each member or sheet, and whether there are others."""
+    data = load_bytes(Path(name).expanduser())
+    if data.startswith(_OLD_WORKBOOK):
+        yield from _sheets(data, name)
+    elif not data.startswith(_ZIP):
+        # The caller can then free the bytes once it has decoded them.
+        held, data = [data], b""
+        yield name, held.pop(), False
+    else:
+        with unpacking(name):
+            archive = zipfile.ZipFile(io.BytesIO(data))
+        members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
+        check_size(name, sum(member.file_size for member in members), len(data))
+        if {"[Content_Types].xml", "content.xml"} & {member.filename for member in members}:
+            _check_extent(archive, name)
+            yield from _sheets(data, name)
+            return
+        for member in members:
+            part = name if len(members) == 1 else f"{name}/{member.filename}"
+            with unpacking(name):
+                content = _read(archive.open(member), part, len(data))
+            yield part, content, len(members) > 1
+
+
+def _check_extent(archive: zipfile.ZipFile, name: str) -> None:
+    """Refuse a sheet with a cell so far down and to the right that its rectangle would fill the memory."""
+    for sheet in [each for each in archive.namelist() if re.search(r"worksheets/[^/]*xml$", each)]:
+        with unpacking(name):
+            cells = re.findall(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>', archive.read(sheet))
+        letters = max({column for column, _ in cells}, key=lambda column: (len(column), column), default=b"")
+        width = sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters)))
+        COLUMNS.check(width, f"{name} has too many columns")
+        height = max((int(row) for _, row in cells), default=0)
+        MEGABYTES.check(width * height * _CELL_BYTES / 1e6, f"{name} has too many cells")
+
+
+def _sheets(data: bytes, name: str) -> Iterator[tuple[str, bytes, bool]]:
+    """Yield each sheet as text with tabs, so that its table is found as in any other file."""
+    from python_calamine import CalamineWorkbook
+
+    with unpacking(name):
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    for title in book.sheet_names:
+        with unpacking(name):
+            rows = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+        text = io.StringIO()
+        csv.writer(text, delimiter="\t", lineterminator="\n").writerows(map(_cell, row) for row in rows)
+        yield f"{name}, sheet {title}", text.getvalue().encode(), len(book.sheet_names) > 1
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        # A workbook stores the id 7 as 7.0.
+        return f"{value:.15g}"
+    # A time of midnight must be written like the other times.
+    return value.isoformat() if isinstance(value, datetime.date) else " ".join(str(value).split())

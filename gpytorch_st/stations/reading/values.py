@@ -1,0 +1,178 @@
+"""Convert numeric columns to °C, mm and m.
+
+Impossible values and sentinels (codes for missing data, such as -9999) are replaced by NaN.
+"""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from .columns import canonical, normalize_label, split_unit
+from .report import ReadReport, setting
+from .table import RawTable, ReadOptions
+from .units import HEIGHT, QUANTITIES, SYSTEMS, Quantity, find_unit
+from .vocabulary import in_tenths, trace_code, unit_in
+
+_SENTINELS = [-99999, -9999.9, -9999, -999.99, -999.9, -999, 9999.9, 99999, 32767, -32767, -32768]
+# These can also be real values, so they are dropped only where implausible for the quantity.
+_NINES = [-99.99, -99.9, -99, -9.9, -9, 99, 99.9, 99.99, 999, 999.9, 999.99, 9999]
+_OTHER_UNITS = re.compile(
+    r"(?:°|deg\w*) ?f\b|fahrenheit|kelvin|\binch|tenths|\b0[.,]1 ?(?:mm|°|deg)", re.IGNORECASE
+)
+# If more than this share of the values is impossible, the unit is taken to be wrong.
+_SUSPECT_IF_ASSUMED, _SUSPECT_IF_STATED = 0.01, 0.25
+
+
+def standardize(
+    table: RawTable,
+    rows: pd.DataFrame,
+    labels: Mapping[str, object],
+    options: ReadOptions,
+    report: ReadReport,
+) -> None:
+    """Convert the numeric columns of ``rows`` to base units in place, and mask invalid values.
+
+    ``labels`` maps each column to its original header, which may state a unit.
+    """
+    names = [name for name in rows.select_dtypes("float") if name not in ("lon", "lat")]
+    units = {name: _stated_unit(table, name, labels[name], options) for name in names if name in QUANTITIES}
+    assumed = [name for name, unit in units.items() if unit is None and rows[name].notna().any()]
+    weather = [name for name in assumed if QUANTITIES[name] is not HEIGHT]
+    if weather and (unit_ambiguity := _unit_ambiguity(table, units)):
+        raise _unknown_unit(table, weather[0], unit_ambiguity)
+    for name in names:
+        values, note = rows[name], table.notes.get(normalize_label(labels[name]), "")
+        if (trace := trace_code(note)) is not None:
+            report.tally(table.name, f"took {{}} of {name} as 0", (values == trace).sum(), "trace")
+            values = values.mask(values == trace, 0.0)
+        sentinel = _among(values, _SENTINELS) | np.isinf(values.to_numpy())
+        if "date" in rows and (name == "prcp" or name not in QUANTITIES):
+            sentinel |= _far_nines(values.mask(sentinel).to_numpy(), name == "prcp" or in_tenths(note))
+        if name in units:
+            quantity = QUANTITIES[name]
+            unit = units[name] or quantity.base
+            zero, scale = quantity.units[unit]
+            converted = (values - zero) * scale
+            if unit != quantity.base:
+                # Without rounding, 222 tenths would become 22.200000000000003.
+                converted = converted.clip(-1e9, 1e9).round(12)
+            sentinel |= _among(values, _NINES) & ~converted.between(quantity.low, quantity.rare).to_numpy()
+            impossible = ~sentinel & ((converted < quantity.low) | (converted > quantity.high))
+            if name not in table.units:
+                _check_plausible(table, name, converted[~sentinel].dropna(), quantity, units[name])
+            _report_dropped(table, name, values[impossible], "impossible", report)
+            rows[name] = converted.mask(sentinel | impossible)
+            if unit != quantity.base:
+                report.tally(table.name, f"converted {name} from {unit} to {quantity.base}")
+        elif in_tenths(note):
+            rows[name] = values.mask(sentinel) / 10
+            report.tally(table.name, f"divided {name} by ten, as it is in tenths")
+        elif sentinel.any() or trace is not None:
+            rows[name] = values.mask(sentinel)
+        _report_dropped(table, name, values[sentinel], "sentinel", report)
+    if assumed:
+        taken = ", ".join(f"{name} in {QUANTITIES[name].base}" for name in assumed)
+        report.tally(table.name, f"no units stated; took {taken}")
+
+
+def _among(values: pd.Series, codes: list[float]) -> np.ndarray:
+    # Rounding recognises -999.9 even if it was once stored as float32.
+    return np.isin(values.to_numpy().clip(-1e9, 1e9).round(3), codes)
+
+
+def _far_nines(values: np.ndarray, plausible: bool) -> np.ndarray:
+    """Return a mask of the codes such as 999.9 that lie far from the column's other values.
+
+    A single 99 is as likely to be a real extreme, so it must recur. If ``plausible``, so must any code.
+    """
+    coded = np.isin(values.clip(-1e9, 1e9).round(3), _NINES)
+    others = values[~coded & ~np.isnan(values)]
+    if not coded.any() or not len(others):
+        return np.zeros(len(values), bool)
+    far = []
+    for code, number in zip(*np.unique(values[coded], return_counts=True), strict=True):
+        is_far = abs(code) > 2 * np.abs(others).max() or (code <= -99 and others.min() >= 0)
+        recurs = number >= 3 and len(others) >= 100
+        if is_far and (recurs or (not plausible and not -99 < code < 900)):
+            far.append(code)
+    return np.isin(values, far)
+
+
+def _stated_unit(table: RawTable, name: str, label: object, options: ReadOptions) -> str | None:
+    """Return a column's unit, or ``None`` if nothing states it.
+
+    In order of precedence: the file format, ``units`` by column, the header, a legend, and ``units``
+    as a system.
+    """
+    if name in table.units and not split_unit(label)[1]:
+        return table.units[name]
+    quantity = QUANTITIES[name]
+    given = options.units if isinstance(options.units, Mapping) else {}
+    spelling = next((unit for key, unit in given.items() if canonical(key) == name), None)
+    spelling = spelling or split_unit(label)[1]
+    if spelling:
+        if unit := find_unit(quantity, spelling):
+            return unit
+        raise _unknown_unit(table, name, f"{spelling!r} is not a unit that it can have")
+    if unit := unit_in(table.notes.get(normalize_label(label), ""), name):
+        return unit
+    if isinstance(options.units, str):
+        return next(unit for unit in SYSTEMS[options.units] if unit in quantity.units)
+    return None
+
+
+def _unit_ambiguity(table: RawTable, units: Mapping[str, str | None]) -> str | None:
+    """Return the reason, if any, why columns without a unit cannot be assumed to be metric."""
+    if match := _OTHER_UNITS.search(table.title):
+        return f"the title mentions {match[0]!r}"
+    for name, unit in units.items():
+        if unit in ("F", "in", "0.1C", "0.1mm"):
+            return f"{name} is in {unit}"
+    return table.unit_ambiguity or None
+
+
+def _check_plausible(
+    table: RawTable, name: str, values: pd.Series, quantity: Quantity, unit: str | None
+) -> None:
+    """Raise an error if so many values are out of range that the unit must be wrong."""
+    # No other unit explains values that are too low, so only high ones refute an assumed unit.
+    if unit is None:
+        suspect = (values > quantity.high).mean() > _SUSPECT_IF_ASSUMED
+        suspect = suspect or (values > quantity.rare).mean() > _SUSPECT_IF_STATED
+    else:
+        suspect = (~values.between(quantity.low, quantity.high)).mean() > _SUSPECT_IF_STATED
+    if suspect:
+        span = f"{values.min():g} to {values.max():g} {quantity.base}"
+        raise _unknown_unit(table, name, f"read as {unit or quantity.base}, it runs from {span}")
+
+
+def _unknown_unit(table: RawTable, name: str, reason: str) -> ValueError:
+    units = list(QUANTITIES[name].units)
+    return ValueError(
+        f"{table.name}: the unit of {name} is unclear: {reason}. "
+        f"Set {setting('units', units[1], name)} with one of {', '.join(units)}, "
+        f"or for all columns {setting('units', 'imperial')} with one of {', '.join(SYSTEMS)}."
+    )
+
+
+def _report_dropped(table: RawTable, name: str, values: pd.Series, kind: str, report: ReadReport) -> None:
+    if len(values):
+        examples = ", ".join(f"{value:g}" for value in values.unique()[:3])
+        example = f"{examples}; first at {table.row_word} {values.index[0]}"
+        report.tally(
+            table.name, f"dropped {{}} of {name}", len(values), f"{kind} value", example=example, warn=True
+        )
+
+
+def check_units_option(units: str | Mapping[str, str] | None) -> None:
+    """Refuse a ``units`` argument that would otherwise be ignored."""
+    if isinstance(units, str) and units not in SYSTEMS:
+        raise ValueError(
+            f"units must be one of {', '.join(SYSTEMS)}, not {units!r}. "
+            f"For one column, write {setting('units', 'F', 'tmax')}."
+        )
+    for key in units if isinstance(units, Mapping) else ():
+        if canonical(key) not in QUANTITIES:
+            raise ValueError(f"units can be set for {', '.join(QUANTITIES)}, but not for {key!r}.")
