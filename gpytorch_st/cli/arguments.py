@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._files import check_folder
+
 if TYPE_CHECKING:
     import pandas as pd
 _OPTIONS = ("preset", "method", "likelihood", "covariates", "num_neighbors", "num_inducing", "crs", "seed")
@@ -20,7 +22,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser, *, required: bool = T
         nargs="+" if required else "*",
         default=[],
         metavar="FILE",
-        help="tables (station, date, lon, lat, ...), GHCN-Daily files, folders or patterns",
+        help="tables (station, date, lon, lat, ...) as text, workbooks or NetCDF, folders or patterns",
     )
     parser.add_argument(
         "--stations",
@@ -50,6 +52,17 @@ def add_reading_arguments(parser: argparse.ArgumentParser, *, required: bool = T
         default="drop",
         help="what to do with GHCN-Daily's values that are missing, presumed zero (default: drop)",
     )
+    group.add_argument(
+        "--input-crs", metavar="CRS", help="of projected coordinates in the files, as EPSG:25832"
+    )
+    group.add_argument("--variable", metavar="NAME", help="what a table with a column for each station holds")
+    group.add_argument("--to-daily", action="store_true", help="turn hourly rows into days")
+    group.add_argument(
+        "--daily-rule",
+        action="append",
+        metavar="NAME=RULE",
+        help="the same, with max, min, mean, sum or direction for a column",
+    )
 
 
 def input_paths(arguments: argparse.Namespace) -> list[str]:
@@ -77,6 +90,9 @@ def read_observations(arguments: argparse.Namespace) -> "pd.DataFrame":
             encoding=arguments.encoding,
             conflicts=arguments.conflicts,
             presumed_zeros=arguments.presumed_zeros,
+            crs=arguments.input_crs,
+            variable=arguments.variable,
+            to_daily=_pairs("--daily-rule", arguments.daily_rule or []) or arguments.to_daily,
         )
     print(rows.attrs["report"], file=sys.stderr)
     return rows
@@ -94,7 +110,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--preset", help="default, or paper for the published model, which the other methods imply")
     add("--method", help="vecchia (default), vecchia_euclidean, fitc, fitc_kmeans or vif")
-    add("--likelihood", help="gaussian or zcptn (default: zcptn for prcp, else gaussian)")
+    add("--likelihood", help="gaussian, positive or zcptn (default: chosen from the data)")
     add(
         "--covariates",
         type=split_names,
@@ -105,6 +121,7 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add("--num-inducing", type=int, metavar="N", help="for FITC and VIF (default: 500)")
     add("--crs", help="a projected system, as EPSG:5070 (default: equal-area, centred)")
     add("--seed", type=int, help="of everything random (default: 0)")
+    add("--no-screen", dest="screen", action="store_false", help="keep wild values, stray dates and leaps")
     add("--device", help="where to compute, as cuda (default: cpu)")
 
 
@@ -124,7 +141,8 @@ def check_output(path: Path, inputs: Iterable[str] = (), flag: str = "--out") ->
         raise IsADirectoryError(f"{path} is a folder. Give {flag} a file name.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it, or change {flag}.")
-    if not os.access(path if path.exists() else path.parent, os.W_OK):
+    if path.exists() and not os.access(path, os.W_OK):
         raise PermissionError(f"{path} cannot be written. Change {flag}.")
+    check_folder(path, f"Change {flag}")
     if path.exists() and any(os.path.exists(name) and path.samefile(name) for name in inputs):
         raise ValueError(f"{path} is also an input, and would be overwritten. Change {flag}.")

@@ -64,6 +64,12 @@ def register(commands: argparse._SubParsersAction) -> None:
         metavar="HOURS",
         help="of the stations' day, as -6 (default: 0)",
     )
+    add(
+        "--observation-hour",
+        type=float,
+        metavar="HOUR",
+        help="when the gauges are read, as 7 (default: as the files say, or 24)",
+    )
     add("--accumulated", action=argparse.BooleanOptionalAction, help="whether rain adds up over each run")
     add_reading_arguments(parser)
     parser.set_defaults(run=run)
@@ -101,6 +107,7 @@ def run(arguments: argparse.Namespace) -> None:
             checkpoint=out / "checkpoint",
             distributed=True,
             device=arguments.device,
+            screen=arguments.screen,
             **model_options(arguments),
         )
     if join().rank:
@@ -142,4 +149,5 @@ def _source(paths: list[str], arguments: argparse.Namespace) -> Any:
         daily=arguments.grid_daily,
         utc_offset=arguments.utc_offset,
         accumulated=arguments.accumulated,
+        observation_hour=arguments.observation_hour,
     )

@@ -70,7 +70,7 @@ def _draw(forecast: pd.DataFrame, rows: pd.DataFrame, table: pd.DataFrame) -> Fi
     figure = Figure(figsize=(14, 4.4), layout="constrained")
     figure.suptitle("Daily maximum temperature (°C) on a simulated network")
     left, middle, right = figure.subplots(1, 3)
-    plots.forecast_map(forecast, rows, ax=left)
+    plots.forecast_map(forecast, rows, units="°C", ax=left)
     plots.fan_chart(forecast, rows, "tmax", forecast["station"].iloc[0], ax=middle)
     plots.skill_by_lead(table, ax=right).set_title(f"Error over {_ORIGINS} daily forecasts")
     return figure

@@ -110,7 +110,7 @@ def _checked_output(arguments: argparse.Namespace) -> Path:
     inputs = list(filter(None, [*input_paths(arguments), arguments.at]))
     check_output(out, filter(None, [*inputs, arguments.load]))
     if arguments.save:
-        check_output(arguments.save, inputs, "--save")
+        check_output(arguments.save.resolve(), inputs, "--save")
         if arguments.save.resolve() == out.resolve():
             raise ValueError(f"--save and --out are both {out}. Give them different names.")
     return out
@@ -118,7 +118,7 @@ def _checked_output(arguments: argparse.Namespace) -> Path:
 
 def _forecaster(arguments: argparse.Namespace) -> "Forecaster":
     """Return a forecaster fitted to the files, or a saved one that they have updated."""
-    from ..stations import DataWarning, Forecaster
+    from ..stations import DataWarning, Forecaster, ScreeningWarning
 
     options = model_options(arguments)
     if arguments.load:
@@ -138,8 +138,9 @@ def _forecaster(arguments: argparse.Namespace) -> "Forecaster":
         with warnings.catch_warnings():
             # The forecaster checks the rows again, and would repeat the report.
             warnings.simplefilter("ignore", DataWarning)
+            warnings.simplefilter("always", ScreeningWarning)
             if arguments.load:
-                forecaster.update(rows)
+                forecaster.update(rows, screen=arguments.screen)
             else:
-                forecaster.fit(rows)
+                forecaster.fit(rows, screen=arguments.screen)
     return forecaster

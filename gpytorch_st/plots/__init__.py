@@ -12,12 +12,11 @@ if _missing := [name for name in ("pandas", "matplotlib") if find_spec(name) is 
 
 from .figures import (
     correlation_by_distance,
-    error_map,
     fan_chart,
-    forecast_map,
     pit_reliability,
     skill_by_lead,
 )
+from .maps import error_map, forecast_map
 
 __all__ = [
     "correlation_by_distance",

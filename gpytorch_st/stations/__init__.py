@@ -11,6 +11,7 @@ from .fetching import fetch
 from .forecaster import Forecaster
 from .prediction import Prediction
 from .reading import DataWarning, read
+from .screening import ScreeningWarning
 from .simulated import simulated_network
 from .storage import write_csv
 from .verification import Backtest, HourlyGrid, backtest
@@ -21,6 +22,7 @@ __all__ = [
     "Forecaster",
     "HourlyGrid",
     "Prediction",
+    "ScreeningWarning",
     "backtest",
     "fetch",
     "read",

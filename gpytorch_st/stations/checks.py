@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from .limits import NEIGHBORS
 from .mean.climate import Covariates
 from .reading import canonical, read
 from .reading.columns import KEYS
@@ -69,6 +70,15 @@ def check_memory(settings: Settings, rows: int) -> None:
         )
 
 
+def check_neighbors(settings: Settings, rows: int) -> None:
+    """Raise a ValueError if a row would have more neighbours than the limit."""
+    if not settings.method.startswith("fitc"):
+        remedy = "The time grows with the cube of their number, and more than 60 hardly help. Use 30 to 60"
+        NEIGHBORS.check(
+            min(settings.num_neighbors, rows), f"num_neighbors is {settings.num_neighbors:,}", remedy
+        )
+
+
 def _total_memory() -> float:
     """Return the memory of the machine or its container in bytes, or infinity if it is unknown."""
     total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else np.inf
@@ -92,11 +102,16 @@ def observations(df: pd.DataFrame, settings: Settings) -> pd.DataFrame:
         raise ValueError(
             f"{target} holds text, such as {first_text(rows[target])!r}. Correct or empty those cells."
         )
-    if settings.censored and (least := rows[target].min()) < 0:
-        raise ValueError(
-            f"{target} goes down to {least:g}, but zcptn describes amounts. Choose the gaussian likelihood."
-        )
     return rows
+
+
+def check_amounts(rows: pd.DataFrame, settings: Settings) -> None:
+    """Raise a ValueError if the target is an amount and has negative values."""
+    if settings.likelihood != "gaussian" and (least := rows[settings.target].min()) < 0:
+        raise ValueError(
+            f"{settings.target} goes down to {least:g}, but {settings.likelihood} describes amounts. "
+            "Choose the gaussian likelihood."
+        )
 
 
 def check_fittable(rows: pd.DataFrame, settings: Settings) -> None:
@@ -133,8 +148,8 @@ def can_skip_reader(df: pd.DataFrame, settings: Settings, network: Network, cova
         low, high = (
             (quantity.low, quantity.rare) if quantity else (-_MAX_UNSUSPICIOUS_VALUE, _MAX_UNSUSPICIOUS_VALUE)
         )
-        if name == settings.target and settings.censored:
+        if name == settings.target and settings.likelihood != "gaussian":
             low = 0
-        if values.dtype != np.float64 or ((values < low) | (values > high)).any():
+        if values.dtype != np.float64 or ((values < low) | (values > high) | (values <= -99)).any():
             return False
     return True

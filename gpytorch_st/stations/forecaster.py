@@ -3,6 +3,7 @@
 import datetime
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +12,16 @@ import torch
 from numpy.typing import ArrayLike
 
 from .._checks import check_device
-from .checks import can_skip_reader, check_fittable, check_horizon, check_memory, observations
+from .amounts import choose_likelihood, choose_power, kind_of
+from .checks import (
+    can_skip_reader,
+    check_amounts,
+    check_fittable,
+    check_horizon,
+    check_memory,
+    check_neighbors,
+    observations,
+)
 from .mean.climate import Covariates
 from .prediction import (
     QUANTILES,
@@ -26,7 +36,9 @@ from .prediction import (
 from .projection import Projection
 from .reading import canonical
 from .reading.sources import Source
-from .reading.units import QUANTITIES
+from .screening import screen_for_fit, screen_for_update
+from .screening.calendar import check_season
+from .screening.findings import NOTHING_LEFT_OUT
 from .settings import Settings
 from .state import State, day_numbers
 from .storage import load_state, save_state
@@ -49,8 +61,8 @@ class Forecaster:
             method but ``"vecchia"`` implies ``"paper"``.
         method: The approximation: ``"vecchia"``, ``"vecchia_euclidean"``, ``"fitc"``, ``"fitc_kmeans"`` or
             ``"vif"``.
-        likelihood: ``"gaussian"``, or ``"zcptn"`` for amounts that are often zero. The default is
-            ``"zcptn"`` for ``prcp`` and ``"gaussian"`` otherwise.
+        likelihood: ``"gaussian"``, ``"positive"`` for amounts such as wind speeds, or ``"zcptn"`` for amounts
+            that are often zero, such as rain. By default `fit` chooses it from the name and the values.
         covariates: The columns that enter the mean. ``"koppen"`` takes climate zones from a map. By
             default, those of the paper's covariates that the data have.
         num_neighbors: The size of the conditioning sets of Vecchia and VIF. Forecasts use twice as many
@@ -77,6 +89,10 @@ class Forecaster:
         2  SIM0002 2021-01-21     1
     """
 
+    # Forecasters pickled by earlier releases lack these.
+    _chooses_likelihood = False
+    _left_out = NOTHING_LEFT_OUT
+
     def __init__(
         self,
         target: str,
@@ -95,7 +111,7 @@ class Forecaster:
         self.settings = Settings(
             target=target,
             method=method,
-            likelihood=likelihood or ("zcptn" if target == "prcp" else "gaussian"),
+            likelihood=likelihood or ("zcptn" if kind_of(target) == "prcp" else "gaussian"),
             covariates=covariates,  # type: ignore[arg-type]
             num_neighbors=num_neighbors,
             num_inducing=num_inducing,
@@ -105,7 +121,7 @@ class Forecaster:
             device=str(check_device(device)),
         )
         self._fitted: State | None = None
-        self._locator = Locator()
+        self._locator, self._chooses_likelihood = Locator(), likelihood is None
 
     @property
     def target(self) -> str:
@@ -118,25 +134,36 @@ class Forecaster:
         return pd.Timestamp(np.datetime64(self._state.last_day, "D"))
 
     @property
+    def left_out(self) -> pd.DataFrame:
+        """The ``station``, ``date``, ``value``, ``expected`` and ``reason`` of what was last left out."""
+        return self._left_out.copy()
+
+    @property
     def _state(self) -> State:
         if self._fitted is None:
             raise RuntimeError("This forecaster has not been fitted. Call fit(df) first.")
         return self._fitted
 
-    def fit(self, df: pd.DataFrame, *, progress: bool | None = None, warm: bool = False) -> "Forecaster":
+    def fit(
+        self, df: pd.DataFrame, *, progress: bool | None = None, warm: bool = False, screen: bool = True
+    ) -> "Forecaster":
         """Estimate the mean and the covariance. Any earlier data are forgotten.
 
         Args:
             df: Observations, in any form of DataFrame that `read` accepts.
             progress: Whether to show a progress bar. The default is that of `gpytorch_st.fit`.
             warm: Whether to start from the current parameters, if there are any.
+            screen: Whether to leave out wild values, and to refuse stray dates and changes of the unit.
 
         Returns:
             This forecaster.
 
         Raises:
             ValueError: If the target is absent, not numeric, constant or observed on fewer than 10 days, if
-                a covariate is unusable, or if there is too little memory.
+                a covariate is unusable, if there is too little memory, or if screening refuses the data.
+
+        Warns:
+            ScreeningWarning: If values are left out, or the rows are not daily.
 
         Example:
             >>> from gpytorch_st.stations import Forecaster, simulated_network
@@ -145,16 +172,26 @@ class Forecaster:
             >>> print(forecaster.last_date.date())
             2021-01-20
         """
-        settings = self.settings
-        rows = observations(df, settings)
-        check_memory(settings, int(rows[self.target].count()))
+        settings, left_out = self.settings, NOTHING_LEFT_OUT
+        rows, start = observations(df, settings), self._fitted.process if warm and self._fitted else None
+        check_neighbors(settings, size := int(rows[self.target].count()))
         check_fittable(rows, settings)
+        if start is None:
+            if self._chooses_likelihood:
+                likelihood = choose_likelihood(self.target, rows[self.target].dropna().to_numpy())
+                settings = replace(settings, likelihood=likelihood)
+            power = choose_power(rows, self.target) if settings.likelihood == "positive" else None
+            settings = replace(settings, power=power)
+        check_memory(settings, size)
         covariates = Covariates.choose(rows, settings, {canonical(c) for c in df.select_dtypes("category")})
-        start = self._fitted.process if warm and self._fitted else None
+        if screen:
+            rows, left_out = screen_for_fit(rows, settings, covariates)
+        check_amounts(rows, settings)
         self._fitted = State.fit(settings, rows, covariates, start, progress)
+        self.settings, self._left_out = settings, left_out
         return self
 
-    def update(self, df: pd.DataFrame) -> "Forecaster":
+    def update(self, df: pd.DataFrame, *, screen: bool = True) -> "Forecaster":
         """Add observations without estimating any parameter again.
 
         A value for a station and day already seen replaces the old one. New stations are treated as new
@@ -162,9 +199,16 @@ class Forecaster:
 
         Args:
             df: Observations, as for `fit`. Rows with an empty target can supply daily covariates.
+            screen: Whether to leave out wild values, and to refuse stray dates and changes of the unit.
 
         Returns:
             This forecaster.
+
+        Raises:
+            ValueError: If screening refuses the rows. The forecaster is then unchanged.
+
+        Warns:
+            ScreeningWarning: If values are left out, or the fit never saw their season.
 
         Example:
             >>> from gpytorch_st.stations import Forecaster, simulated_network
@@ -174,9 +218,14 @@ class Forecaster:
             >>> print(forecaster.update(new_row).last_date.date())
             2021-01-21
         """
-        state = self._state
+        state, left_out = self._state, NOTHING_LEFT_OUT
         if not (isinstance(df, pd.DataFrame) and df.empty):
-            self._fitted = state.updated(self._tidy(df))
+            rows = self._tidy(df)
+            if screen:
+                rows, left_out = screen_for_update(rows, state)
+            check_amounts(rows, self.settings)
+            self._fitted = state.updated(rows)
+        self._left_out = left_out
         return self
 
     def _tidy(self, df: pd.DataFrame) -> pd.DataFrame:
@@ -214,6 +263,7 @@ class Forecaster:
         check_horizon(horizon)
         state = self._state
         day = origin_day(origin, state.last_day)
+        check_season(day + np.arange(1, horizon + 1), state.seasons)
         return make_prediction(state, *self._locator(state.region, at, horizon), day, horizon)
 
     def forecast(
@@ -285,12 +335,7 @@ class Forecaster:
         levels, limits = name_columns(quantiles, thresholds)
         cells = grid_cells(lon, lat, horizon, covariates or {}, self._state.region.climate.covariates)
         points = self.predict(horizon, cells, origin=origin).to_xarray(levels.values(), limits.values())
-        dataset = unstack_grid(points, lon, lat).assign_attrs(target=self.target)
-        if self.target in QUANTITIES:
-            unit = QUANTITIES[self.target].base
-            for name in ("mean", "sd", *levels):
-                dataset[name].attrs["units"] = "degC" if unit == "C" else unit
-        return dataset
+        return unstack_grid(points, lon, lat)
 
     def correlation(self, distance_km: ArrayLike, lag_days: ArrayLike) -> np.ndarray:
         """Return the fitted correlation of `anomalies`, noise included and averaged over directions.
@@ -343,7 +388,9 @@ class Forecaster:
         has_value = rows[self.target].notna().to_numpy()
         rows = rows[has_value].reset_index(drop=True)
         x, mean, _ = region.rows(region.sites, station[has_value], day_numbers(rows["date"]))
-        anomaly = region.climate.effects.standardize(rows[self.target].to_numpy(), mean)
+        anomaly = region.climate.effects.standardize(
+            self.settings.to_latent(rows[self.target].to_numpy()), mean
+        )
         return rows[["station", "date"]].assign(x=x[:, 0], y=x[:, 1], anomaly=anomaly)
 
     def summary(self) -> str:
@@ -357,8 +404,10 @@ class Forecaster:
             Mean of tmax: a constant at each of 4 stations; elsewhere from coordinates
         """
         state = self._state
+        power = self.settings.power
+        modelled = f"{self.target} to the power 1/{power:g}" if power and power != 1 else self.target
         return (
-            f"{state.region.climate.summary(self.target)}\n"
+            f"{state.region.climate.summary(modelled)}\n"
             f"Forecasts use the last {len(state.recent.days)} days with data, "
             f"up to {self.last_date:%Y-%m-%d}\n"
             f"{state.process.summary()}"

@@ -22,6 +22,8 @@ from .models.paper import tensor
 from .reading import canonical, read_places
 from .reading.dates import parse_day
 from .reading.sources import Source
+from .reading.units import unit_of
+from .settings import Settings
 from .state import MeanModel, State
 
 if TYPE_CHECKING:
@@ -61,6 +63,16 @@ def _finite_numbers(values: Iterable[float], name: str) -> list[float]:
     return numbers.tolist()
 
 
+def _attributes(column: str, target: str) -> dict[str, str]:
+    """Return the ``long_name`` of a forecast's column, and its ``units`` if they are known."""
+    if column.startswith("p_"):
+        limit = column.removeprefix("p_above_").replace("p_wet", "0")
+        return {"long_name": f"probability that {target} exceeds {limit}", "units": "1"}
+    what = {"mean": "mean", "sd": "standard deviation"}.get(column) or f"{float(column[1:]):g}% quantile"
+    unit = unit_of(target)
+    return {"long_name": f"{what} of {target}"} | ({"units": unit.replace("°C", "degC")} if unit else {})
+
+
 @dataclass(frozen=True)
 class Prediction:
     """The predictive distribution of future observations, as returned by `Forecaster.predict`.
@@ -70,7 +82,7 @@ class Prediction:
 
     Attributes:
         index: The ``station``, ``date`` and ``lead`` of each row.
-        distribution: The ``[n]`` marginal distributions in float64: a torch ``Normal``, or for rain a
+        distribution: The ``[n]`` marginal distributions in float64: a torch ``Normal``, or for an amount a
             `ZeroCensoredPowerNormal`.
         baseline: The same from the fixed effects alone, without the Gaussian process.
         places: The ``station``, ``lon`` and ``lat`` of each place.
@@ -89,6 +101,7 @@ class Prediction:
     baseline: Marginals
     places: pd.DataFrame = field(repr=False)
     _covariance: Callable[[], Tensor] = field(repr=False)
+    _settings: Settings | None = field(default=None, repr=False)
 
     def _columns(self, quantiles: Iterable[float], thresholds: Iterable[float]) -> dict[str, np.ndarray]:
         levels, limits = name_columns(quantiles, thresholds)
@@ -96,9 +109,9 @@ class Prediction:
         columns = {"mean": marginals.mean, "sd": marginals.stddev}
         columns |= {name: marginals.icdf(tensor(level)) for name, level in levels.items()}
         if isinstance(marginals, ZeroCensoredPowerNormal):
-            columns |= {"p_wet": marginals.p_wet} | {
-                name: marginals.sf(limit) for name, limit in limits.items()
-            }
+            if self._settings is None or self._settings.censored:
+                columns["p_wet"] = marginals.p_wet
+            columns |= {name: marginals.sf(limit) for name, limit in limits.items()}
         else:
             scores = {name: (marginals.loc - limit) / marginals.scale for name, limit in limits.items()}
             columns |= {name: torch.special.log_ndtr(z).exp() for name, z in scores.items()}
@@ -123,7 +136,10 @@ class Prediction:
             >>> list(forecaster.predict(2).to_frame(quantiles=[0.9], thresholds=[0]))
             ['station', 'date', 'lead', 'mean', 'sd', 'q90', 'p_above_0']
         """
-        return pd.DataFrame({**dict(self.index.items()), **self._columns(quantiles, thresholds)})
+        table = pd.DataFrame({**dict(self.index.items()), **self._columns(quantiles, thresholds)})
+        if self._settings and (unit := unit_of(self._settings.target)):
+            table.attrs["units"] = unit
+        return table
 
     def to_xarray(
         self, quantiles: Iterable[float] = QUANTILES, thresholds: Iterable[float] = ()
@@ -135,7 +151,8 @@ class Prediction:
             thresholds: The values whose probabilities of being exceeded are wanted.
 
         Returns:
-            Variables over ``date`` and ``station``, with ``lead``, ``lon`` and ``lat`` as coordinates.
+            Variables over ``date`` and ``station``, with ``lead``, ``lon`` and ``lat`` as coordinates. It is
+            a time series by the CF conventions, with units where they are known.
 
         Example:
             >>> from gpytorch_st.stations import Forecaster, simulated_network
@@ -146,20 +163,33 @@ class Prediction:
         """
         import xarray as xr
 
-        count = len(self.places)
+        count, target = len(self.places), self._settings.target if self._settings else "the target"
         days = self.index.head(len(self.index) // count)
         return xr.Dataset(
             {
-                name: (("date", "station"), values.reshape(count, -1).T)
+                name: (("date", "station"), values.reshape(count, -1).T, _attributes(name, target))
                 for name, values in self._columns(quantiles, thresholds).items()
             },
             {
-                "date": days["date"].to_numpy(),
+                "date": ("date", days["date"].to_numpy(), {"standard_name": "time", "axis": "T"}),
                 "lead": ("date", days["lead"].to_numpy(), {"long_name": "days after the origin"}),
-                "station": self.places["station"].to_numpy(dtype=object),
-                "lon": ("station", self.places["lon"].to_numpy(), {"units": "degrees_east"}),
-                "lat": ("station", self.places["lat"].to_numpy(), {"units": "degrees_north"}),
+                "station": (
+                    "station",
+                    self.places["station"].to_numpy(dtype=object),
+                    {"cf_role": "timeseries_id"},
+                ),
+                "lon": (
+                    "station",
+                    self.places["lon"].to_numpy(),
+                    {"units": "degrees_east", "standard_name": "longitude"},
+                ),
+                "lat": (
+                    "station",
+                    self.places["lat"].to_numpy(),
+                    {"units": "degrees_north", "standard_name": "latitude"},
+                ),
             },
+            {"Conventions": "CF-1.8", "featureType": "timeSeries", "target": target},
         )
 
     def sample(self, num_samples: int, seed: int = 0) -> np.ndarray:
@@ -257,12 +287,16 @@ def make_prediction(
     site, lead = np.repeat(order, horizon), np.tile(np.arange(1, horizon + 1), len(order))
     rows, posterior = state.region.rows(sites, site, origin + lead), state.posterior
     effects, dates = state.region.climate.effects, (origin + lead).astype("datetime64[D]")
+    settings, (loc, scale) = state.process.settings, posterior.moments(rows)
     return Prediction(
         pd.DataFrame({"station": sites.names[site], "date": dates.astype("datetime64[s]"), "lead": lead}),
-        _marginals(*posterior.moments(rows), state.process.power),
-        _marginals(tensor(rows.mean), tensor(np.sqrt(effects.sd**2 + rows.variance)), effects.power),
+        _marginals(loc, scale * tensor(state.spread(origin + lead)), settings.power or state.process.power),
+        _marginals(
+            tensor(rows.mean), tensor(np.sqrt(effects.sd**2 + rows.variance)), settings.power or effects.power
+        ),
         table[["station", "lon", "lat"]].take(order).reset_index(drop=True),
         partial(posterior.covariance, rows, site),
+        settings,
     )
 
 
@@ -312,9 +346,10 @@ def unstack_grid(points: "xr.Dataset", lon: ArrayLike, lat: ArrayLike) -> "xr.Da
     grid = points.drop_dims("station").assign_coords(
         lat=("lat", y, points["lat"].attrs), lon=("lon", x, points["lon"].attrs)
     )
+    grid.attrs = {name: value for name, value in grid.attrs.items() if name != "featureType"}
     return grid.assign(
         {
-            name: (("date", "lat", "lon"), v.to_numpy().reshape(-1, y.size, x.size))
+            name: (("date", "lat", "lon"), v.to_numpy().reshape(-1, y.size, x.size), v.attrs)
             for name, v in points.items()
         }
     )

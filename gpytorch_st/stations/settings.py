@@ -3,18 +3,20 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
+
 from .._checks import check_choice, check_count
 from .reading import canonical
 from .reading.columns import KEYS
 
 METHODS = ("vecchia", "vecchia_euclidean", "fitc", "fitc_kmeans", "vif")
 PRESETS = ("default", "paper")
-LIKELIHOODS = ("gaussian", "zcptn")
+LIKELIHOODS = ("gaussian", "positive", "zcptn")
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `Forecaster`, validated. All but the device are saved as JSON.
+    """The arguments of `Forecaster`, validated. All but the device are saved.
 
     A file that lacks a field gets the default written here, so the default of a new field must describe the
     behaviour before that field existed. The defaults that users see are those of `Forecaster`.
@@ -30,6 +32,8 @@ class Settings:
     seed: int = 0
     preset: str = "paper"
     device: str = field(default="cpu", compare=False)
+    # With the likelihood "positive", the model describes `target ** (1 / power)`. A fit chooses it.
+    power: float | None = None
 
     def __post_init__(self) -> None:
         if self.target in KEYS:
@@ -50,8 +54,12 @@ class Settings:
             object.__setattr__(self, "covariates", names)
 
     def saved(self) -> dict[str, Any]:
-        """Return the settings that define the model, which holds on any device."""
-        return {name: value for name, value in asdict(self).items() if name != "device"}
+        """Return the arguments that define the model, which holds on any device."""
+        return {name: value for name, value in asdict(self).items() if name not in ("device", "power")}
+
+    def to_latent(self, y: np.ndarray) -> np.ndarray:
+        """Return the values that the model describes, which for a positive amount are its roots."""
+        return y.clip(0) ** (1 / self.power) if self.power else y
 
     @property
     def censored(self) -> bool:

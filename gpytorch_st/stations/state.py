@@ -4,17 +4,19 @@ The objects are immutable. Fitting and updating build new ones, so a failure lea
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from .mean.climate import Climate, Covariates, Sites, is_climate_normal, match_places
-from .mean.effects import Effects
+from .mean.effects import Effects, days_of_year
 from .mean.kriging import Places, RegressionKriging
+from .models.adaptation import Panel, PanelForecaster, spread_factors
 from .models.paper import Process, ProcessPosterior, Rows
 from .models.selection import choose_window, fit_process
+from .models.tuned import TunedProcess
 from .projection import Projection
 from .settings import Settings
 
@@ -223,9 +225,13 @@ class MeanModel:
         daily = daily.add(rows, network.ids.get_indexer(rows["station"]), covariates)
         station, day = ids.get_indexer(observed["station"]), day_numbers(observed["date"])
         values, _ = daily.lookup(places, places, np.arange(len(places.xy)), station, day)
-        # Climate normals have slope one, except for rain: amounts are not on the latent scale.
+        # Climate normals have slope one, except for amounts, which are not on the latent scale.
         is_offset = np.array(
-            [is_climate_normal(name, target) and not settings.censored for name in covariates.daily], bool
+            [
+                is_climate_normal(name, target) and settings.likelihood == "gaussian"
+                for name in covariates.daily
+            ],
+            bool,
         )
         y = observed[target].to_numpy()
         effects = Effects.fit(places.xy[: len(ids)], station, day, y, values, is_offset, settings.censored)
@@ -262,13 +268,17 @@ class State:
         region: The mean over the network's region.
         process: The Gaussian process of the departures from that mean.
         window: The least numbers of days with data and of rows that ``recent`` keeps.
-        recent: The observations that forecasts condition on.
+        recent: The observations that forecasts condition on, as `Settings.to_latent` gives them.
+        seasons: If the mean knows no seasons, the days of the year that the fit saw.
+        panel: For the default model, unless it is of rain, the anomalies that adjust its spread.
     """
 
     region: MeanModel
     process: Process
     window: tuple[int, int]
     recent: Ledger
+    seasons: tuple[int, ...] = ()
+    panel: Panel | None = None
 
     @classmethod
     def fit(
@@ -280,19 +290,54 @@ class State:
         progress: bool | None,
     ) -> "State":
         """Fit the mean, then the process, then the window, to tidy rows in time order."""
+        rows = rows.assign(**{settings.target: settings.to_latent(rows[settings.target].to_numpy())})
         region, observed = MeanModel.fit(settings, rows, covariates), rows.dropna(subset=settings.target)
         station, day = region.network.ids.get_indexer(observed["station"]), day_numbers(observed["date"])
         inputs, y = region.rows(region.sites, station, day), observed[settings.target].to_numpy()
         process = fit_process(settings, inputs, y, region.climate.effects, start, progress)
         window = choose_window(process, inputs, y)
-        return cls(region, process, window, Ledger().add(day, station, y))._trimmed()
+        normals = any(is_climate_normal(name, settings.target) for name in covariates.daily)
+        seasons = () if region.climate.seasonal.harmonics or normals else days_of_year(day)
+        panel = None
+        if isinstance(process, TunedProcess) and not settings.censored:
+            panel = Panel.choose(day, station, settings.seed).add(
+                day, station, process.standardize(inputs, y)
+            )
+        return cls(region, process, window, Ledger().add(day, station, y), seasons, panel)._trimmed()
 
     def updated(self, rows: pd.DataFrame) -> "State":
         """Return the state after more tidy rows, with the same parameters."""
         region, station = self.region.updated(rows)
-        y = region.climate.covariates.column(rows, self.process.settings.target)
-        recent = self.recent.add(day_numbers(rows["date"]), station, y)
-        return replace(self, region=region, recent=recent)._trimmed()
+        settings = self.process.settings
+        y = settings.to_latent(region.climate.covariates.column(rows, settings.target))
+        day, panel, known = day_numbers(rows["date"]), self.panel, ~np.isnan(y)
+        if panel is not None and isinstance(self.process, TunedProcess):
+            # Daily covariates are kept for the window only.
+            known &= day >= (min(self.recent.days) if region.daily.ledgers else -np.inf)
+            inputs = region.rows(region.sites, station[known], day[known])
+            panel = panel.add(day[known], station[known], self.process.standardize(inputs, y[known]))
+        state = replace(self, region=region, recent=self.recent.add(day, station, y), panel=panel)._trimmed()
+        if "_panel_forecaster" in vars(self) and region.sites is self.region.sites:
+            vars(state)["_panel_forecaster"] = self._panel_forecaster
+        return state
+
+    def spread(self, day: np.ndarray) -> np.ndarray:
+        """Return the factors by which recent misses adjust the standard deviations of ``[n]`` future days."""
+        return (
+            np.ones(len(day))
+            if self.panel is None
+            else spread_factors(self._log_factors, day - self.last_day)
+        )
+
+    @cached_property
+    def _panel_forecaster(self) -> PanelForecaster:
+        assert self.panel is not None and isinstance(self.process, TunedProcess)
+        return PanelForecaster(self.process, self.region.sites.places.xy[self.panel.stations])
+
+    @cached_property
+    def _log_factors(self) -> np.ndarray:
+        assert self.panel is not None
+        return self._panel_forecaster.log_factors(self.panel)
 
     def _trimmed(self) -> "State":
         """Drop the observations and daily covariates that have left the window."""
@@ -312,5 +357,5 @@ class State:
         return self.process.posterior(self.region.rows(self.region.sites, station, day), y)
 
     def __getstate__(self) -> dict[str, object]:
-        """Leave the cached posterior out of copies and pickles, because it is quick to rebuild."""
-        return {name: value for name, value in vars(self).items() if name != "posterior"}
+        """Leave what is cached out of copies and pickles, because it is quick to rebuild."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}

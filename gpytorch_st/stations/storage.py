@@ -20,16 +20,19 @@ import pandas as pd
 from .._files import replacing
 from .mean.climate import Climate, Covariates
 from .mean.effects import Effects
+from .models.adaptation import Panel
 from .models.paper import Process
 from .models.tuned import TunedProcess
 from .projection import Projection
 from .settings import Settings
 from .state import DailyCovariates, Ledger, MeanModel, Network, State
 
-_VERSION = 1
+_VERSION = 2
 _SIGNATURE = b"gpytorch_st forecaster "
 _PROCESS_KINDS: dict[str, type[Process]] = {"paper": Process, "tuned": TunedProcess}
 _LEDGER_ARRAYS = ("day", "station", "value")
+# What a file of version 1 means by lacking these entries.
+_SINCE_VERSION_2: dict[str, Any] = {"power": None, "seasons": [], "panel": None}
 _PARAMETER_PREFIX = "parameter."
 # Matches the start of text that a spreadsheet would run as a formula. A signed number is harmless.
 _FORMULA = re.compile(r"^(?![+-]\d+(?:\.\d+)?$)(?=\s*[=+\-@]|[\t\r])")
@@ -38,7 +41,7 @@ _FORMULA = re.compile(r"^(?![+-]\d+(?:\.\d+)?$)(?=\s*[=+\-@]|[\t\r])")
 def save_state(state: State, path: str | os.PathLike) -> None:
     """Write a forecaster's state to one file."""
     region, process, climate = state.region, state.process, state.region.climate
-    effects = climate.effects
+    effects, panel = climate.effects, state.panel
     header = {
         "settings": process.settings.saved(),
         # JSON has no infinity, which is the default radius.
@@ -48,13 +51,21 @@ def save_state(state: State, path: str | os.PathLike) -> None:
         "kind": next(name for name, kind in _PROCESS_KINDS.items() if type(process) is kind),
         "process": {"scale": process.scale, "converged": bool(process.converged)},
         "window": state.window,
+        "power": process.settings.power,
+        "seasons": state.seasons,
+        "panel": panel and {"stations": panel.stations.tolist(), "days": len(panel.anomalies)},
         "fitted_stations": _json_columns(climate.stations),
         "stations": _json_columns(region.network.table),
     }
     arrays = {"coefficients": effects.coefficients, "slopes": effects.slopes, "seen": region.network.seen}
     arrays |= {_PARAMETER_PREFIX + name: value for name, value in process.parameters().items()}
     daily = {f"daily{i}": ledger for i, ledger in enumerate(region.daily.ledgers.values())}
-    for name, ledger in {"recent": state.recent, **daily}.items():
+    ledgers = {"recent": state.recent, **daily}
+    if panel is not None:
+        row, column = np.indices(panel.anomalies.shape).reshape(2, -1)
+        day = panel.last_day + 1 - len(panel.anomalies) + row
+        ledgers["panel"] = Ledger().add(day, panel.stations[column], panel.anomalies.ravel())
+    for name, ledger in ledgers.items():
         arrays |= {
             f"{name}.{key}": values for key, values in zip(_LEDGER_ARRAYS, ledger.arrays(), strict=True)
         }
@@ -67,9 +78,10 @@ def _json_columns(table: pd.DataFrame) -> dict[str, list[Any]]:
 
 def load_state(path: str | os.PathLike, device: str = "cpu") -> State:
     """Read what `save_state` wrote, or raise a ValueError that says what is wrong with the file."""
-    body = read_archive(path)
+    version, body = read_archive(path)
     try:
         header, arrays = unpack_archive(body)
+        header = _SINCE_VERSION_2 | header if version == 1 else header
         unknown = sorted(header["settings"].keys() - {field.name for field in fields(Settings)})
         if not unknown:
             return _build_state(header, arrays, device)
@@ -91,7 +103,7 @@ def _build_state(header: dict[str, Any], arrays: dict[str, np.ndarray], device: 
 
     if not all(np.isfinite(values).all() for values in arrays.values()):
         raise ValueError("a number is not finite")
-    settings = Settings(**header["settings"], device=device)
+    settings = Settings(**header["settings"], device=device, power=header["power"])
     covariates = Covariates(**{role: tuple(names) for role, names in header["covariates"].items()})
     effects = Effects(arrays["coefficients"], arrays["slopes"], **header["effects"])
     climate = Climate(Projection(**header["projection"]), covariates, table("fitted_stations"), effects)
@@ -107,7 +119,11 @@ def _build_state(header: dict[str, Any], arrays: dict[str, np.ndarray], device: 
     }
     process = _PROCESS_KINDS[header["kind"]].restore(settings, parameters, **header["process"])
     min_days, min_rows = header["window"]
-    return State(region, process, (min_days, min_rows), ledger("recent"))
+    recent, panel = ledger("recent"), None
+    if about := header["panel"]:
+        empty = np.full((about["days"], len(about["stations"])), np.nan)
+        panel = Panel(np.array(about["stations"]), max(recent.days), empty).add(*ledger("panel").arrays())
+    return State(region, process, (min_days, min_rows), recent, tuple(header["seasons"]), panel)
 
 
 def write_archive(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -122,8 +138,8 @@ def write_archive(path: str | os.PathLike, header: dict[str, Any], arrays: dict[
         temporary.write_bytes(b"%s%d\n%s%s" % (_SIGNATURE, _VERSION, _checksum_line(body), body))
 
 
-def read_archive(path: str | os.PathLike) -> bytes:
-    """Check a file's signature, version and checksum, and return the bytes that follow them."""
+def read_archive(path: str | os.PathLike) -> tuple[int, bytes]:
+    """Check a file's signature, version and checksum, and return the version and the rest."""
     with open(path, "rb") as file:
         first_line = file.readline(len(_SIGNATURE) + 10)
         if not (first_line.startswith(_SIGNATURE) or _SIGNATURE.startswith(first_line)):
@@ -134,11 +150,11 @@ def read_archive(path: str | os.PathLike) -> bytes:
         checksum, body = file.readline(65), file.read()
     if not version or checksum != _checksum_line(body):
         raise ValueError(f"{path} is cut off or damaged. Copy it again, or fit and save again.")
-    return body
+    return int(version[1]), body
 
 
 def unpack_archive(body: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Split the result of `read_archive` into the header and the arrays. Nothing is unpickled."""
+    """Split the bytes from `read_archive` into the header and the arrays. Nothing is unpickled."""
     header, packed = body.split(b"\n", 1)
     with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
         return json.loads(header), dict(arrays)

@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from gpytorch_st import scores
-from gpytorch_st.stations import Forecaster
+from gpytorch_st.stations import Forecaster, read
 from gpytorch_st.stations.simulated import simulated_network
+from tests.stations.networks import started, weather
 
 ROWS = simulated_network(24, 830, seed=1)
 WITHHELD = ROWS["station"] > "SIM0020"
@@ -151,3 +152,15 @@ def test_wrong_calls(fitted):
             fitted.forecast(horizon)
     with pytest.raises(ValueError, match="row 1: lon or lat is missing"):
         fitted.forecast(1, at=pd.DataFrame({"lon": [np.nan], "lat": [40]}))
+
+
+def test_netcdf_output_is_a_cf_time_series_that_can_be_read_again(tmp_path):
+    prediction = started(weather(4, 20)).predict(2)
+    (dataset := prediction.to_xarray(thresholds=[5])).to_netcdf(tmp_path / "forecast.nc")
+    assert (
+        dataset.attrs["featureType"] == "timeSeries"
+        and dataset["station"].attrs["cf_role"] == "timeseries_id"
+    )
+    assert [dataset[name].attrs["units"] for name in ("mean", "q05", "p_above_5")] == ["degC", "degC", "1"]
+    again = read(tmp_path / "forecast.nc").sort_values(["station", "date"])
+    np.testing.assert_allclose(again["mean"], prediction.distribution.mean)

@@ -35,7 +35,7 @@ def test_every_method_follows_its_updates_and_survives_saving(method, target, tm
     forecaster = started(EARLY, target, method=method, num_inducing=40)
     last = LATE[LATE["date"] == LATE["date"].max()]
     low = forecaster.update(LATE).update(last.assign(**{target: 0.0})).forecast(2)
-    high = forecaster.update(last.assign(**{target: 40.0})).forecast(2)
+    high = forecaster.update(last.assign(**{target: 40.0}), screen=False).forecast(2)
     assert low["date"].min() == pd.Timestamp("2021-03-02")
     assert (high["mean"] - low["mean"])[low["lead"] == 1].mean() > 1
     forecaster.save(tmp_path / "m")

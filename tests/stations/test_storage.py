@@ -53,7 +53,7 @@ def test_foreign_and_newer_files(path):
     for data, message in [
         (pickle.dumps({"a": 1}), "not a saved forecaster"),
         (b"station,date\n", "not a saved forecaster"),
-        (whole.replace(b"forecaster 1\n", b"forecaster 2\n", 1), "newer.*version 2"),
+        (whole.replace(b"forecaster 2\n", b"forecaster 3\n", 1), "newer.*version 3"),
     ]:
         path.write_bytes(data)
         with pytest.raises(ValueError, match=message):
@@ -61,7 +61,7 @@ def test_foreign_and_newer_files(path):
 
 
 def test_absent_settings_take_defaults_and_unknown_content_is_refused(fitted, path):
-    header, arrays = storage.unpack_archive(storage.read_archive(path))
+    header, arrays = storage.unpack_archive(storage.read_archive(path)[1])
     del header["settings"]["seed"]
     storage.write_archive(path, header, arrays)
     assert Forecaster.load(path).settings == fitted.settings
@@ -108,12 +108,12 @@ def test_order_of_entries_does_not_matter(fitted, path):
     def backwards(entries):
         return {k: backwards(v) if isinstance(v, dict) else v for k, v in reversed(entries.items())}
 
-    storage.write_archive(path, *map(backwards, storage.unpack_archive(storage.read_archive(path))))
+    storage.write_archive(path, *map(backwards, storage.unpack_archive(storage.read_archive(path)[1])))
     pd.testing.assert_frame_equal(Forecaster.load(path).forecast(2), fitted.forecast(2), check_exact=True)
 
 
 def test_a_lost_or_cut_entry_is_refused_despite_a_right_checksum(path):
-    header, arrays = storage.unpack_archive(storage.read_archive(path))
+    header, arrays = storage.unpack_archive(storage.read_archive(path)[1])
     damaged = [(name, {k: v for k, v in header.items() if k != name}, arrays) for name in header]
     for name, values in arrays.items():
         # An older file lacks the parameters that came later.

@@ -96,6 +96,11 @@ class SeasonalMean:
         return (seasonal_basis(day, self.harmonics, np.sqrt(2)) * coefficients).sum(axis=1)
 
 
+def days_of_year(day: np.ndarray) -> tuple[int, ...]:
+    """Return the distinct positions in the year of some day numbers."""
+    return tuple(np.unique((day % YEAR).astype(int)).tolist())
+
+
 def _longest_gap(day: np.ndarray) -> float:
     """Return the length of the longest part of the year in which none of the days falls."""
     day_of_year = np.sort(day % YEAR)

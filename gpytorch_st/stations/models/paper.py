@@ -202,6 +202,10 @@ class Process:
         """The power of the ZC-PTN distribution (the paper's λ), or None for a Gaussian likelihood."""
         return self.parts.likelihood.power.item() if self.settings.censored else None
 
+    def climate_sd(self, rows: Rows) -> np.ndarray:
+        """Return the ``[n]`` standard deviations about the fixed effects, on the latent scale."""
+        return np.full(len(rows.x), self.scale)
+
     @torch.no_grad()
     def correlation(self, distance: np.ndarray, lag: np.ndarray) -> np.ndarray:
         """Return the ``[n]`` correlations of the process plus its noise, averaged over directions."""

@@ -262,7 +262,7 @@ class TunedProcess(Process):
         For rain they are the mean of two standardised residuals: of the amount and of its occurrence.
         """
         if not self.settings.censored:
-            return (y - rows.mean) / self._climate_sd(rows)
+            return (y - rows.mean) / self.climate_sd(rows)
         sd, power = self.parts.marginal.tolist()
         p_wet = ndtr(rows.mean / sd).clip(0.01, 0.99)
         occurrence = ((y > 0) - p_wet) / np.sqrt(p_wet * (1 - p_wet))
@@ -270,7 +270,7 @@ class TunedProcess(Process):
 
     def anomaly_forecasts(self, rows: Rows, mean: Tensor, variance: Tensor) -> AnomalyForecasts:
         """Attach the other inputs of the calibration to ``[n]`` forecast means and variances."""
-        climate = rows.mean, self._climate_sd(rows), seasonal_basis(rows.x[:, 2])
+        climate = rows.mean, self.climate_sd(rows), seasonal_basis(rows.x[:, 2])
         return AnomalyForecasts(mean, variance, variance / self.parts.variance, *map(tensor, climate))
 
     def log_scores(self, rows: Rows, y: np.ndarray, count: int) -> Tensor:
@@ -301,8 +301,7 @@ class TunedProcess(Process):
             f"The fit {self._outcome}."
         )
 
-    def _climate_sd(self, rows: Rows) -> np.ndarray:
-        """Return the ``[n]`` standard deviations about the fixed effects, on the latent scale."""
+    def climate_sd(self, rows: Rows) -> np.ndarray:
         return (
             np.exp(seasonal_basis(rows.x[:, 2]) @ self.parts.season.numpy()) * self.parts.marginal[0].item()
         )

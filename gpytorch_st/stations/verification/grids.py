@@ -3,31 +3,32 @@
 import os
 import re
 import warnings
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
-from ..projection import unit_vectors
 from ..reading import DataWarning
+from ..reading.hours import minutes
 from ..reading.units import PRECIPITATION, QUANTITIES, TEMPERATURE, find_unit
+from ..reading.vocabulary import words
+from .cells import NearestCells, values_at_places
 from .design import DAY
 
 _DAILY = {"tmax": "max", "tmin": "min", "tavg": "mean", "tmean": "mean", "prcp": "sum"}
-_USUAL_NAMES = {"max": "t2m tmp 2t tas temperature air_temperature", "sum": "tp apcp pr precip precipitation"}
+_USUAL_NAMES = {
+    "max": "t2m tmp tmp_2maboveground 2t tas temperature air_temperature",
+    "sum": "tp apcp apcp_surface pr precip precipitation",
+}
 # Millimetres of water in each unit that weather models use.
 _WATER = {"kgm-2": 1.0, "kg/m2": 1.0, "m": 1000.0}
 _RATE = re.compile(r"(.+?)(?:/(s|hr?)|(s|hr?)-1)")
+_OBSERVATION_HOUR = ("observationhour", "obshour", "observationtime", "obstime", "timeofobservation")
 _RUN = ["place", "issued"]
-if TYPE_CHECKING:
-    from xarray import DataArray
-_ISSUED = ("forecast_reference_time", "reference_time", "init_time", "reftime", "init", "time")
-_STEP = ("forecast_period", "step", "lead_time", "prediction_timedelta", "forecast_hour", "lead")
-_UNIT_WORDS = {"h": "h", "hour": "h", "hours": "h", "minutes": "min", "seconds": "s", "s": "s", "days": "D"}
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,9 @@ class HourlyGrid:
         utc_offset: The hours by which the stations' day is ahead of the grid's clock: -6 in Chicago.
         accumulated: Whether amounts add up from the start of each run, or belong to one step. It must be
             given if they never fall.
+        observation_hour: The local hour at which the gauges are read, or a dict of those by station.
+            With 7, a date's value covers the 24 hours up to 07:00 on that date. By default it is what
+            GHCN-Daily or a column ``observation_hour`` says, and otherwise the midnight that ends the date.
 
     Example:
         One run of 24 hours on a grid of 2 by 2 cells, in which the temperature rises to 23 °C:
@@ -67,6 +71,7 @@ class HourlyGrid:
     daily: str | None = None
     utc_offset: float = 0
     accumulated: bool | None = None
+    observation_hour: float | Mapping[str, float] | None = None
 
     def at(self, places: pd.DataFrame, target: str) -> pd.DataFrame:
         """Return the daily forecasts in the grid cell nearest to each place.
@@ -94,7 +99,9 @@ class HourlyGrid:
             raise ValueError("No station lies within the grid. Check its lon and lat.")
         if num_outside:
             _warn(f"{num_outside:,} of {len(places):,} stations lie outside the grid.")
-        hours[["issued", "valid"]] += pd.Timedelta(hours=self.utc_offset)
+        # On this clock, each station's day ends at midnight.
+        shift = pd.to_timedelta((self.utc_offset + self._hours_to_midnight(places))[hours["place"]], "h")
+        hours = hours.assign(issued=hours["issued"] + shift, valid=hours["valid"] + shift)
         step = hours.groupby(_RUN)["valid"].diff().min()
         if pd.isna(step) or not step or DAY % step:
             raise ValueError("Each run needs several different hours, at steps that divide a day evenly.")
@@ -119,10 +126,27 @@ class HourlyGrid:
         days["station"] = places["station"].to_numpy()[days["place"]]
         return days[["station", "date", "lead", "value"]].reset_index(drop=True)
 
+    def _hours_to_midnight(self, places: pd.DataFrame) -> np.ndarray:
+        """Return the hours from each place's reading to the end of its date."""
+        given: Any = self.observation_hour
+        if given is None:
+            named = [name for name in places if "".join(words(str(name))) in _OBSERVATION_HOUR]
+            given = minutes(places[named[-1]].astype("string").fillna("0")) / 60 if named else 24
+            if named and pd.api.types.is_float_dtype(column := places[named[-1]]) and not (column > 24).any():
+                given = column
+        elif isinstance(given, Mapping):
+            given = places["station"].map({str(station): hour for station, hour in given.items()})
+        hour = np.nan_to_num(np.broadcast_to(np.asarray(given, float), len(places)))
+        if ((hour < 0) | (hour > 24)).any():
+            raise ValueError(
+                f"observation_hour must be from 0 to 24, such as 7, not {hour[np.abs(hour - 12).argmax()]:g}."
+            )
+        return (24 - hour) % 24
+
     def _read(self, places: pd.DataFrame, target: str, daily: str) -> tuple[pd.DataFrame, str | None]:
         import xarray
 
-        parts, units = [], set()
+        parts, units, nearest = [], set(), NearestCells(places)
         for source in self.source if isinstance(self.source, list | tuple) else [self.source]:
             with ExitStack() as stack:
                 if isinstance(source, str | os.PathLike):
@@ -139,7 +163,7 @@ class HourlyGrid:
                     ]
                     source = self._field(source.set_coords(positions), target, daily)
                 units.add(self.units or source.attrs.get("units"))
-                parts.append(_values_at_places(source, places))
+                parts.append(values_at_places(source, nearest))
         if len(units) != 1:
             raise ValueError(f"The grids must have one unit, not {len(units)}: {sorted(map(str, units))}.")
         return pd.concat(parts).sort_values([*_RUN, "valid"], ignore_index=True), units.pop()
@@ -203,78 +227,3 @@ def _converted(values: pd.Series, units: str | None, target: str, step: pd.Timed
 
 def _warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=3)
-
-
-def _values_at_places(field: "DataArray", places: pd.DataFrame) -> pd.DataFrame:
-    """Return ``issued``, ``valid`` and ``value`` in the nearest cell of each ``place`` (a row number)."""
-    from xarray import DataArray, broadcast
-
-    lon, lat = _coordinate(field, ("longitude", "lon")), _coordinate(field, ("latitude", "lat"))
-    if lon is None or lat is None:
-        raise ValueError(
-            f"The grid of {field.name} needs coordinates named lon and lat, or longitude and latitude."
-        )
-    lon, lat = broadcast(lon, lat)
-    if lon.ndim != 2 or min(lon.shape) < 2:
-        raise ValueError(
-            f"lon and lat of {field.name} must span a grid of at least 2 by 2 cells, not {lon.shape}."
-        )
-    inside, cells = _nearest(unit_vectors(lon, lat), unit_vectors(places["lon"], places["lat"]))
-    issued, valid = broadcast(*_times(field))
-    for name in set(field.dims) - {*lon.dims, *valid.dims}:
-        if field.sizes[name] > 1:
-            raise ValueError(
-                f"{field.name} has the further dimension {name!r}. Select one value, or average."
-            )
-        field = field.isel({name: 0})
-    field = field.transpose(*valid.dims, *lon.dims)
-    chosen = {name: DataArray(index, dims="place") for name, index in zip(lon.dims, cells, strict=True)}
-    # A file is read by whole rows and columns, so many runs at once might not fit in memory.
-    runs = field if valid.ndim > 1 else [field]
-    values = np.stack([run.isel(chosen).to_numpy() for run in runs]) if len(inside) else np.empty(0)
-    return pd.DataFrame(
-        {
-            "place": np.tile(inside, valid.size),
-            "issued": issued.to_numpy().ravel().repeat(len(inside)),
-            "valid": valid.to_numpy().ravel().repeat(len(inside)),
-            "value": values.astype(float).ravel(),
-        }
-    ).dropna(subset=["issued", "valid"])
-
-
-def _nearest(grid: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
-    """Return which ``[n, 3]`` points lie in the ``[rows, columns, 3]`` grid, and their cells' indices."""
-    spacing = [np.linalg.norm(np.diff(grid, axis=axis), axis=-1).max() for axis in (0, 1)]
-    distance, cell = KDTree(grid.reshape(-1, 3), balanced_tree=False).query(points)
-    # No point within a cell is further from its centre than half the diagonal.
-    inside = np.flatnonzero(distance <= 0.51 * np.hypot(*spacing))
-    return inside, np.unravel_index(cell[inside], grid.shape[:2])
-
-
-def _times(field: "DataArray") -> tuple["DataArray", "DataArray"]:
-    """Return the time of issue and the valid time of each forecast."""
-    issued, step = _coordinate(field, _ISSUED), _coordinate(field, _STEP)
-    valid = _coordinate(field, ("valid_time",))
-    if valid is None and issued is not None and issued.name != "time":
-        valid = _coordinate(field, ("time",))
-    if issued is not None and issued.dtype.kind == "M":
-        if valid is not None and valid.dtype.kind == "M":
-            return issued, valid
-        if step is not None and step.dtype.kind != "m":
-            if (unit := _UNIT_WORDS.get(step.attrs.get("units", "hours"))) is None:
-                raise ValueError(f"The unit of {step.name}, {step.attrs['units']!r}, is unknown. Use hours.")
-            step = step.copy(data=pd.to_timedelta(np.ravel(step), unit).to_numpy().reshape(step.shape))
-        if step is not None:
-            return issued, issued + step
-    raise ValueError(
-        f"The grid of {field.name} must say when each run was issued and for when: with the coordinates "
-        "time and step, time and valid_time, or forecast_reference_time and time."
-    )
-
-
-def _coordinate(field: "DataArray", names: tuple[str, ...]) -> "DataArray | None":
-    for name in names:
-        for label, values in field.coords.items():
-            if name in (str(label).lower(), values.attrs.get("standard_name")):
-                return values
-    return None

@@ -15,6 +15,7 @@ from ..reading.report import ReadReport
 from ..reading.sources import load_table
 from ..reading.table import ReadOptions
 from ..reading.tidy import tidy_observations
+from ..reading.unpacking import NETCDF
 from .design import QUANTILES
 from .grids import HourlyGrid
 
@@ -46,7 +47,7 @@ def is_grid(source: Any) -> bool:
     """Return whether a source is a grid. A file is judged by its content, not by its name."""
     if isinstance(source, str | os.PathLike):
         with Path(source).expanduser().open("rb") as file:
-            return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF", b"GRIB")
+            return file.read(4) in (*NETCDF, b"GRIB")
     return isinstance(source, list | tuple) or type(source).__module__.startswith("xarray")
 
 

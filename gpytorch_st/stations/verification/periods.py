@@ -17,13 +17,14 @@ from ..._files import replacing
 from ...likelihoods import ZeroCensoredPowerNormal
 from ..forecaster import Forecaster
 from ..projection import unit_vectors
-from .design import BacktestDesign
+from ..screening import screen_for_update
+from .design import DAY, BacktestDesign
 
 PeriodForecasts = dict[str, np.ndarray]
 
 
 def run_period(
-    forecaster: Forecaster, rows: pd.DataFrame, design: BacktestDesign, number: int
+    forecaster: Forecaster, rows: pd.DataFrame, design: BacktestDesign, number: int, screen: bool
 ) -> PeriodForecasts:
     """Forecast from each origin of a period.
 
@@ -34,21 +35,23 @@ def run_period(
         rows: All observations, sorted by date.
         design: The stations, origins and leads.
         number: Which of its periods to run.
+        screen: Whether the forecaster screens its data.
 
     Returns:
         ``gp`` and ``regression``, ``[parameters, origins, stations, leads]``, and ``persistence``,
         ``[origins, stations]``.
     """
     origins, fitted_until = design.periods[number], design.periods[0][0]
+    known, places = design.training_rows(rows, origins[-1]), forecast_places(rows, design, origins[0])
+    screened = without_wild_values(forecaster, known, origins[0] - 30 * DAY) if screen else known
     if design.refit and number > 0:
         fitted_until = origins[0]
-        forecaster.fit(design.training_rows(rows, fitted_until), progress=False, warm=True)
-    known, places = design.training_rows(rows, origins[-1]), forecast_places(rows, design, origins[0])
+        forecaster.fit(design.training_rows(rows, fitted_until), progress=False, warm=True, screen=screen)
     later = known[known["date"] > fitted_until]
     gp, regression, done = [], [], 0
     for origin, stop in zip(origins, later["date"].searchsorted(origins, side="right"), strict=True):
         if stop > done:
-            forecaster.update(later.iloc[done:stop])
+            forecaster.update(later.iloc[done:stop], screen=screen)
         done = stop
         prediction = forecaster.predict(design.horizon, at=places, origin=origin)
         gp.append(_parameters(prediction.distribution))
@@ -57,8 +60,15 @@ def run_period(
     return {
         "gp": np.stack(gp, axis=1).reshape(shape),
         "regression": np.stack(regression, axis=1).reshape(shape),
-        "persistence": persistence(known, design.target, places, origins),
+        "persistence": persistence(screened, design.target, places, origins),
     }
+
+
+def without_wild_values(forecaster: Forecaster, rows: pd.DataFrame, since: pd.Timestamp) -> pd.DataFrame:
+    """Empty the values after ``since`` that the forecaster finds wild, each beside its own day's values."""
+    late = rows["date"] > since
+    screened, _ = screen_for_update(rows[late], forecaster._state, refuse=False)
+    return pd.concat([rows[~late], screened])
 
 
 def forecast_places(rows: pd.DataFrame, design: BacktestDesign, origin: pd.Timestamp) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 from ... import plots
 from ...plots.figures import METRIC_NAMES
-from ..reading.units import QUANTITIES
+from ..reading.units import unit_of
 
 # isort: split
 # These come after `plots`, whose import error names the extra to install.
@@ -213,8 +213,8 @@ def _metric_name(metric: str, result: BacktestResults) -> str:
 
 
 def _with_unit(label: str, result: BacktestResults) -> str:
-    quantity = QUANTITIES.get(str(result.design["target"]))
-    return f"{label} ({quantity.base.replace('C', '°C')})" if quantity else label
+    unit = unit_of(str(result.design["target"]))
+    return f"{label} ({unit})" if unit and f"({unit})" not in label else label
 
 
 def _png(figure: Figure) -> bytes:
@@ -254,12 +254,10 @@ def _draw_maps(result: BacktestResults) -> Figure:
     figure, forecasts = Figure(figsize=(14, 4.2), layout="constrained"), result.forecasts
     left, middle, right = figure.subplots(1, 3)
     last = forecasts[forecasts["origin"] == forecasts["origin"].max()]
-    plots.forecast_map(last, result.stations, column="p_wet" if "p_wet" in last else "mean", ax=left)
-    plots.error_map(forecasts, result.stations, ax=middle)
-    plots.error_map(forecasts, result.stations, metric="bias", ax=right)
-    # In `figure.axes` the colour bars come after the three maps. A probability has no unit.
-    for bar in figure.axes[3 + ("p_wet" in last) :]:
-        bar.set_ylabel(_with_unit(bar.get_ylabel(), result))
+    places = result.stations
+    plots.forecast_map(last, places, column="p_wet" if "p_wet" in last else "mean", ax=left)
+    plots.error_map(forecasts, places, ax=middle)
+    plots.error_map(forecasts, places, metric="bias", ax=right)
     for ax in middle, right:
         ax.set_ylabel("")
     return figure

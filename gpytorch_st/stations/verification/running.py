@@ -1,6 +1,8 @@
 """Run a backtest with a rolling forecast origin."""
 
+import json
 import os
+import warnings
 from collections.abc import Collection, Mapping
 from contextlib import nullcontext
 from pathlib import Path
@@ -12,13 +14,15 @@ import torch
 
 from ..._ranks import ALONE, Ranks
 from ...distributed import join
-from ..checks import check_horizon, observations
+from ..checks import check_amounts, check_horizon, observations
 from ..forecaster import Forecaster
 from ..reading import canonical
 from ..reading.columns import KEYS
+from ..reading.units import unit_of
+from ..screening import ScreeningWarning
 from .design import BacktestDesign, make_design
 from .outside import outside_forecasts
-from .periods import BacktestCheckpoint, PeriodForecasts, forecast_places, run_period
+from .periods import BacktestCheckpoint, PeriodForecasts, forecast_places, run_period, without_wild_values
 from .result import Backtest
 from .scoring import correlations, evaluate, list_cases
 
@@ -42,6 +46,7 @@ def backtest(
     seed: int = 0,
     progress: bool | None = None,
     device: str | torch.device | None = None,
+    screen: bool = True,
     **options: Any,
 ) -> Backtest:
     """Forecast every day from ``start`` on from the days before it, and score the forecasts.
@@ -65,6 +70,7 @@ def backtest(
         seed: Fixes the withheld stations, the forecaster and the randomised PIT.
         progress: Whether to show a progress bar; by default, on a terminal.
         device: Where the Gaussian process is computed. A checkpoint resumes on any device.
+        screen: Whether the forecaster screens its data. Wild values are then not scored either.
         **options: Passed to `Forecaster`.
 
     Returns:
@@ -84,7 +90,7 @@ def backtest(
     """
     forecaster = Forecaster(target, seed=seed, device=device, **options)
     target = forecaster.target
-    horizon = (3 if target == "prcp" else 5) if horizon is None else horizon
+    horizon = (3 if forecaster.settings.censored else 5) if horizon is None else horizon
     check_horizon(horizon)
     rows = _tidy_rows(df, forecaster)
     design = make_design(
@@ -100,9 +106,10 @@ def backtest(
     )
     first = design.periods[0][0]
     # Read these before fitting, so that a mistake in one of them is reported at once.
-    others = outside_forecasts(
-        {} if outside is None else outside, target, forecast_places(rows, design, first)
-    )
+    places = forecast_places(rows, design, first)
+    if hours := json.loads(df.attrs.get("observation_hours", "{}")).get(target):
+        places = places.assign(observation_hour=places["station"].map(hours))
+    others = outside_forecasts({} if outside is None else outside, target, places)
     cases = list_cases(rows, design, others)
     arguments = {
         "target": target,
@@ -113,6 +120,7 @@ def backtest(
         "completeness": float(completeness),
         "refit": refit,
         **forecaster.settings.saved(),
+        **({} if screen else {"screen": False}),
     }
     ranks = join(_TIMEOUT_SECONDS) if distributed else ALONE
     progress = False if ranks.rank else progress
@@ -121,10 +129,24 @@ def backtest(
         if len(set(ranks.collect(store.identity))) > 1:
             raise ValueError("The ranks were given different data or options. Make the same call on all.")
         if not store.model.exists():
-            forecaster.fit(design.training_rows(rows, first), progress=progress).save(store.model)
-        periods = _run_periods(store, rows, design, progress, ranks, forecaster.settings.device)
+            forecaster.fit(design.training_rows(rows, first), progress=progress, screen=screen).save(
+                store.model
+            )
+        with warnings.catch_warnings():
+            # The values that are left out are named once, below.
+            warnings.filterwarnings("ignore", "Left out", ScreeningWarning)
+            periods = _run_periods(store, rows, design, progress, ranks, forecaster.settings.device, screen)
         forecaster = Forecaster.load(store.model)
-    forecasts, scores = evaluate(cases, periods, design.horizon, others, seed)
+    arguments["likelihood"] = forecaster.settings.likelihood
+    taking_part = rows[
+        rows["station"].isin(design.stations("observed", "withheld")) & (rows["date"] <= design.end)
+    ]
+    if screen:
+        taking_part = without_wild_values(forecaster, taking_part, first)
+        cases = list_cases(taking_part, design, others)
+    check_amounts(taking_part[taking_part["date"] > first], forecaster.settings)
+    forecasts, scores = evaluate(cases, periods, design.horizon, others, seed, forecaster.settings.censored)
+    forecasts.attrs = {"units": unit_of(target)}
     stations = rows.groupby("station")[["lon", "lat"]].last().assign(setting=design.settings).reset_index()
     correlation_table = correlations(forecaster, design.training_rows(rows, first))
     return Backtest(scores, forecasts, stations, correlation_table, arguments, forecaster.summary())
@@ -137,6 +159,7 @@ def _run_periods(
     progress: bool | None,
     ranks: Ranks,
     device: str,
+    screen: bool,
 ) -> list[PeriodForecasts]:
     """Run or load this rank's periods, and return those of all ranks in order."""
     from tqdm import tqdm
@@ -146,7 +169,7 @@ def _run_periods(
     for number in tqdm(own, desc="Backtest", unit="period", disable=hidden):
         if (arrays := store.load(number)) is None:
             # Always start from the saved fit, so that resuming gives the same result.
-            arrays = run_period(Forecaster.load(store.model, device=device), rows, design, number)
+            arrays = run_period(Forecaster.load(store.model, device=device), rows, design, number, screen)
             store.save(number, arrays)
         periods[number] = arrays
     by_rank = ranks.collect(periods)

@@ -58,7 +58,12 @@ def list_cases(
 
 
 def evaluate(
-    cases: pd.DataFrame, periods: list[PeriodForecasts], horizon: int, outside: Iterable[str], seed: int
+    cases: pd.DataFrame,
+    periods: list[PeriodForecasts],
+    horizon: int,
+    outside: Iterable[str],
+    seed: int,
+    rain: bool,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the tables ``forecasts`` and ``scores`` of a `Backtest`."""
     kept, seen = cases.index.to_numpy(), cases["observed"].notna().to_numpy()
@@ -71,7 +76,7 @@ def evaluate(
     table["mean"], table["sd"] = forecast.mean.numpy(), forecast.stddev.numpy()
     for name, level in QUANTILES.items():
         table[name] = forecast.icdf(torch.from_numpy(np.array(level))).numpy()
-    if isinstance(forecast, ZeroCensoredPowerNormal):
+    if rain and isinstance(forecast, ZeroCensoredPowerNormal):
         table["p_wet"] = forecast.p_wet.numpy()
     table.loc[seen, "pit"] = scores.randomized_pit(y, scored, seed)
     table["persistence"] = np.concatenate([period["persistence"].ravel() for period in periods])[
@@ -83,11 +88,11 @@ def evaluate(
 
     verified = table[seen]
     terms = {
-        name: _point_scores(y, verified["mean" if name == "gp" else name].to_numpy(), "p_wet" in table)
+        name: _point_scores(y, verified["mean" if name == "gp" else name].to_numpy(), rain)
         for name in ("gp", "persistence", "regression", *outside)
     }
-    terms["gp"] |= _distribution_scores(y, scored)
-    terms["regression"] |= _distribution_scores(y, distribution(regression[:, seen]))
+    terms["gp"] |= _distribution_scores(y, scored, rain)
+    terms["regression"] |= _distribution_scores(y, distribution(regression[:, seen]), rain)
     return table, _averages(verified, terms)
 
 
@@ -105,14 +110,16 @@ def _point_scores(y: np.ndarray, value: np.ndarray, rain: bool) -> CaseScores:
     return terms
 
 
-def _distribution_scores(y: np.ndarray, forecast: Distribution) -> CaseScores:
+def _distribution_scores(y: np.ndarray, forecast: Distribution, rain: bool) -> CaseScores:
     """Return each case's contribution to each metric of a predictive distribution."""
     terms = {
         "crps": scores.cases.crps(y, forecast),
         "log_score": scores.cases.log_score(y, forecast),
         "coverage90": scores.cases.covered(y, forecast, 0.9),
     }
-    if isinstance(forecast, ZeroCensoredPowerNormal):
+    if isinstance(forecast, ZeroCensoredPowerNormal) and not rain:
+        terms["log_score"] = -forecast.log_prob(torch.tensor(y)).numpy()
+    elif isinstance(forecast, ZeroCensoredPowerNormal):
         terms["mae"] = np.where(y > 0, np.abs(forecast.given_wet.median.numpy() - y), np.nan)
         terms["brier"] = np.square(forecast.p_wet.numpy() - (y > 0))
     return terms

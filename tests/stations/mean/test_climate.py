@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gpytorch_st.stations import Forecaster
-from gpytorch_st.stations.mean.climate import koppen_zones
+from gpytorch_st.stations.mean.koppen import koppen_zones
 from tests.stations.networks import by_station, started, weather
 
 ROWS = weather(28, 40)

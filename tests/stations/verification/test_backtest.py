@@ -123,7 +123,7 @@ def test_an_interrupted_backtest_resumes_to_the_same_result(results, tmp_path, m
     calls, work = [], running.run_period
 
     def interrupted_once(*arguments):
-        calls.append(arguments[-1])
+        calls.append(arguments[3])
         if len(calls) == 2:
             raise KeyboardInterrupt
         return work(*arguments)

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gpytorch_st.stations import DataWarning
-from gpytorch_st.stations.verification import HourlyGrid
+from gpytorch_st.stations import DataWarning, backtest, read
+from gpytorch_st.stations.verification import HourlyGrid, cells
 from gpytorch_st.stations.verification.outside import outside_forecasts
 
 xr = pytest.importorskip("xarray")
@@ -130,3 +130,49 @@ def test_tables_are_read_like_observations(tmp_path):
         outside_forecasts({"nws": path}, "tmax", PLACES)
     with pytest.raises(ValueError, match="cannot be called 'gp'"):
         outside_forecasts({"gp": path}, "tmax", PLACES)
+
+
+def test_a_gauge_that_is_read_at_seven():
+    field = grid(lambda run, hour, cell: hour * (hour % 2), "mm")
+    expected = float(field[0, 8:32, 0, 0].sum())
+    assert values(field, "prcp", observation_hour={"007": 7})["007", 2, 1] == pytest.approx(expected)
+    assert values(field, "prcp", observation_hour={"007": 7})["B", 1, 1] == pytest.approx(
+        float(field[0, 1:25, 0, 0].sum())
+    )
+    for column in (
+        {"obs_time": ["0700", None]},
+        {"observation_hour": [7.0, np.nan]},
+        {"obstime": [700.0, 2400.0]},
+    ):
+        table = HourlyGrid(field).at(PLACES.assign(**column), "prcp")
+        assert table["value"][0] == pytest.approx(expected)
+
+
+def test_ghcn_records_give_a_backtest_their_time_of_observation(tmp_path):
+    days = pd.date_range("2020-02-10", "2020-03-02").strftime("%Y%m%d")
+    (tmp_path / "rows.csv").write_text(
+        "".join(f"USC00990001,{d},TMAX,{int(d) % 7 * 10},,,7,0700\n" for d in days)
+    )
+    rows = read(tmp_path / "rows.csv", stations=PLACES.head(1).assign(station="USC00990001"))
+    options = {"horizon": 1, "holdout": 0, "preset": "paper", "num_neighbors": 3}
+    result = backtest(rows, "tmax", "2020-03-02", outside={"model": grid(warm, "K")}, **options)
+    assert result.forecasts["model"].item() == pytest.approx(3.0)  # hour 30 of the first run
+
+
+def test_the_step_overrules_a_stale_valid_time():
+    field = grid(warm, "K")
+    with pytest.warns(DataWarning, match="valid_time is not time plus step"):
+        stale = values(field.assign_coords(valid_time=field["time"][0].values + field["step"]), "tmax")
+    assert stale == values(field, "tmax")
+
+
+def test_the_files_of_wgrib2_with_one_tree_for_all(tmp_path, monkeypatch):
+    field, trees = grid(warm, "K"), []
+    for i, run in enumerate(RUNS):
+        about = {"reference_time": run.timestamp(), "reference_time_type": 3}
+        one = curvilinear(field).isel(time=i, drop=True).rename(step="time")
+        one = one.assign_coords(time=("time", run + field["step"].to_index(), about))
+        xr.Dataset({"TMP_2maboveground": one, "DPT_2maboveground": one - 5}).to_netcdf(tmp_path / f"{i}.nc")
+    expected, tree = values(field, "tmax"), cells.KDTree
+    monkeypatch.setattr(cells, "KDTree", lambda *a, **k: trees.append(1) or tree(*a, **k))
+    assert values(sorted(tmp_path.iterdir()), "tmax") == expected and len(trees) == 1

@@ -1,0 +1,10 @@
+"""Keep faulty data out of a forecaster.
+
+``calendar`` checks the dates: strays, the time step and the season. ``values`` compares each value with the
+climate and with the same day's values nearby. ``screen`` applies both for a fit and for an update.
+"""
+
+from .findings import ScreeningWarning
+from .screen import screen_for_fit, screen_for_update
+
+__all__ = ["ScreeningWarning", "screen_for_fit", "screen_for_update"]
