@@ -59,7 +59,7 @@ class Data:
 
 def competition(number: int, part: str = "train") -> Data:
     """A set of the Second Competition on Spatial Statistics for Large Datasets, part 2a."""
-    table = np.loadtxt(_path(f"competition/2a_{number}_{part}.csv.gz"), delimiter=",", skiprows=1)
+    table = np.loadtxt(path_of(f"competition/2a_{number}_{part}.csv.gz"), delimiter=",", skiprows=1)
     table = table[np.argsort(table[:, 2], kind="stable")]
     return Data(f"set {number}", table[:, :3].copy(), table[:, 3].copy())
 
@@ -69,7 +69,7 @@ def noaa_table() -> "pd.DataFrame":
     """NOAA's daily records of 1990-93 in the central United States."""
     from gpytorch_st.stations import read
 
-    return read(_path("noaa_central_us_1990_1993.csv.gz"))
+    return read(path_of("noaa_central_us_1990_1993.csv.gz"))
 
 
 @functools.cache
@@ -80,7 +80,7 @@ def noaa() -> Data:
 
 def jason3() -> Data:
     """Wind speeds less their mean along the track of the Jason-3 satellite, in km and days."""
-    lon, lat, seconds, speed = np.loadtxt(_path("jason3_wind.csv.gz"), delimiter=",", skiprows=1).T
+    lon, lat, seconds, speed = np.loadtxt(path_of("jason3_wind.csv.gz"), delimiter=",", skiprows=1).T
     x = np.column_stack([111.2 * lon * np.cos(np.radians(lat)), 111.2 * lat, seconds / 86400])
     order = np.argsort(seconds, kind="stable")
     return Data("Jason-3 wind", x[order], (speed - speed.mean())[order])
@@ -92,7 +92,7 @@ def jason3_on_globe() -> Data:
 
     from gpytorch_st.kernels.sphere import cartesian
 
-    table = np.loadtxt(_path("jason3_wind.csv.gz"), delimiter=",", skiprows=1)
+    table = np.loadtxt(path_of("jason3_wind.csv.gz"), delimiter=",", skiprows=1)
     x = np.column_stack([cartesian(torch.tensor(table[:, :2])), table[:, 2] / 86400])
     return Data("Jason-3 wind", x, table[:, 3].copy())
 
@@ -101,7 +101,7 @@ def pm10() -> Data:
     """Daily PM10 at German rural stations in 2005, at places in km."""
     from gpytorch_st.stations import read
 
-    places, station, day, values = _columns(read(_path("germany_pm10_2005.csv.gz")), "pm10")
+    places, station, day, values = _columns(read(path_of("germany_pm10_2005.csv.gz")), "pm10")
     return Data("German PM10", np.column_stack([places[station], day - day[0]]), values)
 
 
@@ -109,7 +109,7 @@ def irish_wind() -> Data:
     """Roots of Irish wind speeds without 29 February, less the calendar day's and the station's means."""
     from gpytorch_st.stations import read
 
-    rows = read(_path("irish_wind_1961_1978.csv.gz"))
+    rows = read(path_of("irish_wind_1961_1978.csv.gz"))
     places, station, _, values = _columns(rows[rows["date"].dt.strftime("%m%d") != "0229"], "wind")
     roots = np.sqrt(values).reshape(-1, 365, len(places))
     # The means are those of the first ten years, on which the models are fitted.
@@ -167,7 +167,7 @@ def _columns(rows: "pd.DataFrame", target: str) -> tuple[np.ndarray, ...]:
     return places, rows["station"].factorize()[0], day_numbers(rows["date"]), rows[target].to_numpy(float)
 
 
-def _path(name: str) -> Path:
+def path_of(name: str) -> Path:
     folder = os.environ.get("GPYTORCH_ST_DATA")
     if not folder or not Path(folder, name).is_file():
         raise MissingData(f"Set GPYTORCH_ST_DATA to a folder that holds {name}")

@@ -85,12 +85,14 @@ def name_columns(labels: Iterable[object], chosen: Mapping[str, str]) -> list[st
         else:
             names.append(f"{text}_original" if text in best else text)
     _name_by_words(labels, names, set(overrides.values()))
+    if "day" in names and "month" not in names and missing_columns(names, ["date"]):
+        names[names.index("day")] = "date"
     return names
 
 
 def _name_by_words(labels: list[object], names: list[str], chosen: set[str]) -> None:
     """Look for the keys that no standard spelling names, and name them in place."""
-    for group in [("station",), DATE_PARTS, ("date",), ("lon", "lat"), ("x", "y")]:
+    for group in [("station",), DATE_PARTS, ("date",), ("year", "day_of_year"), ("lon", "lat"), ("x", "y")]:
         has_date, has_position = not missing_columns(names, ["date"]), "lon" in names
         if (has_date and group[0] in ("year", "date")) or (has_position and group[0] == "x"):
             continue
@@ -107,7 +109,7 @@ def _name_by_words(labels: list[object], names: list[str], chosen: set[str]) -> 
 def missing_columns(names: Iterable[str], required: Iterable[str]) -> list[str]:
     """Return the required columns that ``names`` lacks. A date may be in parts, and a position x and y."""
     present = set(names)
-    if present.issuperset(DATE_PARTS):
+    if present.issuperset(DATE_PARTS) or present >= {"year", "day_of_year"}:
         present.add("date")
     if present.issuperset("xy"):
         present |= {"lon", "lat"}

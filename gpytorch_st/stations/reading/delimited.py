@@ -3,6 +3,7 @@
 import csv
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
@@ -10,9 +11,10 @@ import pyarrow as pa
 import pyarrow.csv
 
 from ..limits import COLUMNS
-from .columns import NotATable, missing_columns, missing_columns_error, name_columns
+from .columns import KEYS, NotATable, canonical, missing_columns, missing_columns_error, name_columns
 from .report import ReadReport, count
 from .table import RawTable
+from .units import QUANTITIES
 
 _DELIMITERS = ",;\t| "
 _MAX_TITLE_LINES = 200
@@ -137,7 +139,19 @@ def split(
     if len(cells) > 1 and not re.search(r"\d", "".join(second)):
         labels = [_with_unit(label, unit.strip(" ()[]")) for label, unit in zip(labels, second, strict=True)]
         cells = cells.iloc[1:]
-    return RawTable(name, cells.set_axis(labels, axis=1), "line", "".join(lines[:position])), legend
+    return RawTable(
+        name, cells.set_axis(_numbered(labels), axis=1), "line", "".join(lines[:position])
+    ), legend
+
+
+def _numbered(labels: list[str]) -> list[str]:
+    """Number the repeats of a header such as ``flag``. Those of a standard name stay to be refused."""
+    seen, numbered = Counter[str](), []
+    for label in labels:
+        repeats = seen[label] * bool(label.strip() and canonical(label) not in (*KEYS, *QUANTITIES))
+        numbered.append(f"{label}.{repeats}" if repeats else label)
+        seen[label] += 1
+    return numbered
 
 
 def _header_above_dates(lines: list[str], chosen: Mapping[str, str]) -> tuple[int, str, list[str]] | None:
@@ -158,7 +172,7 @@ def _header_above_dates(lines: list[str], chosen: Mapping[str, str]) -> tuple[in
         if "date" in names:
             column = names.index("date")
             is_header = any(looks_like_date(row[column]) for row in below if len(row) > column)
-        elif names[0] in ("", "day") and looks_like_date(below[0][0]):
+        elif not names[0] and looks_like_date(below[0][0]):
             is_header, labels[0] = True, "date"
         else:
             is_header = not missing_columns(names, ["date"])

@@ -8,7 +8,7 @@ from pathlib import PurePath
 import numpy as np
 import pandas as pd
 
-from .columns import KEYS, canonical, missing_columns, name_columns, normalize_label, split_unit
+from .columns import DATE_PARTS, KEYS, canonical, missing_columns, name_columns, normalize_label, split_unit
 from .delimited import looks_like_date
 from .metadata import PLACE, places_above
 from .report import ReadReport, list_some, setting
@@ -83,7 +83,7 @@ def _without_row_ids(table: RawTable, names: list[str], options: ReadOptions, re
 
 
 def _time_columns(labels: list[str], names: list[str]) -> list[int]:
-    dated = [i for i, name in enumerate(names) if name in ("date", "year", "month", "day")]
+    dated = [i for i, name in enumerate(names) if name in ("date", *DATE_PARTS, "day_of_year")]
     return sorted({*dated, *find_columns(labels, "hour")})
 
 

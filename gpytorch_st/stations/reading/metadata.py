@@ -1,5 +1,6 @@
 """Read what the text around a table says: its columns' meanings, its station, or a list of stations."""
 
+import html
 import re
 from collections.abc import Iterable
 
@@ -18,7 +19,7 @@ _INLINE = {
 
 
 def _lines(text: str) -> list[str]:
-    return [line.strip().lstrip("#%*!").strip(" ") for line in text.split("\n")]
+    return [line.strip().lstrip("#%*!").strip(" ") for line in html.unescape(text).split("\n")]
 
 
 def _cells(line: str) -> list[str]:
@@ -37,7 +38,7 @@ def descriptions(text: str, labels: Iterable[object]) -> dict[str, str]:
         # Fixed-width files put the column's position before its name.
         match = re.match(r'(?:\d+ ?- ?\d+ +)?"?([^:=,;\t"]+?)"? *(?:[:=,;\t]| - |  )[\s"]*(.*\w.*)', line)
         if match and normalize_label(match[1]) in headers:
-            found.setdefault(normalize_label(match[1]), match[2].strip('",;\t '))
+            found.setdefault(normalize_label(match[1]), match[2].strip('",;\t -'))
     return found
 
 
@@ -70,7 +71,9 @@ def _pairs(lines: list[str]) -> pd.DataFrame:
         elif match := re.match(r'"?([^\W\d][^:=,;\t|"]*?)"? *[:=][,;\t| ]*(.*\w.*?)[,;\t|]*$', line):
             pairs.setdefault(match[1], [match[2].strip('"')])
         elif len(cells := _cells(line)) > 1:
-            pairs.setdefault(cells[0], [cell for cell in cells[1:] if cell])
+            values = [cell for cell in cells[1:] if cell]
+            # Several values belong to several stations, unless the others are remarks.
+            pairs.setdefault(cells[0], values if re.search(r"\d", values[-1]) else values[:1])
     columns = {}
     for (label, values), name in zip(pairs.items(), name_columns(pairs, {}), strict=True):
         if name == "elevation" and (unit := re.fullmatch(r"([-\d.,]+) ?(m|ft)\b.*", values[0])):

@@ -45,7 +45,10 @@ def tidy_observations(table: RawTable, options: ReadOptions, report: ReadReport)
     if missing := missing_columns(cells, ("lon", "lat")):
         raise missing_columns_error(table.name, missing, table.cells.columns)
     date_format = options.date_format
-    if "date" not in cells:
+    if "date" not in cells and missing_columns(cells.columns.drop("day_of_year", errors="ignore"), ["date"]):
+        cells["date"] = as_text(cells.pop("year")) + "-" + as_text(cells.pop("day_of_year"))
+        date_format = "%Y-%j"
+    elif "date" not in cells:
         year, month, day = (as_text(cells.pop(part)) for part in DATE_PARTS)
         cells["date"], date_format = year + "-" + month + "-" + day, "%Y-%m-%d"
     report.tally(table.name, "read {}" + (f" ({table.form})" if table.form else ""), len(cells), "row")

@@ -62,19 +62,18 @@ def load_bytes(path: Path) -> bytes:
         for mark, decompressed in _COMPRESSIONS.items():
             if start.startswith(mark):
                 with unpacking(path):
-                    # The size of a pipe is unknown.
-                    return _read(decompressed(file), str(path), size or float("inf"))
-        return _read(file, str(path), float("inf"))
+                    return _read(decompressed(file), str(path), file.tell if file.seekable() else None)
+        return _read(file, str(path), None)
 
 
-def _read(stream: Any, name: str, packed: float) -> bytes:
-    """Read a stream in chunks, and stop as soon as it or one of its lines is too long."""
+def _read(stream: Any, name: str, packed: Callable[[], int] | None) -> bytes:
+    """Read a stream until it or a line is too long. ``packed`` counts the bytes that it has come from."""
     content, line, binary = io.BytesIO(), 0, None
     for chunk in iter(partial(stream.read, _CHUNK), b""):
         if binary is None:
             binary = chunk.startswith((*NETCDF, PARQUET, _ZIP, _OLD_WORKBOOK, *_COMPRESSIONS))
         content.write(chunk)
-        check_size(name, content.tell(), packed)
+        check_size(name, content.tell(), packed() if packed else content.tell())
         # Pieces are no longer than the limit, so a longer line must reach the end of one.
         for start in () if binary else range(0, len(chunk), LINE.value):
             piece = chunk[start : start + LINE.value]
@@ -107,7 +106,7 @@ def load_parts(name: str) -> Iterator[tuple[str, bytes, bool]]:
         for member in members:
             part = name if len(members) == 1 else f"{name}/{member.filename}"
             with unpacking(name):
-                content = _read(archive.open(member), part, len(data))
+                content = _read(archive.open(member), part, None)
             yield part, content, len(members) > 1
 
 

@@ -116,8 +116,11 @@ def _stated_unit(table: RawTable, name: str, label: object, options: ReadOptions
         if unit := find_unit(quantity, spelling):
             return unit
         raise _unknown_unit(table, name, f"{spelling!r} is not a unit that it can have")
-    if unit := unit_in(table.notes.get(normalize_label(label), ""), name):
+    note = table.notes.get(normalize_label(label), "")
+    if unit := unit_in(note, name):
         return unit
+    if in_tenths(note) and options.units is None:
+        raise _unknown_unit(table, name, f"the file says {note!r}")
     if isinstance(options.units, str):
         return next(unit for unit in SYSTEMS[options.units] if unit in quantity.units)
     return None

@@ -33,7 +33,7 @@ _WHEN = r"(?:local|utc|lst|obs|observation|measurement|mess|valid|report|referen
 _KEYS = {
     "station": [
         rf"(?:\w+ ){{0,3}}{_PLACE} ?{_ID}|{_ID} ?(?:de )?{_PLACE}|identifier|wmo|icao|indicativo",
-        rf"{_PLACE}(?: name)?(?<!climate)|{_ID}(?<!no)",
+        rf"(?:(?:{_WHEN}|weather) )?{_PLACE}(?: name)?(?<!climate)|{_ID}(?<!no)",
     ],
     "date": [
         rf"(?:{_WHEN} ?)?(?:date|datum|fecha|day|time|timestamp)(?: ?time)?(?: (?:of )?{_WHEN})?(?<!^day)",
@@ -46,6 +46,7 @@ _KEYS = {
     "year": ["yyyy|yr|jahr|ano|annee"],
     "month": ["mm|mo|mon|monat|mes|mois"],
     "day": ["dd|dy|tag|dia|jour"],
+    "day_of_year": ["doy|yday|day of year|dayofyear|julian day"],
     "x": [r"(?:utm |coord )?(?:x|easting|east|rechtswert)(?: coord| coordinate| utm| m)?"],
     "y": [r"(?:utm |coord )?(?:y|northing|north|hochwert)(?: coord| coordinate| utm| m)?"],
     "variable": [

@@ -142,5 +142,5 @@ def _seasons(scores: Scores, preset: str) -> Iterator[Figure]:
         ]:
             listed = " ".join(f"{share:.1%}" for share in shares)
             label = f"{preset}, {setting}, {season}: coverage at the worst lead ({listed})"
-            figure = Figure(label, max(shares, key=lambda share: abs(share - 0.9)), "{:.1%}", 0.85, 0.95)
+            figure = Figure(label, max(shares, key=lambda share: abs(share - 0.9)), "{:.1%}", 0.87, 0.93)
             yield figure if preset == "default" else figure.unjudged()
