@@ -145,7 +145,7 @@ def split(
 
 
 def _numbered(labels: list[str]) -> list[str]:
-    """Number the repeats of a header such as ``flag``. Those of a standard name stay to be refused."""
+    """Number the repeats of a header such as ``flag``. Those of a standard name are refused later."""
     seen, numbered = Counter[str](), []
     for label in labels:
         repeats = seen[label] * bool(label.strip() and canonical(label) not in (*KEYS, *QUANTITIES))

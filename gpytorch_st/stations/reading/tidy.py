@@ -45,6 +45,8 @@ def tidy_observations(table: RawTable, options: ReadOptions, report: ReadReport)
     if missing := missing_columns(cells, ("lon", "lat")):
         raise missing_columns_error(table.name, missing, table.cells.columns)
     date_format = options.date_format
+    if {"date", *DATE_PARTS} <= {*cells} and cells_matching(cells["date"], _is_clock).all():
+        cells, labels = cells.rename(columns={"date": "time"}), {**labels, "time": labels["date"]}
     if "date" not in cells and missing_columns(cells.columns.drop("day_of_year", errors="ignore"), ["date"]):
         cells["date"] = as_text(cells.pop("year")) + "-" + as_text(cells.pop("day_of_year"))
         date_format = "%Y-%j"
@@ -64,6 +66,10 @@ def tidy_observations(table: RawTable, options: ReadOptions, report: ReadReport)
     return to_days(
         table, _with_variables(table, rows, cells, labels, options, report), clock, options, report
     )
+
+
+def _is_clock(text: str) -> bool:
+    return bool(re.fullmatch(r"|\d\d?(:?\d\d)?(:\d\d)?", text))
 
 
 def rows_with_keys(table: RawTable, stations: pd.Series, dates: pd.Series, report: ReadReport) -> pd.Series:

@@ -14,9 +14,9 @@ from scipy.spatial import KDTree
 from .findings import KEEP
 
 _NEIGHBORS = 8
-# These three are in the climate's standard deviations. A wild value lies at least this far outside the range
-# of its neighbours.
-_LEAST_EXCESS = 2.0
+# The next three are in the climate's standard deviations. A wild value lies at least this far outside the range
+# of its neighbours. Amounts get more room, since a fire or a gust is real at one station alone.
+_LEAST_EXCESS, _LEAST_EXCESS_OF_AMOUNTS = 2.0, 3.0
 # No weather moves a network this far, or sets a station this far from the median of those around it.
 _IMPOSSIBLE = 7.0
 # A network's level is suspect beyond this. A conversion must bring it within half of that.
@@ -108,7 +108,7 @@ def wild_values(
         np.where(number < 3, bound(edge, 0), edge) for bound, edge in ((np.fmin, low), (np.fmax, high))
     )
     excess = np.maximum(low - z, z - high) - 3 * expected.mean_sd / expected.sd
-    wild = excess > _LEAST_EXCESS
+    wild = excess > (_LEAST_EXCESS_OF_AMOUNTS if expected.power else _LEAST_EXCESS)
     if wild.any():
         alone, spread = number[wild] == 0, np.ones(wild.sum())
         if correlation is not None:

@@ -89,8 +89,16 @@ LONG = pd.concat(
         (csv(ROWS.assign(year=2021, doy=ROWS["date"].dt.day_of_year).drop(columns="date")), {}),
         (csv(ROWS.assign(a=0, b=1).rename(columns={"a": "flag", "b": "flag"})), {}),
         ("24-28 TMAX : highest in 0.1 &#176;C\n" + csv(ROWS.assign(tmax=10 * ROWS["tmax"])), {}),
+        (
+            csv(
+                ROWS.assign(year=2021, month=DAYS.month.repeat(3), day=DAYS.day.repeat(3), time="02:00").drop(
+                    columns="date"
+                )
+            ),
+            {},
+        ),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_other_shapes_and_headers_give_the_same_rows(content, options, tmp_path):
     check(load(content, tmp_path, **options))
