@@ -460,6 +460,6 @@ class Forecaster:
             True
         """
         state = load_state(path, str(check_device(device)))
-        forecaster = cls(state.process.settings.target)
+        forecaster = cls(state.process.settings.target, likelihood=state.process.settings.likelihood)
         forecaster.settings, forecaster._fitted = state.process.settings, state
         return forecaster

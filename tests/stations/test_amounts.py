@@ -68,3 +68,8 @@ def test_german_pm10_beats_both_baselines_and_is_calibrated(data_dir):
     table = backtest(rows, "pm10", "2005-10-01", horizon=1, refit=None).table().loc[1]
     assert table["crps"]["gp"] < 0.9 * table["crps"].drop("gp").min()
     assert 0.87 < table["coverage90"]["gp"] < 0.93
+
+
+def test_a_loaded_forecaster_keeps_its_likelihood_in_a_new_fit(tmp_path):
+    started(ROWS.tail(240), "dust", likelihood="gaussian").save(tmp_path / "model")
+    assert Forecaster.load(tmp_path / "model").fit(ROWS.tail(240)).settings.likelihood == "gaussian"

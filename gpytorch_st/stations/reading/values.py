@@ -142,7 +142,8 @@ def _check_plausible(
     """Raise an error if so many values are out of range that the unit must be wrong."""
     # No other unit explains values that are too low, so only high ones refute an assumed unit.
     if unit is None:
-        suspect = (values > quantity.high).mean() > _SUSPECT_IF_ASSUMED
+        # In one day's file, a typo or two are already a large share.
+        suspect = (values > quantity.high).sum() > max(_SUSPECT_IF_ASSUMED * len(values), 2)
         suspect = suspect or (values > quantity.rare).mean() > _SUSPECT_IF_STATED
     else:
         suspect = (~values.between(quantity.low, quantity.high)).mean() > _SUSPECT_IF_STATED

@@ -90,7 +90,7 @@ def backtest(
     """
     forecaster = Forecaster(target, seed=seed, device=device, **options)
     target = forecaster.target
-    horizon = (3 if forecaster.settings.censored else 5) if horizon is None else horizon
+    horizon = (3 if target == "prcp" else 5) if horizon is None else horizon
     check_horizon(horizon)
     rows = _tidy_rows(df, forecaster)
     design = make_design(

@@ -134,3 +134,8 @@ def test_text_in_one_table_cannot_hide_a_conflict():
         ValueError, match="flow holds numbers in one table and text in another, such as 'ice'"
     ):
         read([table(flow=[1.0, 2.0]), table(flow=["5", "ice"])])
+
+
+def test_one_typo_in_a_days_file_is_no_change_of_units():
+    with pytest.warns(DataWarning, match="1 impossible value of tmax"):
+        assert read(table(tmax=[74.0, *[7.4] * 11]))["tmax"].count() == 11
