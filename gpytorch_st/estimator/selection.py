@@ -158,7 +158,11 @@ def _choose_neighbors(rows: Rows, model: Any, seed: int) -> None:
     singles = _random_rows(rows, _QUERIES, seed)
     in_gaps = rows.x[gaps][:: max(int(gaps.sum()) // _QUERIES, 1)]
     held, queries = gaps | singles, torch.cat([in_gaps, rows.x[singles]])
+    network = rows.columns.time is not None and layout_of(rows).is_network
     for (neighbors, factor), price in _NEIGHBORS.items():
+        # On a network the further neighbours are older days, where the model is least to be trusted.
+        if network and factor > 1:
+            continue
         option = neighbors, factor * wrapper.num_prediction_neighbors
         with _quiet():
             posterior = model.likelihood(_local_model(rows[~held], model, *option)(queries))
