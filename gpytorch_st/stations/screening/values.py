@@ -14,8 +14,8 @@ from scipy.spatial import KDTree
 from .findings import KEEP
 
 _NEIGHBORS = 8
-# The next three are in the climate's standard deviations. A wild value lies at least this far outside the range
-# of its neighbours. Amounts get more room, since a fire or a gust is real at one station alone.
+# The next three are in the climate's standard deviations. A wild value lies at least this far outside
+# the range of its neighbours. Amounts get more room, since a fire or a gust is real at one station alone.
 _LEAST_EXCESS, _LEAST_EXCESS_OF_AMOUNTS = 2.0, 3.0
 # No weather moves a network this far, or sets a station this far from the median of those around it.
 _IMPOSSIBLE = 7.0
