@@ -192,13 +192,9 @@ def _legend(text: str, delimiter: str, names: list[str]) -> str:
         numbered = sum(bool(re.match(r"[-+]?\d", cell)) for cell in row)
         if numbered > 1 or (re.match(r"\d", date) and not column) or (looks_like_date(date) and filled > 2):
             break
-        if (
-            not filled
-            or re.search(r"[^\W\d]{3} |^[^\W\d]{5}", date)
-            or filled == 1
-            and not numbered
-            and len(row[0]) > 20
-        ):
+        has_words_for_a_date = re.search(r"[^\W\d]{3} |^[^\W\d]{5}", date)
+        is_sentence = filled == 1 and not numbered and len(row[0]) > 20
+        if not filled or has_words_for_a_date or is_sentence:
             start = number
     else:
         return ""

@@ -22,7 +22,6 @@ from .values import Expected, robust_sd
 _CLOUDBURST = 300.0
 # More negative values than this share show that a target is no amount.
 _NEGATIVE_SHARE = 0.2
-_EARTH_RADIUS = 6371.0
 
 
 class _Findings:
@@ -71,7 +70,7 @@ class _Findings:
 
     def check_rain(self, heavy: float) -> None:
         kept, least = self.kept, _CLOUDBURST * (kind_of(self.settings.target) == "prcp")
-        xyz = _EARTH_RADIUS * unit_vectors(self.rows["lon"], self.rows["lat"])[kept]
+        xyz = unit_vectors(self.rows["lon"], self.rows["lat"])[kept]
         self.reasons[kept[values.wild_rain(xyz, self.day[kept], self.y[kept], heavy, least)]] = "wild"
 
     def check_units(self, expected: Expected, judged: np.ndarray) -> None:

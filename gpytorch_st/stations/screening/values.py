@@ -99,23 +99,19 @@ def wild_values(
     lower, upper = around[rows, (number - 1).clip(0) // 2], around[rows, number // 2]
     centre = np.nan_to_num(np.where(np.abs(lower) < np.abs(upper), lower, upper))
     around[np.abs(around - centre[:, None]) > _IMPOSSIBLE] = np.nan
-    low, high = (
-        np.fmin(np.fmin.reduce(around, axis=1), centre),
-        np.fmax(np.fmax.reduce(around, axis=1), centre),
-    )
-    # With few neighbours, an ordinary value must not give way to a wild one.
-    low, high = (
-        np.where(number < 3, bound(edge, 0), edge) for bound, edge in ((np.fmin, low), (np.fmax, high))
-    )
+    # With few neighbours the climate counts as one, so that an ordinary value cannot give way to a wild one.
+    around = np.column_stack([around, centre, np.where(number < 3, 0, np.nan)])
+    low, high = np.fmin.reduce(around, axis=1), np.fmax.reduce(around, axis=1)
     excess = np.maximum(low - z, z - high) - 3 * expected.mean_sd / expected.sd
     wild = excess > (_LEAST_EXCESS_OF_AMOUNTS if expected.power else _LEAST_EXCESS)
-    if wild.any():
-        alone, spread = number[wild] == 0, np.ones(wild.sum())
-        if correlation is not None:
-            spread[~alone] = np.sqrt(1 - correlation(distance[wild][~alone]) ** 2) if not alone.all() else 1
-        elif not alone.all():
-            spread[~alone] = _spread(z, index[:, 0], distance)[wild][~alone]
-        wild[wild] = excess[wild] > np.where(alone, _IMPOSSIBLE, _EXCESS_SD * spread)
+    alone, paired = wild & (number == 0), wild & (number > 0)
+    wild[alone] = excess[alone] > _IMPOSSIBLE
+    if paired.any():
+        if correlation is None:
+            spread = _spread(z, index[:, 0], distance)[paired]
+        else:
+            spread = np.sqrt(1 - correlation(distance[paired]) ** 2)
+        wild[paired] = excess[paired] > _EXCESS_SD * spread
     return wild, expected.value_of(centre)
 
 
@@ -141,7 +137,6 @@ def wild_rain(xy: np.ndarray, day: np.ndarray, y: np.ndarray, heavy: float, leas
 
 def check_units(expected: Expected, judged: np.ndarray, conversions: Conversions) -> None:
     """Refuse a day on which the network's values leap to another unit. Only ``judged`` rows can be blamed."""
-
     enough = pd.Series(judged).groupby(expected.day).sum() >= 3
     level = pd.Series(expected.anomalies()).groupby(expected.day).median()
     # After a pause, the day before says nothing.
