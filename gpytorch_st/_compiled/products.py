@@ -33,7 +33,7 @@ def tile_height() -> int:
 
 @functools.cache
 def is_amd() -> bool:
-    """Return whether the processor is an AMD Zen, on which MKL multiplies at about half of full speed."""
+    """Return whether the processor is an AMD Zen, on which MKL does not multiply at full speed."""
     return get_host_cpu_name().startswith("znver")
 
 
@@ -112,8 +112,8 @@ def _multiply_rows(
     size, height, lanes = out.shape[1], len(tile), _lanes(x)
     for chunk in range(start, stop, _CHUNK):
         for p in range(len(panels)):
-            left, width = p * 3 * lanes, min(3 * lanes, size - p * 3 * lanes)
-            low, high = depths[p, 0], depths[p, 1]
+            left, low, high = depths[p, 0], depths[p, 1], depths[p, 2]
+            width = min(3 * lanes, size - left)
             following = ((p + 1) % len(panels) * size + low) * 3 * lanes
             for i in range(chunk, min(chunk + _CHUNK, stop), height):
                 # The last tile overlaps the one before it.
@@ -158,19 +158,21 @@ def _lower_rows(
                     add_to(out, target + v, load(tile, v))
 
 
-def product(x: Array, matrix: Array, upper: bool | None, height: int, threads: int) -> Array:
-    """Return ``x @ matrix`` for an ``x`` of at least ``height`` rows and a square matrix.
+def product(x: Array, matrix: Array, upper: bool | None, out: Array, height: int, threads: int) -> Array:
+    """Write ``x @ matrix`` to ``out``, for an ``x`` of at least ``height`` rows and a square matrix.
 
-    ``upper`` says whether the matrix is upper or lower triangular, or is None if it is full.
+    ``upper`` says whether the matrix is upper or lower triangular, or is None if it is full. For a triangle,
+    ``out`` may be ``x``: the panels come in an order in which none reads the columns of an earlier one.
     """
     size, width = len(matrix), 3 * 64 // x.itemsize
-    lefts = np.arange(0, size, width)
-    panels, out = scratch(len(lefts), size, width, dtype=x.dtype), np.empty_like(x)
+    lefts = np.arange(0, size, width)[:: -1 if upper else 1]
+    panels = scratch(len(lefts), size, width, dtype=x.dtype)
     for panel, left in zip(panels, lefts, strict=True):
         panel[:, : size - left] = matrix[:, left : left + width]
-    depths = np.tile([0, size], (len(lefts), 1))
+    # Each panel's first column, and the range of its rows that are not zero.
+    depths = np.column_stack([lefts, np.tile([0, size], (len(lefts), 1))])
     if upper is not None:
-        depths[:, int(upper)] = np.minimum(lefts + upper * width, size)
+        depths[:, 1 + upper] = np.minimum(lefts + upper * width, size)
 
     def work(start: int, stop: int) -> None:
         _multiply_rows(x.reshape(-1), panels, depths, start, stop, scratch(height, width, dtype=x.dtype), out)

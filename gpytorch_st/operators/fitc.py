@@ -30,7 +30,7 @@ class _SpanSums(Function):
         inverse: Tensor,
         gradient_only: bool,
     ) -> tuple[Tensor, Tensor]:
-        features = triangular_product(cross, inverse.mT, upper=True)
+        features = triangular_product(cross, inverse.mT, upper=True, overwrite=True)
         variances = (diagonal - torch.linalg.vector_norm(features, dim=1).square()).clamp_min(0) + noise
         ctx.save_for_backward(
             narrowed(features, gradient_dtype(diagonal, variances, inverse)), rhs, variances, inverse
@@ -47,8 +47,8 @@ class _SpanSums(Function):
         # The variances are the diagonal plus the noise, less the squares of the features.
         grad_features.addcmul_(features, grad_variances.to(features.dtype).unsqueeze(1), value=-2)
         grad_features = narrowed(grad_features, features.dtype)
-        grad_cross = triangular_product(grad_features, narrowed(inverse, features.dtype), upper=False)
-        grad_change = -lower_product(grad_features, features)
+        grad_change, inverse = -lower_product(grad_features, features), narrowed(inverse, features.dtype)
+        grad_cross = triangular_product(grad_features, inverse, upper=False, overwrite=True)
         return grad_cross.to(grad), grad_change.to(grad), grad_variances, grad_variances, grad_rhs, None, None
 
 

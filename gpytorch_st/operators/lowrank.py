@@ -47,11 +47,14 @@ class _FactorChange(Function):
 
 
 class _Whiten(Function):
-    """``cross L^-T (I + change)^-T`` and its derivatives, at a lower triangular ``change`` of zero."""
+    """``cross L^-T (I + change)^-T`` and its derivatives, at a lower triangular ``change`` of zero.
+
+    ``cross`` is overwritten. `cross_covariance` does not need it for its own backward pass.
+    """
 
     @staticmethod
     def forward(ctx: Any, cross: Tensor, inverse: Tensor, change: Tensor) -> Tensor:
-        features = triangular_product(cross, inverse.mT, upper=True)
+        features = triangular_product(cross, inverse.mT, upper=True, overwrite=True)
         ctx.save_for_backward(features, inverse, change)
         return features
 

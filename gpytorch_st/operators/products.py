@@ -3,6 +3,7 @@
 None of these functions is differentiable. The operands are all float64 or all float32.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,10 +22,12 @@ def _tile_height(tall: Tensor) -> int:
     return height if large and backend.compiled(tall) and tall.dtype in (torch.float64, torch.float32) else 0
 
 
-def _compiled_product(tall: Tensor, matrix: Tensor, upper: bool | None, height: int) -> Tensor:
-    return torch.from_numpy(
-        loops.product(array(tall), matrix.detach().numpy(), upper, height, torch.get_num_threads())
-    )
+def _compiled_product(
+    tall: Tensor, matrix: Tensor, upper: bool | None, height: int, overwrite: bool
+) -> Tensor:
+    x, threads = array(tall), torch.get_num_threads()
+    out = x if overwrite else np.empty_like(x)
+    return torch.from_numpy(loops.product(x, matrix.detach().numpy(), upper, out, height, threads))
 
 
 def _panels(size: int, device: torch.device) -> list[slice]:
@@ -36,14 +39,17 @@ def _panels(size: int, device: torch.device) -> list[slice]:
 def square_product(tall: Tensor, matrix: Tensor) -> Tensor:
     """Return ``tall @ matrix`` for a square matrix. On AMD processors the compiled loop beats MKL."""
     if loops.is_amd() and torch.backends.mkl.is_available() and (height := _tile_height(tall)):
-        return _compiled_product(tall, matrix, None, height)
+        return _compiled_product(tall, matrix, None, height, overwrite=False)
     return tall @ matrix
 
 
-def triangular_product(tall: Tensor, matrix: Tensor, upper: bool) -> Tensor:
-    """Return ``tall @ matrix`` for an upper or lower triangular matrix."""
+def triangular_product(tall: Tensor, matrix: Tensor, upper: bool, overwrite: bool = False) -> Tensor:
+    """Return ``tall @ matrix`` for an upper or lower triangular matrix.
+
+    With ``overwrite``, the result may take the memory of ``tall``, which is quicker than new memory.
+    """
     if height := _tile_height(tall):
-        return _compiled_product(tall, matrix, upper, height)
+        return _compiled_product(tall, matrix, upper, height, overwrite)
     out = torch.empty_like(tall)
     for panel in _panels(len(matrix), tall.device):
         inner = slice(panel.stop) if upper else slice(panel.start, None)

@@ -21,6 +21,10 @@ def test_products_equal_dense_ones(n, size, height, dtype, tolerance, monkeypatc
     full = lower + lower.flip(0)
     assert_close(products.triangular_product(left, lower, upper=False), left @ lower, tolerance)
     assert_close(products.triangular_product(left, lower.mT, upper=True), left @ lower.mT, tolerance)
+    in_place = products.triangular_product(left.clone(), lower.mT, upper=True, overwrite=True)
+    assert_close(in_place, left @ lower.mT, tolerance)
+    in_place = products.triangular_product(left.clone(), lower, upper=False, overwrite=True)
+    assert_close(in_place, left @ lower, tolerance)
     assert_close(products.square_product(left, full), left @ full, tolerance)
     assert_close(products.lower_product(left, right), (left.mT @ right).tril(), tolerance)
     assert_close(products.gram(left, scales), left.mT @ scales.square().diag() @ left, tolerance)
@@ -34,9 +38,9 @@ def test_the_blocks_grams_and_their_gradient_equal_dense_ones(m, rank):
     assert len(first) == len({frozenset((i, j)) for block in members for i in block for j in block})
     expected = np.einsum("pik,pjk->pij", features[members], features[members])[:, *np.tril_indices(m + 1)]
     np.testing.assert_allclose(grams.grams(features, first, second, 2)[slots], expected, rtol=0, atol=1e-12)
-    grad, dense, found = rng.normal(size=len(first)), np.zeros((40, 40)), np.zeros_like(features)
-    dense[first, second] = grad
-    grams.grams_adjoint(features, first, second, grad, found, 2)
+    (p, b), dense, found = rng.normal(size=(2, *members.shape)), np.zeros((40, 40)), np.zeros_like(features)
+    np.add.at(dense, (members[:, :, None], members[:, None]), p[:, :, None] * b[:, None])
+    grams.grams_adjoint(features, members.astype(np.int64), p, b, found, 2)
     np.testing.assert_allclose(found, (dense + dense.T) @ features, rtol=0, atol=1e-12)
 
 

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from itertools import product
+from timeit import timeit
 
+import numpy as np
 import torch
 
 from .. import data
@@ -11,6 +13,7 @@ from ..isolation import Bench, Job
 from ..options import quick
 from ..registry import case
 
+_TURNS = 20
 _KINDS = {
     "triangle": "times a triangle",
     "square": "times a square matrix",
@@ -19,12 +22,13 @@ _KINDS = {
 }
 
 
-def multiply(rows: data.Data, kind: str, inducing: int, own: bool) -> Job:
-    """One product with a tall matrix, by the package's ``own`` loops or by torch, in a process of its own."""
+def multiply(rows: data.Data, kind: str, inducing: int) -> Job:
+    """Torch's time for one product with a tall matrix, over that of the package's loops.
+
+    The two take turns in one process, as a virtual core's speed drifts by more than they differ.
+    """
     from gpytorch_st.operators import products
 
-    if not own:
-        products.loops.tile_height = lambda: 0
     tall, other = torch.rand(2, len(rows.y), inducing, dtype=torch.float64)
     triangle, scales = torch.rand(inducing, inducing, dtype=torch.float64).triu(), other[:, 0].clone()
     function, *arguments = {
@@ -33,7 +37,17 @@ def multiply(rows: data.Data, kind: str, inducing: int, own: bool) -> Job:
         "gram": (products.gram, scales),
         "lower": (products.lower_product, other),
     }[kind]
-    return lambda: len(function(tall, *arguments))
+
+    def seconds(height: int) -> float:
+        products.loops.tile_height = lambda: height
+        return timeit(lambda: function(tall, *arguments), number=1)
+
+    def job() -> float:
+        heights = products.loops.tile_height(), 0
+        own, plain = np.min([[seconds(height) for height in heights] for _ in range(_TURNS)], axis=0)
+        return float(plain / own)
+
+    return job
 
 
 @case
@@ -42,8 +56,6 @@ def products(bench: Bench, inducing: tuple[int, ...] = (200, 500), entries: int 
     """FITC's and VIF's products on one span of rows: the time in torch over that in the package's loops."""
     for size, (kind, words) in product(inducing, _KINDS.items()):
         rows = data.points(entries // size, 1, network=False)
-        own, plain = (
-            bench.alone().ours(multiply, rows, kind=kind, inducing=size, own=own) for own in (True, False)
-        )
+        ratio = bench.alone().value(multiply, rows, kind=kind, inducing=size)
         label = f"Torch's time over ours, {len(rows.y):,} x {size} matrix, {words}"
-        yield Figure(label, plain.seconds / own.seconds, "{:.2f}×", ours=own)
+        yield Figure(label, ratio, "{:.2f}×")
