@@ -230,6 +230,7 @@ def _backward(
     upstream: tuple[Array, Array, Array],
     grad_x: Array,
     grad_noise: Array,
+    kept_p: Array,
 ) -> None:
     """Factor each block again, and backpropagate its gradient ``(p b' + b p') / 2``.
 
@@ -271,6 +272,8 @@ def _backward(
             for slot in range(m + 1):
                 member = buffers.members[slot, lane]
                 grad_noise[member if len(grad_noise) > 1 else 0] += p[slot, lane] * b[slot, lane]
+                if first + lane < min(stop, len(kept_p)):
+                    kept_p[first + lane, slot] = p[slot, lane]
                 for k in range(columns if need_grad_x else 0):
                     grad_x[member, k] += kernel_rows.grad_points[slot, k, lane]
 
@@ -294,21 +297,27 @@ def factor(formula: Formula, problem: Blocks, threads: int) -> tuple[Array, Arra
 
 
 def factor_adjoint(
-    formula: Formula, problem: Blocks, upstream: tuple[Array, Array, Array], need_grad_x: bool, threads: int
+    formula: Formula,
+    problem: Blocks,
+    upstream: tuple[Array, Array, Array],
+    need_grad_x: bool,
+    threads: int,
+    kept_p: Array | None = None,
 ) -> list[Array]:
     """Return the gradients of the formula's values (or table), the noise and ``x``.
 
     ``upstream`` holds the weights, their gradient and the gradient of the variances. The gradient of ``x`` is
-    empty unless ``need_grad_x``.
+    empty unless ``need_grad_x``. If given, ``kept_p [P, m + 1]`` receives the vectors ``p`` of `_backward`.
     """
     count, m = problem.neighbors.shape
+    kept_p = np.zeros((0, 0)) if kept_p is None else kept_p
 
     def work(start: int, stop: int) -> tuple[Array, Array, Array]:
         kernel_rows = make_kernel_rows(formula, m + 1, (m + 1) * (m + 2) // 2)
         grad_x = np.zeros((len(problem.x) if need_grad_x else 0, problem.x.shape[1]))
         grad_noise = np.zeros_like(problem.noise)
         buffers = make_buffers(m + 1, len(problem.table))
-        _backward(formula, problem, start, stop, kernel_rows, buffers, upstream, grad_x, grad_noise)
+        _backward(formula, problem, start, stop, kernel_rows, buffers, upstream, grad_x, grad_noise, kept_p)
         return buffers.grad_table if len(problem.slots) else values_gradient(kernel_rows), grad_noise, grad_x
 
     # Each span allocates its own gradients, so use few spans when those are as long as the data.

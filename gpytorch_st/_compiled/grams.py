@@ -6,13 +6,12 @@ The loops are fastest if the pairs of one first point are consecutive, as `point
 from functools import partial
 
 import numpy as np
-import scipy
 
 from .._threads import spread
 from .cache import defer
 from .pairs import SORT_SECONDS, distinct_pairs
 from .runtime import Array, inline, loop
-from .simd import LANES, load_at, splat, store_at, total
+from .simd import LANES, load_at, prefetch, splat, store_at, total
 
 
 @loop
@@ -84,24 +83,35 @@ def _grams(features: Array, first: Array, second: Array, start: int, stop: int, 
 
 
 @loop
-def _add_product(matrix: tuple, features: Array, out: Array, start: int, stop: int) -> None:
-    """Add some rows of ``matrix @ features`` to ``out``, for a matrix in compressed sparse rows."""
-    (edges, columns, values), rank = matrix, features.shape[1]
-    whole = rank - rank % LANES
-    for point in range(start, stop):
-        last = edges[point + 1] - 1
-        for i in range(edges[point], last + 1, 4):
-            j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-            a, b, c, d = columns[i], columns[j], columns[k], columns[m]
-            wa, wb, wc, wd = values[i], values[j] * (j > i), values[k] * (k > j), values[m] * (m > k)
-            for at in range(0, whole, LANES):
-                sums = load_at(out, point * rank + at) + wa * load_at(features, a * rank + at)
-                sums += wb * load_at(features, b * rank + at)
-                sums += wc * load_at(features, c * rank + at)
-                store_at(out, point * rank + at, sums + wd * load_at(features, d * rank + at))
-            for at in range(whole, rank):
-                near = wa * features[a, at] + wb * features[b, at]
-                out[point, at] += near + wc * features[c, at] + wd * features[d, at]
+def _add_gradient(
+    features: Array, members: Array, p: Array, b: Array, out: Array, left: int, right: int
+) -> None:
+    """Add ``(p b' + b p') U`` to the columns ``left:right`` of each block's members."""
+    size, rank = members.shape[1], features.shape[1]
+    whole = right - (right - left) % (2 * LANES)
+    for step in range(len(members)):
+        # Each thread starts at another block. In the same rows they would take cache lines from each other.
+        i = (step + len(members) * left // rank) % len(members)
+        for c in range(left, whole, 2 * LANES):
+            p0 = p1 = b0 = b1 = splat(0.0)
+            for j in range(size):
+                at = members[i, j] * rank + c
+                prefetch(out, at)
+                prefetch(out, at + LANES)
+                u0, u1 = load_at(features, at), load_at(features, at + LANES)
+                p0, p1, b0, b1 = p0 + p[i, j] * u0, p1 + p[i, j] * u1, b0 + b[i, j] * u0, b1 + b[i, j] * u1
+            for j in range(size):
+                at, own_p, own_b = members[i, j] * rank + c, p[i, j], b[i, j]
+                s0, s1 = load_at(out, at), load_at(out, at + LANES)
+                store_at(out, at, s0 + own_p * b0 + own_b * p0)
+                store_at(out, at + LANES, s1 + own_p * b1 + own_b * p1)
+        for c in range(whole, right):
+            with_p = with_b = 0.0
+            for j in range(size):
+                value = features[np.uint32(members[i, j]), c]
+                with_p, with_b = with_p + p[i, j] * value, with_b + b[i, j] * value
+            for j in range(size):
+                out[np.uint32(members[i, j]), c] += p[i, j] * with_b + b[i, j] * with_p
 
 
 def grams(features: Array, first: Array, second: Array, threads: int) -> Array:
@@ -111,11 +121,11 @@ def grams(features: Array, first: Array, second: Array, threads: int) -> Array:
     return out
 
 
-def grams_adjoint(
-    features: Array, first: Array, second: Array, grad: Array, out: Array, threads: int
-) -> None:
-    """Add the gradient of the features to ``out``, given that of `grams`."""
-    upper = scipy.sparse.csr_array((grad, (second, first)), 2 * (len(features),))
-    for half in (upper, upper.tocsc()):
-        matrix = half.indptr, half.indices, half.data
-        spread(partial(_add_product, matrix, features, out), len(features), 16, threads, 16 * threads)
+def grams_adjoint(features: Array, members: Array, p: Array, b: Array, out: Array, threads: int) -> None:
+    """Add the gradient of the features to ``out``, where that of a block's products is ``p b'``.
+
+    ``members``, ``p`` and ``b`` are ``[P, m + 1]``. Blocks overlap, so the threads divide the columns.
+    """
+    spread(
+        partial(_add_gradient, features, members, p, b, out), features.shape[1], 2 * LANES, threads, threads
+    )

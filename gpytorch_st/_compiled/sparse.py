@@ -10,7 +10,7 @@ import numpy as np
 
 from .._threads import spread
 from .cache import defer
-from .runtime import Array, inline, loop
+from .runtime import Array, inline, loop, scratch
 from .simd import LANES, load_at, prefetch_row, splat, store_at, total
 
 # A thread is given at least about this many entries (rows times columns).
@@ -85,11 +85,11 @@ def _gather(a: Sparse, sign: float, source: Array, out: Array, span: tuple[int, 
 
 
 @loop
-def _scatter(a: Sparse, sign: float, source: Array, out: Array, left: int, right: int) -> None:
+def _scatter(a: Sparse, sign: float, source: Array, out: Array, span: tuple[int, int, int, int]) -> None:
     """Add ``sign * A' source`` to ``out``, from the last row up. This is a solve if ``out`` is ``source``."""
     weights, pattern, neighbors = a
-    k = source.shape[1]
-    for i in range(len(neighbors) - 1, -1, -1):
+    (start, stop, left, right), k = span, source.shape[1]
+    for i in range(stop - 1, start - 1, -1):
         p, count, c = pattern[i], neighbor_count(neighbors, i), left
         while c + LANES <= right:
             vector = sign * load_at(source, i * k + c)
@@ -162,13 +162,19 @@ def multiply(a: Sparse, x: Array, points: int, inverse: bool, transposed: bool, 
         out = np.empty((n, k))
         spread(lambda start, stop: _gather(a, -1.0, x, out, (start, stop, 0, k)), n, _grain(k), threads)
         return out
-    out = np.empty((points, k))
-    out[: points - n], out[points - n :] = 0.0, x
-    if transposed:
-        source, sign = (out, 1.0) if inverse else (x, -1.0)
-        spread(lambda left, right: _scatter(a, sign, source, out, left, right), k, LANES, threads, threads)
-    else:
-        spread(lambda left, right: _gather(a, 1.0, out, out, (0, n, left, right)), k, LANES, threads, threads)
+    out = scratch(points, k)
+    out[points - n :] = x
+
+    def work(left: int, right: int) -> None:
+        if inverse:
+            (_scatter if transposed else _gather)(a, 1.0, out, out, (0, n, left, right))
+            return
+        # Each thread starts at another row. In the same rows they would take cache lines from each other.
+        middle = n * left // max(k, 1)
+        for start, stop in (0, middle), (middle, n):
+            _scatter(a, -1.0, x, out, (start, stop, left, right))
+
+    spread(work, k, LANES, threads, threads)
     return out
 
 

@@ -114,10 +114,10 @@ class PairTable:
         gaps = np.abs(points[neighbors] - points[rows[some], None]) * (neighbors >= 0)[..., None]
         scale = np.median(gaps.mean(1), axis=0)
         scale = np.where(scale > 0, scale, 1e-3 * np.ptp(points[rows[some]], axis=0) + 1e-100)
-        return scipy.spatial.KDTree(points[rows[blocks]] / scale, 64, balanced_tree=False).indices
+        return scipy.spatial.KDTree(points[rows[blocks]] / scale, 16, balanced_tree=False).indices
 
-    def span(self, number: int) -> PairSpan:
-        """Return the span of ``parts[number]``."""
+    def span(self, number: int, share: float = 1.0) -> PairSpan:
+        """Return a part's span, and keep it if all kept spans fit in ``share`` of `_KEPT_BYTES`."""
         if number in self._spans:
             return self._spans[number]
         if number not in self._ahead:
@@ -128,7 +128,7 @@ class PairTable:
             keys = None if self.places is None else self._keys
             self._ahead = dict(zip(parts, PairSpan.of(groups, keys), strict=True))
         span = self._ahead.pop(number)
-        if span.nbytes + sum(other.nbytes for other in list(_kept)) <= _KEPT_BYTES:
+        if span.nbytes + sum(other.nbytes for other in list(_kept)) <= share * _KEPT_BYTES:
             self._spans[number] = span
             _kept.add(span)
         return span

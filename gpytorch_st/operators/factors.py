@@ -3,8 +3,8 @@
 For a row ``i`` with neighbours ``N``, and ``K`` including the noise, the weights are ``A_i = K_iN K_NN^-1``
 and the conditional variance is ``D_i = K_ii - A_i K_Ni``.
 
-For the kernels that it knows, a compiled loop evaluates each block from their formula. Any other kernel, any
-other device and the residual of VIF go through `pairs`.
+For the kernels that it knows, a compiled loop evaluates each block from their formula. Any other kernel and
+any other device go through `pairs`, and VIF's residual on a CPU through `residual`.
 
 The blocks of ``K`` are built in chunks and rebuilt in the backward pass, so they are never all in memory. A
 block's gradient has rank two: it is the symmetric part of ``p b'``, where ``b = (-A_i, 1)`` and
@@ -27,6 +27,7 @@ from .backend import array
 from .blocks import NOISE_FLOOR
 from .pairs import table_factors
 from .recompute import torch_cross
+from .residual import residual_factors
 
 # The seconds that torch takes for each entry of a block, without the backward pass.
 _ENTRY_SECONDS = 5e-8
@@ -157,7 +158,9 @@ def vecchia_factors(
         )
     elif not backend.compiled(x) or _deferred(graph, features, (x, noise, *covariance.tensors)):
         weights, variances = table_factors(covariance, x, noise, graph, features, compiled=False)
-    elif terms is None or features.size(1) or uses_pair_table(covariance, graph, x):
+    elif features.size(1):
+        weights, variances = residual_factors(covariance, x, noise, graph, features)
+    elif terms is None or uses_pair_table(covariance, graph, x):
         weights, variances = table_factors(covariance, x, noise, graph, features, compiled=True)
     else:
         noise = floor_noise(covariance, x, noise)

@@ -4,7 +4,6 @@ The kernel is evaluated on each span of a `PairTable`, under autograd. `_TableFa
 kernel: it gathers the blocks from those values, factors them, and adds their gradients back onto the values.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +16,6 @@ from .._compiled import factors as loops
 from .._compiled import families as family_loops
 from .._compiled.block_families import Families
 from .._compiled.factors import NO_FORMULA
-from .._compiled.grams import grams, grams_adjoint
 from ..graph.conditioning import Graph
 from ..graph.pairs import PairSpan, PairTable, pair_table
 from ..kernels import Covariance
@@ -29,7 +27,7 @@ from .precision import block_dtype
 from .recompute import sums_of_rows
 
 # Up to this many pairs, autograd keeps the kernel's intermediate results. Beyond it they are computed again.
-_KEPT_PAIRS = 2**21
+KEPT_PAIRS = 2**21
 
 
 def pair_covariances(covariance: Covariance, x: Tensor, first: Tensor, second: Tensor) -> Tensor:
@@ -42,45 +40,35 @@ def table_factors(
 ) -> tuple[Tensor, Tensor]:
     """Return the weights ``[P, m]`` and the variances ``[P]``, by the ``compiled`` loops or else in torch.
 
-    The other arguments are `vecchia_factors`'.
+    The other arguments are `vecchia_factors`'. The loops take no features: see `residual`.
     """
     x, columns = x.to(covariance.dtype), packed_columns(covariance)
-    # The loops take the low-rank term pair by pair, and it is not stationary. Torch takes it block by block.
-    residual = compiled and bool(features.size(1))
-    shifts = bool(graph.time_step) and covariance.stationary_in_time and not residual
+    shifts = bool(graph.time_step) and covariance.stationary_in_time
     shifts &= not (x.requires_grad and torch.is_grad_enabled())
     table = pair_table(graph, x, columns, shifts, families=compiled)
     with torch.no_grad():
         diagonal = covariance.diagonal(x if table.places is None else x[table.places[1]])
-    noise, results = _floor_noise(diagonal, noise.to(covariance.dtype), table), []
+    noise, results = floor_table_noise(diagonal, noise.to(covariance.dtype), table), []
     dtype = block_dtype(diagonal, noise)
     if table.families is not None:
         results = _family_factors(covariance, x, noise, graph, table)
         if not results:
             table = pair_table(graph, x, columns, shifts, families=False)
 
-    grid = (0.0, 0) if covariance.terms is None else (graph.time_step, graph.ticks)
-    spans = [table.span(i) for i in range(len(table.parts))] if residual else []
-    explained = _Grams.apply(features, spans) if residual else ()
-
     def span_factors(
-        i: int, span: PairSpan, kernel: Covariance, tensors: Sequence[Tensor], known: Sequence[Tensor] = ()
+        span: PairSpan, kernel: Covariance, tensors: Sequence[Tensor], known: Sequence[Tensor] = ()
     ) -> tuple[Tensor, Tensor]:
-        x, noise, features, *explained = tensors
-        values = kernel.pairs(x, span.first, span.second, compiled, grid)
-        values = values - explained[i] if residual else values
+        x, noise, features = tensors
+        values = kernel.pairs(x, span.first, span.second, compiled, time_grid(covariance, graph))
         values, noise, features, *known = (t.to(dtype) for t in (values, noise, features, *known))
         weights, variances = _TableFactors.apply(values, noise, features, span, known, compiled)
         return weights.to(x.dtype), variances.to(x.dtype)
 
     kept: list[tuple[Tensor, ...]] = []
-    pairs, inputs = 0, (x, noise, features[:, :0].detach() if residual else features, *explained)
-    span_of = spans.__getitem__ if residual else table.span
-    # The compiled formula has no intermediate results.
-    limit = math.inf if residual and covariance.terms is not None else _KEPT_PAIRS
-    while len(kept) < len(table.parts) and pairs < limit:
-        span = span_of(len(kept))
-        kept.append(span_factors(len(kept), span, covariance, inputs))
+    pairs, inputs = 0, (x, noise, features)
+    while len(kept) < len(table.parts) and pairs < KEPT_PAIRS:
+        span = table.span(len(kept))
+        kept.append(span_factors(span, covariance, inputs))
         pairs += len(span.first)
     if len(kept) < len(table.parts):
         edges = np.cumsum([0, *map(len, table.parts[len(kept) :])]).tolist()
@@ -91,7 +79,7 @@ def table_factors(
         def piece(i: int, kernel: Covariance, *tensors: Tensor) -> tuple[Any, ...]:
             rows = slice(edges[i], edges[i + 1])
             known = [result[rows] for result in finished]
-            return rows, *span_factors(skipped + i, span_of(skipped + i), kernel, tensors, known)
+            return rows, *span_factors(table.span(skipped + i), kernel, tensors, known)
 
         shapes = [(edges[-1], graph.neighbors.size(1)), (edges[-1],)]
         results.insert(0, sums_of_rows(piece, range(len(edges) - 1), shapes, covariance, *inputs))
@@ -103,7 +91,12 @@ def table_factors(
     return weights, variances
 
 
-def _floor_noise(diagonal: Tensor, noise: Tensor, table: PairTable) -> Tensor:
+def time_grid(covariance: Covariance, graph: Graph) -> tuple[float, int]:
+    """Return the ``grid`` for `Covariance.pairs`. Only the compiled formula uses one."""
+    return (0.0, 0) if covariance.terms is None else (graph.time_step, graph.ticks)
+
+
+def floor_table_noise(diagonal: Tensor, noise: Tensor, table: PairTable) -> Tensor:
     """Do as `floor_noise` does, from each place's variance, and leave a common noise common if possible."""
     floor = NOISE_FLOOR[noise.dtype] * diagonal
     # On a GPU the comparison would cost a synchronisation, and a noise for each row costs nothing.
@@ -129,31 +122,8 @@ def _family_factors(
     return [tuple(factors)] if usable.all() else []
 
 
-class _Grams(Function):
-    """``U U'`` at the pairs of each span, for ``[N, M]`` features ``U``."""
-
-    @staticmethod
-    def forward(ctx: Any, features: Tensor, spans: list[PairSpan]) -> tuple[Tensor, ...]:
-        ctx.save_for_backward(features)
-        ctx.spans, matrix, threads = spans, array(features), torch.get_num_threads()
-        return tuple(torch.from_numpy(grams(matrix, array(s.first), array(s.second), threads)) for s in spans)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-
-            def twin(features: Tensor) -> list[Tensor]:
-                return [(features[span.first] * features[span.second]).sum(1) for span in ctx.spans]
-
-            return *twin_gradients(twin, ctx.saved_tensors, *grads), None
-        features, threads = array(ctx.saved_tensors[0]), torch.get_num_threads()
-        out = np.zeros(features.shape)
-        for span, grad in zip(ctx.spans, grads, strict=True):
-            grams_adjoint(features, array(span.first), array(span.second), array(grad), out, threads)
-        return torch.from_numpy(out), None
-
-
-def _compiled_blocks(span: PairSpan, values: Tensor, noise: Tensor) -> loops.Blocks:
+def compiled_blocks(span: PairSpan, values: Tensor, noise: Tensor) -> loops.Blocks:
+    """Return a span's blocks in the format of the compiled loops, given the ``values`` at its pairs."""
     rows, neighbors = array(span.members[:, -1]), array(span.members[:, :-1])
     return loops.Blocks(np.zeros((0, 0)), array(noise), rows, neighbors, array(span.slots), array(values))
 
@@ -166,7 +136,7 @@ def _square(size: int, device: torch.device) -> Tensor:
     )
 
 
-def _gather(values: Tensor, slots: Tensor, size: int) -> Tensor:
+def gather_blocks(values: Tensor, slots: Tensor, size: int) -> Tensor:
     """Return the ``[p, size, size]`` blocks."""
     return values.index_select(0, slots.flatten()).view(slots.shape)[:, _square(size, values.device)]
 
@@ -194,11 +164,13 @@ class _TableFactors(Function):
         if known:
             weights, variances = (result.clone() for result in known)
         elif ctx.compiled:
-            factors = loops.factor(NO_FORMULA, _compiled_blocks(span, values, noise), threads)
+            factors = loops.factor(NO_FORMULA, compiled_blocks(span, values, noise), threads)
             weights, variances = map(torch.from_numpy, factors)
         else:
             parts = [
-                blocks.factors(_gather(values, span.slots[some], size), span.members[some], noise, features)
+                blocks.factors(
+                    gather_blocks(values, span.slots[some], size), span.members[some], noise, features
+                )
                 for some in ctx.chunks
             ]
             weights, variances = (torch.cat(part) for part in zip(*parts, strict=True))
@@ -212,18 +184,19 @@ class _TableFactors(Function):
         if torch.is_grad_enabled():
 
             def twin(values: Tensor, noise: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
-                return blocks.factors(_gather(values, span.slots, size), span.members, noise, features)
+                return blocks.factors(gather_blocks(values, span.slots, size), span.members, noise, features)
 
             return *twin_gradients(twin, (values, noise, features), *grads), None, None, None
         if ctx.compiled:
-            problem = _compiled_blocks(span, values, noise)
+            problem = compiled_blocks(span, values, noise)
             arrays = array(weights), array(grads[0]), array(grads[1])
             found = loops.factor_adjoint(NO_FORMULA, problem, arrays, False, threads)[:2]
             return *map(torch.from_numpy, found), None, None, None, None
         grad_values, grad_noise, grad_features = map(torch.zeros_like, (values, noise, features))
         i, j = torch.tril_indices(size, size, device=values.device)
         for some in ctx.chunks:
-            block, upstream = _gather(values, span.slots[some], size), (t[some] for t in (weights, *grads))
+            block = gather_blocks(values, span.slots[some], size)
+            upstream = (t[some] for t in (weights, *grads))
             p, b = blocks.adjoint(
                 block, span.members[some], noise, features, upstream, grad_noise, grad_features
             )
@@ -238,7 +211,7 @@ class _FamilySpan(NamedTuple):
     num_neighbors: int
 
     def run(self, values: Tensor, noise: Tensor, arrays: tuple, backward: bool) -> list[np.ndarray]:
-        whole, variance = _compiled_blocks(self.span, values, noise), float(values.max())
+        whole, variance = compiled_blocks(self.span, values, noise), float(values.max())
         threads = torch.get_num_threads()
         return family_loops.run(NO_FORMULA, whole, self.families, variance, arrays, threads, backward)
 
@@ -248,7 +221,7 @@ class _FamilySpan(NamedTuple):
         family = torch.repeat_interleave(torch.from_numpy(np.diff(edges)))[:, None]
         chosen = torch.from_numpy(slots[:, : self.num_neighbors]).long()
         chosen = torch.nn.functional.pad(chosen, (0, 1), value=members.size(1) - 1)
-        block = _gather(values, self.span.slots, members.size(1))[
+        block = gather_blocks(values, self.span.slots, members.size(1))[
             family[:, :, None], chosen[:, :, None], chosen[:, None]
         ]
         return blocks.factors(block, members[family, chosen], noise, values.new_zeros(members.numel(), 0))

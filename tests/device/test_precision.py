@@ -38,7 +38,7 @@ def test_accuracy(name, noise, limit):
 
 
 def test_spans_that_are_computed_again(monkeypatch):
-    monkeypatch.setattr(pairs, "_KEPT_PAIRS", 0)
+    monkeypatch.setattr(pairs, "KEPT_PAIRS", 0)
     model = smooth_model("vecchia", 0.1)
     with emulate() as (device, _):
         assert 0 < max(errors(model.to(device))) < 5e-6

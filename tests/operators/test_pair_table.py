@@ -54,7 +54,7 @@ def test_values_and_gradients_are_those_of_dense_algebra(name, path):
 def test_spans_that_are_neither_kept_nor_cached_give_the_same(name, path, monkeypatch):
     monkeypatch.setattr(tables, "_CPU_SPAN", 600)
     monkeypatch.setattr(tables, "_KEPT_BYTES", 0)
-    monkeypatch.setattr(pairs, "_KEPT_PAIRS", 300)
+    monkeypatch.setattr(pairs, "KEPT_PAIRS", 300)
     monkeypatch.setattr("gpytorch_st.graph.conditioning.find_families", lambda *_: None)
     model = Model(*inputs(7, 20, missing=0.3), wrap(KERNELS[name]()))
     assert_dense(model)
