@@ -181,12 +181,13 @@ class VIFKernel(Approximation):
         covariance = self.covariance(x, index)
         data = self.ordered_data(covariance, x, noise, index)
         residual = residual.to(covariance.dtype)
-        sums = self.stream(covariance, data).sums(data.conditioning.take(residual).unsqueeze(1))
-        posterior = InducingPosterior.from_sums(sums)
+        stream = self.stream(covariance, data)
+        posterior = InducingPosterior.from_sums(stream.sums(data.conditioning.take(residual).unsqueeze(1)))
+        frozen = stream.basis.frozen()
         gather = self.prediction_inputs(data.cache, x, noise, residual)
 
         def predict(covariance: Covariance, queries: Tensor) -> LatentPrediction:
-            basis = self.basis(covariance, x)
+            basis = self.basis(covariance, x) if torch.is_grad_enabled() else frozen
             return predict_with_basis(covariance, basis, posterior, gather(covariance, queries), queries)
 
         return predict

@@ -112,11 +112,8 @@ def compact(neighbors: Tensor, size: int) -> tuple[Tensor, Tensor]:
         # Nearly every point is then in use, and finding the rest costs more than keeping them.
         return torch.arange(size, device=neighbors.device), neighbors.int()
     used = torch.zeros(size + 1, dtype=torch.bool, device=neighbors.device)
-    used[neighbors] = True
-    members = used[:size].nonzero().squeeze(1)
-    new_index = torch.full((size + 1,), -1, dtype=torch.int32, device=neighbors.device)
-    new_index[members] = torch.arange(len(members), dtype=torch.int32, device=neighbors.device)
-    return members, new_index[neighbors]
+    used = used.index_fill_(0, neighbors.flatten().long() + 1, True)[1:]
+    return used.nonzero().squeeze(1), look_up(used.cumsum(0) - 1, neighbors)
 
 
 @dataclass(frozen=True, eq=False)
