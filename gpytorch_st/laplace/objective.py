@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import gpytorch
@@ -22,6 +23,8 @@ from .subset import take_rows
 # Random probes move an estimate by about 1 / sqrt(probes) standard errors, which lowers the log likelihood by
 # 1 / (2 probes).
 _PROBE_NOISE = 0.5
+# A subset's optimum is a whole standard error from the full one, so more probes than this would be wasted.
+_SUBSET_PROBES = 8
 
 
 @first_order_only("the Laplace objective")
@@ -118,11 +121,13 @@ class LaplaceMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
     @contextmanager
     def _restricted_to(self, rows: Tensor) -> Iterator[None]:
         """Leave out all other rows within the context. Priors keep their weight per row of the full data."""
+        options = self.model.options
         self._rows, self.model._memories = rows, {}
+        self.model.options = replace(options, num_probes=min(options.num_probes, _SUBSET_PROBES))
         try:
             yield
         finally:
-            self._rows, self.model._memories = None, {}
+            self._rows, self.model._memories, self.model.options = None, {}, options
 
     def forward(
         self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any

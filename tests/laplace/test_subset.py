@@ -53,6 +53,17 @@ def test_a_subset_has_the_objective_of_a_model_of_its_rows():
     assert_close(*results, 1e-8)
 
 
+@pytest.mark.parametrize(("asked", "used"), [(32, 8), (4, 4)])
+def test_a_subset_gets_few_probes_and_the_model_keeps_its_own(asked, used):
+    x = network(20, 15)[0]
+    model = Counts(x, counts(x)[0], solver="iterative", num_probes=asked)
+    objective = gst.LaplaceMarginalLogLikelihood(model.likelihood, model)
+    with objective._restricted_to(torch.arange(100)):
+        objective(model(x), model.train_targets)
+        assert objective.noise == pytest.approx(0.5 / used / 100)
+    assert model.options.num_probes == asked
+
+
 def test_a_likelihood_with_a_value_for_each_row_gets_no_subset():
     likelihood = gst.PoissonLikelihood()
     assert can_subset(likelihood, 50)
