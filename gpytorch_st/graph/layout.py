@@ -89,6 +89,14 @@ class Layout:
         """The number of times on the grid, observed or not, or zero if there is no grid."""
         return 0 if self.ticks is None else int(self.ticks.max(initial=0)) + 1
 
+    @cached_property
+    def num_runs(self) -> int:
+        """The number of unbroken stretches in the places' records. Without a grid, each row is one."""
+        if self.ticks is None:
+            return len(self.points)
+        keys = np.sort(self.places.astype(np.int64) * (self.num_ticks + 1) + self.ticks)
+        return int((np.diff(keys, prepend=-2) > 1).sum())
+
 
 def to_points(x: Tensor, columns: list[int]) -> np.ndarray:
     """Return the given columns of ``x [n, D]`` as a new float64 NumPy array."""

@@ -29,8 +29,6 @@ _ROWS_PER_INDUCING_POINT = 20
 # Where blocks repeat, a smaller sample than this needs nearly as many of them as all rows do.
 _LEAST_SHARED_SAMPLE = 10_000
 _SHARES_OF_SHARED_BLOCKS = [8.0**-power for power in range(8, 0, -1)]
-# VIF needs the features of each sampled row's neighbours, so a larger sample saves little.
-_VIF_SHARE = 1 / 16
 
 Context = Callable[[], AbstractContextManager[None]]
 
@@ -41,13 +39,15 @@ class Stage:
 
     Attributes:
         share: The fraction of the rows that is scored.
-        rows: Their number, which is infinite for the full objective.
+        rows: Their number, if they are a sample, and otherwise infinity.
         contexts: Functions whose results make the model compute this objective.
+        before_costly: Whether the next stage costs so much more that the Hessian is worth measuring again.
     """
 
     share: float = 1.0
     rows: float = math.inf
     contexts: tuple[Context, ...] = ()
+    before_costly: bool = False
 
     @contextmanager
     def applied(self) -> Iterator[None]:
@@ -86,12 +86,10 @@ def plan_stages(model: gpytorch.Module, objective: gpytorch.Module) -> list[Stag
         shares = sample_shares(rows, inference.least_sample)
     if not kernel.rank:
         return [*samples(shares), Stage()]
-    return [
-        *samples(shares, kernel.as_vecchia),
-        Stage(1.0, rows, (kernel.as_vecchia,)),
-        *samples([_VIF_SHARE] if _VIF_SHARE * rows >= least else []),
-        Stage(),
-    ]
+    # VIF gets no sample, whose optimum is usually a worse start than Vecchia's on all rows.
+    # With Laplace, VIF costs only a few times as much as Vecchia, so a second Hessian is not worth its cost.
+    vecchia = Stage(contexts=(kernel.as_vecchia,), before_costly=inference.exact)
+    return [*samples(shares, kernel.as_vecchia), vecchia, Stage()]
 
 
 def _starts_as_vecchia(kernel: Any, rows: int) -> bool:
@@ -109,9 +107,15 @@ def sample_shares(rows: int, least: int) -> list[float]:
 
 
 def _blocks_repeat(covariance: ApproximateCovariance) -> bool:
-    """Return whether the rows are a station network on which the blocks are the same at all times."""
+    """Return whether the rows are a station network on which most blocks are the same at all times."""
     kernel, x = covariance.kernel, covariance.x1.flatten(0, -2)[: covariance.size(-1)]
     entry = kernel.covariance(x, (0,) * len(kernel.batch_shape))
     layout = Layout(to_points(x, packed_columns(entry)))
     repeat = entry.stationary_in_time and layout.is_network and bool(layout.time_step)
-    return kernel.ranks.any(repeat, "the start of a fit")
+    if not kernel.ranks.any(repeat, "the start of a fit"):
+        return False
+    # A record that is divided among the ranks still counts as one run.
+    count, stations = kernel.ranks.count, len(layout.coordinates)
+    runs = count(layout.num_runs - stations) + count(stations) / kernel.ranks.size
+    # A gap in a station's record changes the block of every row that would have had a neighbour in it.
+    return runs * kernel.num_neighbors < count(len(x))

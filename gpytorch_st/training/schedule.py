@@ -151,8 +151,8 @@ class SearchSchedule:
             and none is needed if they have hardly moved.
         resumes: How often the fit has resumed after a search at convergence.
         settled_above: If the fit converges at a loss above this, another search is not worthwhile.
-        moved: The largest change of a coordinate so far.
-        gained: The decrease of the loss so far.
+        moved: The largest change of a coordinate since the latest search.
+        gained: The decrease of the loss since then.
     """
 
     refining: bool = False
@@ -167,12 +167,12 @@ class SearchSchedule:
             return False
         return not sampled or (iteration > 1 and iteration.bit_length() % 2 == 1)
 
-    def is_settled(self, loss: float) -> bool:
+    def is_settled(self, loss: float, sampled: bool) -> bool:
         """Return whether a fit that has converged at this loss needs no further search."""
         if loss > self.settled_above:
             return True
-        if self.refining:
-            return self.resumes == 1 or self.moved < _SMALL_MOVE or self.gained < _SMALL_GAIN
+        if self.refining or sampled:
+            return self.resumes >= 1 or self.moved < _SMALL_MOVE or self.gained < _SMALL_GAIN
         return self.resumes == _MAX_RESUMES
 
     def record_resume(self, loss: float, jump: float) -> None:
@@ -200,7 +200,7 @@ def iterate(
         earlier: The history so far.
         schedule: Decides when to search. It is updated in place.
         sampled: Whether the loss scores a sample of the rows. Steps are then much cheaper than a search, so
-            searches are rarer.
+            searches are rarer, and the next stage searches again anyway.
     """
     history, schedule = list(earlier), schedule or SearchSchedule()
     iteration = history[-1].iteration if history else 0
@@ -210,7 +210,7 @@ def iterate(
         converged = optimizer.converged()
         schedule.moved = moved_earlier + float(np.abs(optimizer.point.x - origin.x).max(initial=0))
         schedule.gained = gained_earlier + origin.value - optimizer.point.value
-        if converged and schedule.is_settled(optimizer.point.value):
+        if converged and schedule.is_settled(optimizer.point.value, sampled):
             may_search = False
 
         due = converged or (not stalled and schedule.is_due(iteration, sampled))
@@ -218,7 +218,8 @@ def iterate(
         if search:
             before = optimizer.point.value
             optimizer.continue_at(loss.with_new_neighbors(optimizer.point.x))
-            jump = abs(optimizer.point.value - before)
+            jump, origin = abs(optimizer.point.value - before), optimizer.point
+            schedule.moved = schedule.gained = moved_earlier = gained_earlier = 0.0
             if converged and jump > optimizer.tolerance:
                 # The new neighbours changed the loss, so this point may no longer be its minimum.
                 schedule.record_resume(optimizer.point.value, jump)

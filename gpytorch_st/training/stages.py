@@ -21,9 +21,9 @@ from .schedule import NUMERICAL_ERRORS, Iteration, Loss, Outcome, Restarts, Sear
 
 # A start with a smaller gradient than this is closer to the optimum than a sample's optimum would be.
 _SMALL_GRADIENT = 0.01
-# In an early stage, a smaller gain in the total log likelihood is far below the sampling error. Steps that
+# For a sample, a smaller gain in the total log likelihood is far below the sampling error. Steps that
 # small would only lead onto plateaus, such as that of a vanishing noise, which the full data may not share.
-_SAMPLE_GAIN = 0.02
+_SAMPLE_GAIN = 0.1
 # Where a stage cannot be computed at the last one's optimum, it tries these fractions of the way there.
 _RETREATS = (1.0, 0.75, 0.5)
 
@@ -121,8 +121,8 @@ class StagedOptimizer:
         if maybe_on_plateau:
             outcome = restarts.leave_plateau(outcome, self._iterate)
         outcome = restarts.leave_cusp(outcome, self._iterate)
-        # Evaluations are cheapest in the first stage, so the Hessian is estimated there.
-        if self._current == 0 < self._last:
+        # Evaluations are cheapest in the first stage, so the Hessian is estimated there at least.
+        if self._current == 0 < self._last or stage.before_costly:
             self._lbfgs.estimate_hessian()
         return outcome
 

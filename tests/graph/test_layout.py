@@ -27,3 +27,11 @@ def test_time_grid(times, ticks):
 
 def test_nearly_regular_times_are_no_grid():
     assert Layout(np.array([[0.0], [1.0], [2.0 + 1e-8]])).ticks is None
+
+
+@pytest.mark.parametrize("missing", [0.0, 0.1, 0.7])
+def test_runs_are_counted_by_their_first_rows(missing):
+    rng = np.random.default_rng(0)
+    present = rng.random((9, 40)) >= missing
+    points = rng.permutation(np.argwhere(present).repeat(2, 0) * [1.0, 0.5])
+    assert Layout(points).num_runs == (np.diff(present.astype(int), prepend=0) == 1).sum()

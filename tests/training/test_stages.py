@@ -1,4 +1,5 @@
 import contextlib
+from itertools import pairwise
 
 import gpytorch
 import numpy as np
@@ -14,7 +15,7 @@ from gpytorch_st.graph.layout import Layout
 from gpytorch_st.training import stages
 from gpytorch_st.training.head_starts import plan_stages
 from gpytorch_st.training.lbfgs import BoxLBFGS, Point
-from gpytorch_st.training.schedule import Loss
+from gpytorch_st.training.schedule import Loss, SearchSchedule
 from tests.support import (
     Model,
     assert_close,
@@ -108,9 +109,10 @@ def test_a_sampled_start_ends_at_the_optimum_of_all_rows_with_fewer_passes(metho
         ("vecchia", lambda: scattered(20_000), [0.1, 1]),
         ("vecchia", lambda: network(100, 799), [1]),
         ("vecchia", lambda: network(100, 800), [1 / 8, 1]),
+        ("vecchia", lambda: [part[:20_000] for part in network(100, 300, 0.3)], [0.1, 1]),
         ("fitc", lambda: network(100, 2000), [0.01, 0.1, 1]),
         ("vif", lambda: scattered(20_000), [0.1, 1, 1]),
-        ("vif", lambda: network(100, 800), [1 / 8, 1, 1 / 16, 1]),
+        ("vif", lambda: network(100, 800), [1 / 8, 1, 1]),
     ],
 )
 def test_the_stages_suit_the_data_and_the_approximation(method, make, shares):
@@ -119,6 +121,8 @@ def test_the_stages_suit_the_data_and_the_approximation(method, make, shares):
     model = Model(x, y, kernel)
     planned = plan_stages(model, gst.ExactMarginalLogLikelihood(model.likelihood, model))
     assert [stage.share for stage in planned] == pytest.approx(shares)
+    costly = [later for stage, later in pairwise(planned) if stage.before_costly]
+    assert costly == ([planned[-1]] if method == "vif" else [])
 
 
 @pytest.mark.parametrize(("share", "stations"), [(1 / 8, 600), (1 / 64, 256)])
@@ -160,6 +164,13 @@ def test_a_sample_of_an_uneven_network_has_its_size_and_its_stations(make, share
     sample = x[station_rows(x, share, Timeline(ALONE, x[:, 2], torch.arange(len(x))), Layout(x.numpy()))]
     assert len(sample) == pytest.approx(share * len(x), rel=0.25)
     assert worth(sample) >= 0.8 * min(worth(x), 256)
+
+
+@pytest.mark.parametrize(("moved", "gained", "small"), [(0.05, 1, True), (1, 0.001, True), (1, 1, False)])
+def test_a_sample_skips_the_search_at_convergence_after_a_small_move(moved, gained, small):
+    schedule = SearchSchedule(moved=moved, gained=gained)
+    assert schedule.is_settled(0.0, sampled=True) == small
+    assert not schedule.is_settled(0.0, sampled=False)
 
 
 def test_a_measured_hessian_solves_a_quadratic_in_one_step():
