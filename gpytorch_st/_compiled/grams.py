@@ -11,7 +11,7 @@ from .._threads import spread
 from .cache import defer
 from .pairs import SORT_SECONDS, distinct_pairs
 from .runtime import Array, inline, loop
-from .simd import LANES, load_at, prefetch, splat, store_at, total
+from .simd import LANES, lanes_of, load_at, prefetch, splat, store_at, total, zeros_like
 
 
 @loop
@@ -83,30 +83,32 @@ def _grams(features: Array, first: Array, second: Array, start: int, stop: int, 
 
 
 @loop
-def _add_gradient(
-    features: Array, members: Array, p: Array, b: Array, out: Array, left: int, right: int
-) -> None:
-    """Add ``(p b' + b p') U`` to the columns ``left:right`` of each block's members."""
-    size, rank = members.shape[1], features.shape[1]
-    whole = right - (right - left) % (2 * LANES)
+def _add_gradient(features: Array, blocks: tuple, out: Array, left: int, right: int) -> None:
+    """Add to the columns ``left:right`` of each block's members, as `grams_adjoint` says."""
+    members, p, b, extra = blocks
+    size, rank, width = members.shape[1], features.shape[1], lanes_of(features)
+    whole = right - (right - left) % (2 * width)
     for step in range(len(members)):
         # Each thread starts at another block. In the same rows they would take cache lines from each other.
         i = (step + len(members) * left // rank) % len(members)
-        for c in range(left, whole, 2 * LANES):
-            p0 = p1 = b0 = b1 = splat(0.0)
+        row = members[i, -1] - (len(features) - len(extra))
+        for c in range(left, whole, 2 * width):
+            p0 = p1 = b0 = b1 = zeros_like(features)
+            if len(extra):
+                p0, p1 = load_at(extra, row * rank + c), load_at(extra, row * rank + c + width)
             for j in range(size):
                 at = members[i, j] * rank + c
                 prefetch(out, at)
-                prefetch(out, at + LANES)
-                u0, u1 = load_at(features, at), load_at(features, at + LANES)
+                prefetch(out, at + width)
+                u0, u1 = load_at(features, at), load_at(features, at + width)
                 p0, p1, b0, b1 = p0 + p[i, j] * u0, p1 + p[i, j] * u1, b0 + b[i, j] * u0, b1 + b[i, j] * u1
             for j in range(size):
                 at, own_p, own_b = members[i, j] * rank + c, p[i, j], b[i, j]
-                s0, s1 = load_at(out, at), load_at(out, at + LANES)
+                s0, s1 = load_at(out, at), load_at(out, at + width)
                 store_at(out, at, s0 + own_p * b0 + own_b * p0)
-                store_at(out, at + LANES, s1 + own_p * b1 + own_b * p1)
+                store_at(out, at + width, s1 + own_p * b1 + own_b * p1)
         for c in range(whole, right):
-            with_p = with_b = 0.0
+            with_p, with_b = extra[row, c] if len(extra) else 0.0, 0.0
             for j in range(size):
                 value = features[np.uint32(members[i, j]), c]
                 with_p, with_b = with_p + p[i, j] * value, with_b + b[i, j] * value
@@ -121,11 +123,14 @@ def grams(features: Array, first: Array, second: Array, threads: int) -> Array:
     return out
 
 
-def grams_adjoint(features: Array, members: Array, p: Array, b: Array, out: Array, threads: int) -> None:
-    """Add the gradient of the features to ``out``, where that of a block's products is ``p b'``.
+def grams_adjoint(
+    features: Array, members: Array, p: Array, b: Array, extra: Array, out: Array, threads: int
+) -> None:
+    """Add ``(p b' + b p') U + b extra'`` to the rows of ``out`` at each block's members.
 
-    ``members``, ``p`` and ``b`` are ``[P, m + 1]``. Blocks overlap, so the threads divide the columns.
+    ``members``, ``p`` and ``b`` are ``[P, m + 1]``. ``extra`` has a row for each of the last points, and a
+    block takes that of its last member; or it is empty. The numbers are all float64 or all float32.
     """
-    spread(
-        partial(_add_gradient, features, members, p, b, out), features.shape[1], 2 * LANES, threads, threads
-    )
+    work = partial(_add_gradient, features, (members, p, b, extra), out)
+    # Blocks overlap, so the threads divide the columns.
+    spread(work, features.shape[1], 128 // features.itemsize, threads, threads)

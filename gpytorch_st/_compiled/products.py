@@ -14,7 +14,7 @@ from numba.core.codegen import get_host_cpu_features
 
 from .._threads import spread
 from .runtime import Array, inline, loop, scratch, subroutine
-from .simd import Vec, add_to, load, load_at, prefetch, store, store_at, zeros_like
+from .simd import Vec, add_to, lanes_of, load, load_at, prefetch, store, store_at, zeros_like
 
 # This many rows stay in the second-level cache while all panels pass over them.
 _CHUNK = 96
@@ -35,11 +35,6 @@ def tile_height() -> int:
 def is_amd() -> bool:
     """Return whether the processor is an AMD Zen, on which MKL does not multiply at full speed."""
     return get_host_cpu_name().startswith("znver")
-
-
-@inline
-def _lanes(array: Array) -> int:
-    return 64 // array.itemsize
 
 
 @inline
@@ -97,7 +92,7 @@ def _tile(left: _Left, panel: Array, count: int, tile: Array, upcoming: tuple) -
 @inline
 def _pack(matrix: Array, row: int, scale: float, panels: Array, k: int) -> None:
     """Copy a scaled row of a matrix into row ``k`` of the ``[p, rows, width]`` panels."""
-    size, depth, lanes = matrix.shape[1], panels.shape[1], _lanes(matrix)
+    size, depth, lanes = matrix.shape[1], panels.shape[1], lanes_of(matrix)
     for v in range(size // lanes):
         prefetch(matrix, (row + 1) * size + v * lanes)
         store(panels, (v // 3 * depth + k) * 3 + v % 3, scale * load_at(matrix, row * size + v * lanes))
@@ -109,7 +104,7 @@ def _pack(matrix: Array, row: int, scale: float, panels: Array, k: int) -> None:
 def _multiply_rows(
     x: Array, panels: Array, depths: Array, start: int, stop: int, tile: Array, out: Array
 ) -> None:
-    size, height, lanes = out.shape[1], len(tile), _lanes(x)
+    size, height, lanes = out.shape[1], len(tile), lanes_of(x)
     for chunk in range(start, stop, _CHUNK):
         for p in range(len(panels)):
             left, low, high = depths[p, 0], depths[p, 1], depths[p, 2]
@@ -141,7 +136,7 @@ def _lower_rows(
     out: Array,
 ) -> None:
     flat, panels, tile = buffers
-    size, depth, lanes = sides[0].shape[1], panels.shape[2], _lanes(flat)
+    size, depth, lanes = sides[0].shape[1], panels.shape[2], lanes_of(flat)
     for chunk in range(start, stop, depth):
         count = min(depth, stop - chunk)
         for side in range(2 - same):

@@ -5,7 +5,7 @@ vectoriser does not achieve for triangular loops. LLVM splits them if the proces
 
 ``+``, ``-``, ``*`` and ``/`` work lane by lane, and broadcast a scalar. `if_less` takes the place of a
 branch. No load or store checks its bounds. From a float32 array they move 16 lanes, which support only
-the arithmetic operators.
+the arithmetic operators and `total`.
 """
 
 import math
@@ -39,7 +39,7 @@ _E = tuple(1.0 / math.factorial(power) for power in range(13))
 
 
 class _VectorType(types.Type):
-    """64 bytes of float64 or, for `products` alone, of float32."""
+    """64 bytes of float64 or of float32."""
 
     def __init__(self, scalar: Any, llvm: Any) -> None:
         super().__init__(name=f"gpytorch_st.lanes.{scalar}")
@@ -231,14 +231,21 @@ def total(typing: Any, value: Any) -> Any:
     """Return the sum of the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, width = args[0], LANES // 2
+        vector, count = args[0], value.llvm.count
+        width = count // 2
         while width:
-            rotation = _INDICES([(lane + width) % LANES for lane in range(LANES)])
+            rotation = ir.VectorType(_INDEX, count)([(lane + width) % count for lane in range(count)])
             vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, rotation))
             width //= 2
         return builder.extract_element(vector, _INDEX(0))
 
-    return types.float64(value), emit
+    return value.scalar(value), emit
+
+
+@inline
+def lanes_of(array: Any) -> int:
+    """Return the number of lanes in a vector of the array's dtype."""
+    return 64 // array.itemsize
 
 
 @inline

@@ -11,7 +11,7 @@ import numpy as np
 from .._threads import spread
 from .cache import defer
 from .runtime import Array, inline, loop, scratch
-from .simd import LANES, load_at, prefetch_row, splat, store_at, total
+from .simd import LANES, lanes_of, load_at, prefetch_row, splat, store_at, total, zeros_like
 
 # A thread is given at least about this many entries (rows times columns).
 _GRAIN = 4096
@@ -117,16 +117,16 @@ def _scatter(a: Sparse, sign: float, source: Array, out: Array, span: tuple[int,
 def _outer(a: Sparse, left: Array, right: Array, start: int, stop: int) -> None:
     """Add the dot product of ``left[i]`` and ``right[neighbors[i, j]]`` to ``A[i, j]``."""
     weights, pattern, neighbors = a
-    k = left.shape[1]
-    whole = k - k % LANES
+    k, width = left.shape[1], lanes_of(left)
+    whole = k - k % width
     for i in range(start, stop):
         _prefetch_weights(a, i)
         p, count = pattern[i], neighbor_count(neighbors, i)
         for j in range(0, count if whole else 0, 4):
             last, own = count - 1, neighbors[i]
             at = own[j] * k, own[min(j + 1, last)] * k, own[min(j + 2, last)] * k, own[min(j + 3, last)] * k
-            s0 = s1 = s2 = s3 = splat(0.0)
-            for c in range(0, whole, LANES):
+            s0 = s1 = s2 = s3 = zeros_like(left)
+            for c in range(0, whole, width):
                 vector = load_at(left, i * k + c)
                 s0, s1 = s0 + vector * load_at(right, at[0] + c), s1 + vector * load_at(right, at[1] + c)
                 s2, s3 = s2 + vector * load_at(right, at[2] + c), s3 + vector * load_at(right, at[3] + c)
@@ -179,7 +179,10 @@ def multiply(a: Sparse, x: Array, points: int, inverse: bool, transposed: bool, 
 
 
 def outer(a: Sparse, left: Array, right: Array, threads: int) -> Array:
-    """Return the ``[P, m]`` entries of ``left right'`` where ``A`` has entries, summed by pattern."""
+    """Return the ``[P, m]`` entries of ``left right'`` where ``A`` has entries, summed by pattern.
+
+    ``left`` and ``right`` are both float64 or both float32.
+    """
     (n, k), shared = left.shape, len(a.weights) < len(a.neighbors)
     out = np.zeros(a.weights.shape)
 

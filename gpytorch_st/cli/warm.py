@@ -24,7 +24,7 @@ from ..neighbors import ordered_neighbors
 from ..neighbors.backends.clusters import Clusters
 from ..neighbors.backends.ranking import make_score, ranking_terms
 from ..neighbors.backends.task import PackedReference, PackedTask
-from ..operators.products import gram, triangular_product
+from ..operators.precision import float32_gradients
 from ..training.objectives import build_objective
 
 
@@ -71,10 +71,10 @@ def _other_kernels(x: Tensor) -> None:
 
 
 def _inducing_points(x: Tensor) -> None:
-    _evaluate(x, VIFKernel(_base(), x[::5] + 0.01, 10))
-    # FITC's gradient in a fit multiplies in float32.
-    tall = torch.ones(256, 256, dtype=torch.float32)
-    gram(triangular_product(tall, tall.triu(), upper=True))
+    # With this many inducing points, a fit computes its gradient in float32.
+    for as_in_fit in False, True:
+        with float32_gradients(as_in_fit):
+            _evaluate(x, VIFKernel(_base(), x[::4] + 0.01, 10))
 
 
 def _laplace(x: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""Where float32 is used: in Vecchia's blocks on a GPU, and in the gradients of a FITC fit on a CPU."""
+"""Where float32 is used: in Vecchia's blocks on a GPU, and in the gradients of FITC and VIF on a CPU."""
 
 import gpytorch
 import torch
@@ -48,13 +48,13 @@ def block_dtype(variances: Tensor, noise: Tensor) -> torch.dtype:
 
 
 class float32_gradients(gpytorch.settings._feature_flag):
-    """Allow float32 products in FITC's backward pass, which then has no derivative. `fit` turns this on."""
+    """Allow float32 products in the backward pass of FITC and VIF, as `fit` does. It has no derivative."""
 
     _default = False
 
 
 def gradient_dtype(diagonal: Tensor, variances: Tensor, inverse: Tensor) -> torch.dtype:
-    """Return the dtype for FITC's backward pass, given ``diag K``, the rows' variances ``D`` and ``L^-1``.
+    """Return the dtype for the backward pass, given ``diag K``, the rows' variances ``D`` and ``L^-1``.
 
     Rounding errors grow with the condition of ``L``, and with the share of the variance that is explained.
     """

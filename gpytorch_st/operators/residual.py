@@ -4,6 +4,8 @@ The products of the features ``U`` are taken once for each distinct pair of poin
 block by block instead: a block's gradient has rank two, so it needs only two weighted sums of its features.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,21 +16,82 @@ from .._autograd import Function, twin_gradients
 from .._compiled import factors as loops
 from .._compiled.grams import grams, grams_adjoint
 from ..graph.conditioning import Graph
-from ..graph.pairs import PairSpan, pair_table
+from ..graph.pairs import PairSpan, PairTable, pair_table
 from ..kernels import Covariance
 from ..kernels.covariance import packed_columns
 from . import blocks, pairs
 from .backend import array
+from .precision import narrowed
 from .recompute import sum_of_rows
 
 # Listing the pairs again costs little beside their features' products, and the features need the memory.
 _KEPT_SHARE = 0.25
 
 
-def residual_factors(
-    covariance: Covariance, x: Tensor, noise: Tensor, graph: Graph, features: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Do as `vecchia_factors` does, on a CPU and with at least one feature."""
+@dataclass(frozen=True)
+class ResidualBlocks:
+    """A graph's ``r`` blocks of ``K - U U'``, as a table and its spans. No method is differentiable."""
+
+    table: PairTable
+    spans: list[PairSpan]
+
+    def joined(self, parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+        """Join each span's weights and variances, in the order of the rows."""
+        return [torch.cat(part).index_select(0, self.table.positions) for part in zip(*parts, strict=True)]
+
+    def factor(
+        self, noise: Tensor, features: Tensor, values: Sequence[Tensor]
+    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """Return the weights, the variances and the residual at each span's pairs, given ``K`` at them."""
+        matrix, threads, residuals, parts = array(features), torch.get_num_threads(), [], []
+        for span, total in zip(self.spans, values, strict=True):
+            explained = torch.from_numpy(grams(matrix, array(span.first), array(span.second), threads))
+            residuals.append(explained.neg_().add_(total))
+            factors = loops.factor(loops.NO_FORMULA, pairs.compiled_blocks(span, explained, noise), threads)
+            parts.append([*map(torch.from_numpy, factors)])
+        weights, variances = self.joined(parts)
+        return weights, variances, residuals
+
+    def adjoint(
+        self,
+        noise: Tensor,
+        features: Tensor,
+        residuals: Sequence[Tensor],
+        upstream: Sequence[Tensor],
+        grad_product: Tensor,
+    ) -> list[Tensor]:
+        """Return the gradients of the noise, of the features, and of ``K`` at each span's pairs.
+
+        Args:
+            noise: As given to `factor`.
+            features: The same, or rounded to float32. Their gradient has their dtype.
+            residuals: From `factor`.
+            upstream: The weights, their gradient and the gradient of the variances.
+            grad_product: The ``[r, M]`` gradient of ``B U``, or an empty matrix. Its part in the features'
+                gradient goes to the same entries as the blocks' part, so one pass adds both.
+        """
+        matrix, threads = array(features), torch.get_num_threads()
+        grad_features = np.zeros(matrix.shape, matrix.dtype)
+        grad_noise, grad_values = torch.zeros_like(noise), []
+        for span, rows, residual in zip(self.spans, self.table.parts, residuals, strict=True):
+            weights, *grads = (tensor.index_select(0, rows) for tensor in upstream)
+            problem, p = pairs.compiled_blocks(span, residual, noise), np.empty(span.members.shape)
+            given = array(weights), array(grads[0]), array(grads[1])
+            found = loops.factor_adjoint(loops.NO_FORMULA, problem, given, False, threads, p)
+            grad_values.append(torch.from_numpy(found[0]))
+            grad_noise += torch.from_numpy(found[1])
+            # The products are subtracted from the blocks, so their gradient is -p b'.
+            vectors = -torch.from_numpy(p), torch.nn.functional.pad(-weights, (0, 1), value=1.0)
+            minus_p, b = (array(narrowed(vector, features.dtype)) for vector in vectors)
+            members = array(blocks.points_of(span.members))
+            grams_adjoint(matrix, members, minus_p, b, array(grad_product), grad_features, threads)
+        return [grad_noise, torch.from_numpy(grad_features), *grad_values]
+
+
+def residual_blocks(
+    covariance: Covariance, x: Tensor, noise: Tensor, graph: Graph
+) -> tuple[ResidualBlocks, Tensor, list[Tensor]]:
+    """Return the graph's blocks, the noise with its floor, and ``K`` at each span's pairs."""
     x = x.to(covariance.dtype)
     # The residual is not stationary, so no pair is a shift of another.
     table = pair_table(graph, x, packed_columns(covariance), shifts=False, families=False)
@@ -44,56 +107,38 @@ def residual_factors(
         values = [evaluate(span, covariance, x)[1] for span in spans]
     else:
         values = [sum_of_rows(evaluate, [span], span.first.shape, covariance, x) for span in spans]
-    noise = pairs.floor_table_noise(diagonal, noise, table)
-    weights, variances = _ResidualFactors.apply(spans, noise, features, *values)
-    return weights.index_select(0, table.positions), variances.index_select(0, table.positions)
+    noise = pairs.floor_table_noise(diagonal, noise.to(covariance.dtype), table)
+    return ResidualBlocks(table, spans), noise, values
+
+
+def residual_factors(
+    covariance: Covariance, x: Tensor, noise: Tensor, graph: Graph, features: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Do as `vecchia_factors` does, on a CPU and with at least one feature."""
+    residual, noise, values = residual_blocks(covariance, x, noise, graph)
+    return _ResidualFactors.apply(residual, noise, features, *values)
 
 
 class _ResidualFactors(Function):
-    """The factors of all spans' blocks in turn, from the kernel's ``values`` at each span's pairs."""
-
     @staticmethod
-    def forward(ctx: Any, spans: list[PairSpan], noise: Tensor, features: Tensor, *values: Tensor) -> Any:
-        matrix, threads, problems = array(features), torch.get_num_threads(), []
-        for span, total in zip(spans, values, strict=True):
-            explained = torch.from_numpy(grams(matrix, array(span.first), array(span.second), threads))
-            problems.append(pairs.compiled_blocks(span, explained.neg_().add_(total), noise))
-        parts = [loops.factor(loops.NO_FORMULA, problem, threads) for problem in problems]
-        weights, variances = (torch.from_numpy(np.concatenate(part)) for part in zip(*parts, strict=True))
-        ctx.spans = spans
-        residuals = (torch.from_numpy(problem.table) for problem in problems)
+    def forward(ctx: Any, residual: ResidualBlocks, noise: Tensor, features: Tensor, *values: Tensor) -> Any:
+        weights, variances, residuals = residual.factor(noise, features, values)
+        ctx.residual = residual
         ctx.save_for_backward(weights, noise, features, *values, *residuals)
         return weights, variances
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        spans, (weights, noise, features, *tables) = ctx.spans, ctx.saved_tensors
-        if torch.is_grad_enabled():
+        residual, (weights, noise, features, *tables) = ctx.residual, ctx.saved_tensors
+        values, residuals = tables[: len(residual.spans)], tables[len(residual.spans) :]
+        if not torch.is_grad_enabled():
+            return None, *residual.adjoint(noise, features, residuals, (weights, *grads), features[:0])
 
-            def twin(noise: Tensor, features: Tensor, *values: Tensor) -> list[Tensor]:
-                parts = [
-                    blocks.factors(
-                        pairs.gather_blocks(total, span.slots, span.members.size(1)),
-                        span.members,
-                        noise,
-                        features,
-                    )
-                    for span, total in zip(spans, values, strict=True)
-                ]
-                return [torch.cat(part) for part in zip(*parts, strict=True)]
+        def twin(noise: Tensor, features: Tensor, *values: Tensor) -> list[Tensor]:
+            parts = []
+            for span, total in zip(residual.spans, values, strict=True):
+                gathered = pairs.gather_blocks(total, span.slots, span.members.size(1))
+                parts.append(blocks.factors(gathered, span.members, noise, features))
+            return residual.joined(parts)
 
-            return None, *twin_gradients(twin, (noise, features, *tables[: len(spans)]), *grads)
-        matrix, threads, start = array(features), torch.get_num_threads(), 0
-        grad_features, grad_noise, grad_values = np.zeros(matrix.shape), torch.zeros_like(noise), []
-        for span, residual in zip(spans, tables[len(spans) :], strict=True):
-            rows, p = slice(start, start + len(span.members)), np.empty(span.members.shape)
-            start = rows.stop
-            upstream = array(weights[rows]), array(grads[0][rows]), array(grads[1][rows])
-            problem = pairs.compiled_blocks(span, residual, noise)
-            found = loops.factor_adjoint(loops.NO_FORMULA, problem, upstream, False, threads, p)
-            grad_values.append(torch.from_numpy(found[0]))
-            grad_noise += torch.from_numpy(found[1])
-            # The products are subtracted from the blocks, so this is -b.
-            minus_b = array(torch.nn.functional.pad(weights[rows], (0, 1), value=-1.0))
-            grams_adjoint(matrix, array(blocks.points_of(span.members)), p, minus_b, grad_features, threads)
-        return None, grad_noise, torch.from_numpy(grad_features), *grad_values
+        return None, *twin_gradients(twin, (noise, features, *values), *grads)

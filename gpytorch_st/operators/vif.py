@@ -23,7 +23,7 @@ from ..kernels import Covariance, working_dtype
 from . import backend
 from .base import Deferred, SingleLinearOperator
 from .factors import check_factors, vecchia_factors
-from .fitc import span_sums
+from .fused import span_sums
 from .lowrank import InducingBasis, moments
 from .precision import float32_gradients
 from .recompute import sums_of_rows
@@ -174,8 +174,8 @@ class StreamedVIF:
         """Return the sums for ``[N, k]`` right-hand sides, from one pass over the rows of all ranks."""
         rank, size = len(self.basis.points), len(self.basis.points) + rhs.size(1)
         fused = self._fuses_gradient()
-        # The fused pass keeps only one matrix, and usually in float32.
-        most = _MAX_KEPT_FEATURES * (4 if fused else 1)
+        # The fused pass usually keeps float32. For FITC that is one matrix, and no tables of pairs.
+        most = _MAX_KEPT_FEATURES * (1 if not fused else 2 if self.graph.neighbors.size(1) else 8)
         kept = sum(end * rank <= most for end in accumulate(len(span.members) for span in self.spans))
 
         def compute_span(
@@ -185,7 +185,7 @@ class StreamedVIF:
             basis, gradient_only = InducingBasis(*parts), again and torch.is_grad_enabled()
             if fused and torch.is_grad_enabled():
                 own = x[span.members], noise[span.members] if len(noise) > 1 else noise, rhs[span.members]
-                return slice(None), *span_sums(kernel, basis, *own, gradient_only)
+                return slice(None), *span_sums(kernel, basis, span.graph, *own, gradient_only)
             features, weights, variances = span_factors(span, kernel, basis, x, noise)
             left, right = (multiply(weights, span.graph, matrix) for matrix in (features, rhs[span.members]))
             matrix = moments(left, right, variances, gradient_only)
@@ -206,11 +206,9 @@ class StreamedVIF:
         )
 
     def _fuses_gradient(self) -> bool:
-        """Return whether this is FITC on a CPU, with products that are large and allowed to be float32."""
+        """Return whether this is on a CPU, with products that are large and allowed to be float32."""
         large = len(self.x) * len(self.basis.points) ** 2 >= _LEAST_FUSED
-        return (
-            float32_gradients.on() and large and backend.compiled(self.x) and not self.graph.neighbors.size(1)
-        )
+        return float32_gradients.on() and large and backend.compiled(self.x)
 
     def factors(self, dtype: torch.dtype | None = None) -> VIFFactors:
         """Return all rows' ``[n, M]`` features, in ``dtype`` if given, their weights and their variances."""

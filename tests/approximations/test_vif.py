@@ -11,7 +11,7 @@ import gpytorch_st as gst
 from gpytorch_st._compiled import cross, grams, products
 from gpytorch_st._compiled import products as processor
 from gpytorch_st.graph import spans
-from gpytorch_st.operators import fitc, precision
+from gpytorch_st.operators import fused, precision
 from gpytorch_st.operators import vif as streamed
 from gpytorch_st.training import head_starts, initialization
 from tests.support import Model, assert_close, dense_factors, gneiting, network, objective, predict, scattered
@@ -74,33 +74,54 @@ def test_the_papers_formulas(m, base, small_spans, path):
     assert_close(predict(model, x_new), prediction, 1e-7)
 
 
-@pytest.mark.parametrize("height", [0, 6])
+@pytest.mark.parametrize(("neighbors", "height"), [(0, 0), (0, 6), (7, 6)])
 @pytest.mark.parametrize("case", ["safe", "little_noise", "huge"])
-def test_fitc_in_a_fit_has_a_float32_gradient_only_where_that_is_safe(case, height, small_spans, monkeypatch):
+def test_a_fit_has_a_float32_gradient_only_where_that_is_safe(
+    case, neighbors, height, small_spans, monkeypatch
+):
     monkeypatch.setattr(streamed, "_LEAST_FUSED", 0)
     monkeypatch.setattr("gpytorch_st.operators.products._LEAST", 0)
     monkeypatch.setattr(processor, "tile_height", lambda: height)
-    monkeypatch.setattr(fitc, "narrowed", Mock(wraps=fitc.narrowed))
+    monkeypatch.setattr(fused, "narrowed", Mock(wraps=fused.narrowed))
     (x, y), z = scattered(500), scattered(139, seed=2)[0]
     variance = {"safe": 1.3, "little_noise": 1e5, "huge": 1e9}[case]
     base = gneiting(variance, values={"a": 1e-3, "c": 0.3} if case == "little_noise" else None)
-    model = Model(x, y, gst.FITCKernel(base, z, learn_inducing_points=True))
+    model = Model(x, y, gst.VIFKernel(base, z, neighbors, neighbors="euclidean", learn_inducing_points=True))
     expected = objective(model)
     with precision.float32_gradients():
         actual = objective(model)
-    dtypes = {call.args[1] for call in fitc.narrowed.call_args_list}
+    dtypes = {call.args[1] for call in fused.narrowed.call_args_list}
     assert dtypes == {torch.float32 if case == "safe" else torch.float64}
     assert_close(actual[0], expected[0], 1e-12)
     assert_close(actual[1], expected[1], 1e-5 if case == "safe" else 1e-7)
 
 
-def test_a_fitc_fit_with_float32_gradients_ends_at_the_same_optimum(monkeypatch):
+def test_the_float32_gradient_of_any_kernel_and_of_row_noise_is_that_of_dense_algebra(
+    small_spans, monkeypatch
+):
+    monkeypatch.setattr(streamed, "_LEAST_FUSED", 0)
+    monkeypatch.setattr("gpytorch_st.graph.pairs._CPU_SPAN", 1000)
+    (x, y), z = scattered(300), scattered(41, seed=2)[0]
+    likelihood = FixedNoiseGaussianLikelihood(0.1 + torch.rand_like(y), learn_additional_noise=True)
+    model = Model(
+        x, y, gst.VIFKernel(ScaleKernel(RQKernel()) * gneiting(), z, 6, ordering="none"), likelihood
+    )
+    with precision.float32_gradients():
+        actual = objective(model)
+    value = dense_vif(model, x[:2] + 0.1, 6, 12)[0]
+    assert_close(actual[0], value, 1e-7)
+    assert_close(actual[1], list(torch.autograd.grad(value, list(model.parameters()))), 1e-5)
+
+
+@pytest.mark.parametrize("neighbors", [0, 5])
+def test_a_fit_with_float32_gradients_ends_at_the_same_optimum(neighbors, monkeypatch):
     x, results = network(40, 12)[0], []
     y = gst.simulate(gneiting(), x, seed=0) + 0.3 * torch.randn(len(x))
     monkeypatch.setattr(streamed, "span_sums", Mock(wraps=streamed.span_sums))
     for least in (10**18, 0):
         monkeypatch.setattr(streamed, "_LEAST_FUSED", least)
-        results.append(gst.fit(Model(x, y, gst.FITCKernel(gneiting(), gst.kmeans(x, 150))), progress=False))
+        kernel = gst.VIFKernel(gneiting(), gst.kmeans(x, 150), neighbors, neighbors="euclidean")
+        results.append(gst.fit(Model(x, y, kernel), progress=False))
         assert results[-1].converged and streamed.span_sums.called == (not least)
     assert results[1].objective == pytest.approx(results[0].objective, abs=1e-6)
 

@@ -11,7 +11,7 @@ sys.modules.update(pandas=None, matplotlib=None, pyproj=None, sklearn=None)
 import torch
 import gpytorch_st as gst
 from gpytorch_st import _compiled, cli
-from gpytorch_st._compiled import products, runtime
+from gpytorch_st._compiled import grams, products, runtime, sparse
 from gpytorch_st.cli.comparison import differences
 
 assert cli.main(["warm"]) == 0
@@ -20,6 +20,8 @@ for module in pkgutil.iter_modules(_compiled.__path__):
 loops = [loop for loop in runtime.LOOPS if products.tile_height() or loop.__module__ != products.__name__]
 before = {loop: loop.signatures for loop in loops}
 assert all(before.values()), [loop for loop in loops if not before[loop]]
+for loop in grams._add_gradient, sparse._outer, *set(loops) & {products._multiply_rows, products._lower_rows}:
+    assert "float32" in str(loop.signatures), loop
 assert len(list(differences("cpu"))) == 8
 gst.simulate(gst.GneitingKernel(nu=0.8), torch.rand(3, 200).T, num_samples=3)
 assert before == {loop: loop.signatures for loop in loops}

@@ -38,10 +38,15 @@ def test_the_blocks_grams_and_their_gradient_equal_dense_ones(m, rank):
     assert len(first) == len({frozenset((i, j)) for block in members for i in block for j in block})
     expected = np.einsum("pik,pjk->pij", features[members], features[members])[:, *np.tril_indices(m + 1)]
     np.testing.assert_allclose(grams.grams(features, first, second, 2)[slots], expected, rtol=0, atol=1e-12)
-    (p, b), dense, found = rng.normal(size=(2, *members.shape)), np.zeros((40, 40)), np.zeros_like(features)
+    (p, b), dense = rng.normal(size=(2, *members.shape)), np.zeros((40, 40))
     np.add.at(dense, (members[:, :, None], members[:, None]), p[:, :, None] * b[:, None])
-    grams.grams_adjoint(features, members.astype(np.int64), p, b, found, 2)
-    np.testing.assert_allclose(found, (dense + dense.T) @ features, rtol=0, atol=1e-12)
+    extra, expected = rng.normal(size=(40, rank)), (dense + dense.T) @ features
+    with_extra = expected.copy()
+    np.add.at(with_extra, members, b[:, :, None] * extra[members[:, -1:]])
+    for dtype, rows, wanted, tolerance in ("f8", 0, expected, 1e-12), ("f4", 40, with_extra, 1e-4):
+        numbers, found = (a.astype(dtype) for a in (p, b, extra[:rows])), np.zeros(features.shape, dtype)
+        grams.grams_adjoint(features.astype(dtype), members.astype(np.int64), *numbers, found, 2)
+        np.testing.assert_allclose(found, wanted, rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize(
