@@ -42,10 +42,14 @@ def span_sums(
     return _VIFSums.apply(*inputs, graph, blocks, noise, *values)
 
 
-def _basis_gradients(features: Tensor, inverse: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the gradients of ``K_nm`` and of `InducingBasis.change`, and overwrite that of the features."""
+def _refuse_second_derivatives() -> None:
+    # `first_order_only` would keep the float64 ``K_nm`` of every span in memory.
     if torch.is_grad_enabled():
         raise NotImplementedError("Second derivatives need float32_gradients to be off.")
+
+
+def _basis_gradients(features: Tensor, inverse: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the gradients of ``K_nm`` and of `InducingBasis.change`, and overwrite that of the features."""
     grad = narrowed(grad, features.dtype)
     grad_change = -lower_product(grad, features)
     grad_cross = triangular_product(grad, narrowed(inverse, features.dtype), upper=False, overwrite=True)
@@ -64,6 +68,7 @@ class _FITCSums(Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, grad_log: Tensor) -> tuple[Tensor | None, ...]:
+        _refuse_second_derivatives()
         features, rhs, variances, inverse = ctx.saved_tensors
         grad_features, grad_rhs, grad_variances = moment_gradients(features, rhs, variances, grad)
         grad_variances += grad_log / variances
@@ -87,6 +92,7 @@ class _VIFSums(Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, grad_log: Tensor) -> tuple[Tensor | None, ...]:
+        _refuse_second_derivatives()
         features, left, rhs, right, weights, variances, inverse, noise, *residuals = ctx.saved_tensors
         graph: Graph = ctx.graph
         blocks: ResidualBlocks = ctx.blocks

@@ -101,6 +101,7 @@ def test_the_float32_gradient_of_any_kernel_and_of_row_noise_is_that_of_dense_al
 ):
     monkeypatch.setattr(streamed, "_LEAST_FUSED", 0)
     monkeypatch.setattr("gpytorch_st.graph.pairs._CPU_SPAN", 1000)
+    monkeypatch.setattr(fused, "narrowed", Mock(wraps=fused.narrowed))
     (x, y), z = scattered(300), scattered(41, seed=2)[0]
     likelihood = FixedNoiseGaussianLikelihood(0.1 + torch.rand_like(y), learn_additional_noise=True)
     model = Model(
@@ -108,9 +109,30 @@ def test_the_float32_gradient_of_any_kernel_and_of_row_noise_is_that_of_dense_al
     )
     with precision.float32_gradients():
         actual = objective(model)
+    assert {call.args[1] for call in fused.narrowed.call_args_list} == {torch.float32}
     value = dense_vif(model, x[:2] + 0.1, 6, 12)[0]
     assert_close(actual[0], value, 1e-7)
     assert_close(actual[1], list(torch.autograd.grad(value, list(model.parameters()))), 1e-5)
+
+
+@pytest.mark.parametrize("wrapper", [gst.FITCKernel, gst.VIFKernel])
+def test_a_default_fit_of_a_few_thousand_rows_takes_float32_gradients(wrapper, monkeypatch):
+    monkeypatch.setattr(fused, "narrowed", Mock(wraps=fused.narrowed))
+    x = network(100, 30)[0]
+    y = gst.simulate(gneiting(), x, seed=0) + 0.3 * torch.randn(len(x))
+    assert gst.fit(Model(x, y, wrapper(gneiting(), gst.kmeans(x, 200))), progress=False).converged
+    assert {call.args[1] for call in fused.narrowed.call_args_list} == {torch.float32}
+
+
+@pytest.mark.parametrize("neighbors", [0, 5])
+def test_a_float32_gradient_refuses_a_second_derivative(neighbors, monkeypatch):
+    monkeypatch.setattr(streamed, "_LEAST_FUSED", 0)
+    x, y = scattered(500)
+    model = Model(x, y, gst.VIFKernel(gneiting(), scattered(139, seed=2)[0], neighbors))
+    with precision.float32_gradients():
+        value = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(model(x), y)
+    with pytest.raises(NotImplementedError, match="float32_gradients to be off"):
+        torch.autograd.grad(value, list(model.parameters()), create_graph=True)
 
 
 @pytest.mark.parametrize("neighbors", [0, 5])
