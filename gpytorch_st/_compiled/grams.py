@@ -132,5 +132,5 @@ def grams_adjoint(
     block takes that of its last member; or it is empty. The numbers are all float64 or all float32.
     """
     work = partial(_add_gradient, features, (members, p, b, extra), out)
-    # Blocks overlap, so the threads divide the columns.
+    # Blocks overlap, so the threads divide the columns, by pairs of vectors.
     spread(work, features.shape[1], 128 // features.itemsize, threads, threads)

@@ -46,8 +46,9 @@ class ResidualBlocks:
         matrix, threads, residuals, parts = array(features), torch.get_num_threads(), [], []
         for span, total in zip(self.spans, values, strict=True):
             explained = torch.from_numpy(grams(matrix, array(span.first), array(span.second), threads))
-            residuals.append(explained.neg_().add_(total))
-            factors = loops.factor(loops.NO_FORMULA, pairs.compiled_blocks(span, explained, noise), threads)
+            residual = explained.neg_().add_(total)
+            factors = loops.factor(loops.NO_FORMULA, pairs.compiled_blocks(span, residual, noise), threads)
+            residuals.append(residual)
             parts.append([*map(torch.from_numpy, factors)])
         weights, variances = self.joined(parts)
         return weights, variances, residuals

@@ -31,6 +31,8 @@ from .vecchia import VecchiaLinearOperator, multiply
 
 # Up to this many feature entries (540 MB) are kept for the backward pass. Further spans are recomputed.
 _MAX_KEPT_FEATURES = 2**26
+# The fused pass keeps these multiples of that, usually in float32. FITC has one matrix, and no pair tables.
+_FUSED_VIF_MULTIPLE, _FUSED_FITC_MULTIPLE = 2, 8
 # From this many multiplications on, float32 products repay their conversions and their compilation.
 _LEAST_FUSED = 2**26
 
@@ -173,9 +175,9 @@ class StreamedVIF:
     def sums(self, rhs: Tensor) -> WoodburySums:
         """Return the sums for ``[N, k]`` right-hand sides, from one pass over the rows of all ranks."""
         rank, size = len(self.basis.points), len(self.basis.points) + rhs.size(1)
-        fused = self._fuses_gradient()
-        # The fused pass usually keeps float32. For FITC that is one matrix, and no tables of pairs.
-        most = _MAX_KEPT_FEATURES * (1 if not fused else 2 if self.graph.neighbors.size(1) else 8)
+        fused, most = self._fuses_gradient(), _MAX_KEPT_FEATURES
+        if fused:
+            most *= _FUSED_VIF_MULTIPLE if self.graph.neighbors.size(1) else _FUSED_FITC_MULTIPLE
         kept = sum(end * rank <= most for end in accumulate(len(span.members) for span in self.spans))
 
         def compute_span(
