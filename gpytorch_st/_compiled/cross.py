@@ -119,7 +119,7 @@ def _load_times(formula: Formula, points: Array) -> _Times:
 
 def cross(formula: Formula, x1: Array, x2: Array, threads: int) -> Array:
     """Return the ``[p, q]`` covariances. Consecutive rows of ``x1`` with one time share the time factors."""
-    out = np.empty((len(x1), len(x2)))
+    out = scratch(len(x1), len(x2), zeroed=False)
 
     def work(start: int, stop: int) -> None:
         row = scratch(_ROW_VECTORS * LANES)

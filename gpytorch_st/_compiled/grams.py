@@ -87,26 +87,28 @@ def _add_gradient(features: Array, blocks: tuple, out: Array, left: int, right: 
     """Add to the columns ``left:right`` of each block's members, as `grams_adjoint` says."""
     members, p, b, extra = blocks
     size, rank, width = members.shape[1], features.shape[1], lanes_of(features)
-    whole = right - (right - left) % (2 * width)
+    whole = right - (right - left) % width
     for step in range(len(members)):
         # Each thread starts at another block. In the same rows they would take cache lines from each other.
         i = (step + len(members) * left // rank) % len(members)
         row = members[i, -1] - (len(features) - len(extra))
         for c in range(left, whole, 2 * width):
+            # An odd vector at the end is taken twice, and both stores write the same result.
+            second = min(width, whole - width - c)
             p0 = p1 = b0 = b1 = zeros_like(features)
             if len(extra):
-                p0, p1 = load_at(extra, row * rank + c), load_at(extra, row * rank + c + width)
+                p0, p1 = load_at(extra, row * rank + c), load_at(extra, row * rank + c + second)
             for j in range(size):
                 at = members[i, j] * rank + c
                 prefetch(out, at)
-                prefetch(out, at + width)
-                u0, u1 = load_at(features, at), load_at(features, at + width)
+                prefetch(out, at + second)
+                u0, u1 = load_at(features, at), load_at(features, at + second)
                 p0, p1, b0, b1 = p0 + p[i, j] * u0, p1 + p[i, j] * u1, b0 + b[i, j] * u0, b1 + b[i, j] * u1
             for j in range(size):
                 at, own_p, own_b = members[i, j] * rank + c, p[i, j], b[i, j]
-                s0, s1 = load_at(out, at), load_at(out, at + width)
+                s0, s1 = load_at(out, at), load_at(out, at + second)
                 store_at(out, at, s0 + own_p * b0 + own_b * p0)
-                store_at(out, at + width, s1 + own_p * b1 + own_b * p1)
+                store_at(out, at + second, s1 + own_p * b1 + own_b * p1)
         for c in range(whole, right):
             with_p, with_b = extra[row, c] if len(extra) else 0.0, 0.0
             for j in range(size):

@@ -55,9 +55,9 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
-def scratch(*shape: int, dtype: Any = np.float64) -> Array:
-    """Return an array of zeros that is aligned to a cache line."""
+def scratch(*shape: int, dtype: Any = np.float64, zeroed: bool = True) -> Array:
+    """Return an array that is aligned to a cache line. Unless ``zeroed``, its entries are arbitrary."""
     size = math.prod(shape)
-    memory = np.zeros(size + 16, dtype)
+    memory = (np.zeros if zeroed else np.empty)(size + 16, dtype)
     start = -memory.__array_interface__["data"][0] % 64 // memory.itemsize
     return memory[start : start + size].reshape(shape)

@@ -159,7 +159,7 @@ def multiply(a: Sparse, x: Array, points: int, inverse: bool, transposed: bool, 
     """Return ``B x``, ``B' x``, ``B^-1 x`` or ``B^-T x``. ``B`` is ``[n, points]``; square for a solve."""
     n, k = len(a.neighbors), x.shape[1]
     if not (inverse or transposed):
-        out = np.empty((n, k))
+        out = scratch(n, k, zeroed=False)
         spread(lambda start, stop: _gather(a, -1.0, x, out, (start, stop, 0, k)), n, _grain(k), threads)
         return out
     out = scratch(points, k)

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._compiled.runtime import scratch
+
 # Entries in a chunk's largest temporary. It fits the cache on a CPU, and needs few kernel launches on a GPU.
 _CPU_CHUNK, _DEVICE_CHUNK = 2**18, 2**24
 
@@ -18,6 +20,14 @@ def compiled(like: Tensor) -> bool:
 def array(tensor: Tensor) -> np.ndarray:
     """Return a CPU tensor as a contiguous NumPy array, without a copy if possible."""
     return tensor.detach().contiguous().numpy()
+
+
+def converted(matrix: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return a matrix as float32 or float64. NumPy allocates a CPU's copy, since it asks for huge pages."""
+    if matrix.dtype == dtype or not matrix.is_cpu:
+        return matrix.to(dtype)
+    memory = scratch(*matrix.shape, dtype=np.float32 if dtype == torch.float32 else np.float64, zeroed=False)
+    return torch.from_numpy(memory).copy_(matrix)
 
 
 def chunks(count: int, entries_each: int, device: torch.device) -> Iterator[slice]:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._autograd import Function
 from ..graph.conditioning import Graph
 from ..kernels import Covariance
+from .backend import converted
 from .factors import floor_noise
 from .lowrank import InducingBasis, moment_gradients, moments
 from .precision import gradient_dtype, narrowed
@@ -53,7 +54,7 @@ def _basis_gradients(features: Tensor, inverse: Tensor, grad: Tensor) -> tuple[T
     grad = narrowed(grad, features.dtype)
     grad_change = -lower_product(grad, features)
     grad_cross = triangular_product(grad, narrowed(inverse, features.dtype), upper=False, overwrite=True)
-    return grad_cross.to(inverse), grad_change.to(inverse)
+    return converted(grad_cross, inverse.dtype), grad_change.to(inverse)
 
 
 class _FITCSums(Function):

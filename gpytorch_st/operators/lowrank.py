@@ -101,6 +101,12 @@ class InducingBasis(NamedTuple):
         """Return a copy that is detached from autograd."""
         return InducingBasis(*(tensor.detach() for tensor in self))
 
+    def padded(self, multiple: int) -> "InducingBasis":
+        """Return a basis whose size is a ``multiple``, and whose added features are all zero."""
+        extra, pad = -len(self.points) % multiple, torch.nn.functional.pad
+        points = torch.cat([self.points, self.points[-1:].detach().expand(extra, -1)])
+        return InducingBasis(points, *(pad(matrix, (0, extra, 0, extra)) for matrix in self[1:]))
+
     def features(self, covariance: Covariance, x: Tensor) -> Tensor:
         """Return the ``[n, M]`` features ``U`` of ``[n, D]`` points."""
         return _Whiten.apply(cross_covariance(covariance, x, self.points), self.inverse, self.change)

@@ -65,7 +65,7 @@ def gradient_dtype(diagonal: Tensor, variances: Tensor, inverse: Tensor) -> torc
 
 def narrowed(matrix: Tensor, dtype: torch.dtype) -> Tensor:
     """Return a matrix as ``dtype``. For float32 the negligible entries become zero, in place if possible."""
-    matrix = matrix.to(dtype)
+    matrix = backend.converted(matrix, dtype)
     if dtype != torch.float32 or not matrix.numel():
         return matrix
     low, high = matrix.aminmax()

@@ -3,11 +3,11 @@
 None of these functions is differentiable. The operands are all float64 or all float32.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._compiled import products as loops
+from .._compiled.runtime import scratch
 from . import backend
 from .backend import array
 
@@ -26,7 +26,7 @@ def _compiled_product(
     tall: Tensor, matrix: Tensor, upper: bool | None, height: int, overwrite: bool
 ) -> Tensor:
     x, threads = array(tall), torch.get_num_threads()
-    out = x if overwrite else np.empty_like(x)
+    out = x if overwrite else scratch(*x.shape, dtype=x.dtype, zeroed=False)
     return torch.from_numpy(loops.product(x, matrix.detach().numpy(), upper, out, height, threads))
 
 

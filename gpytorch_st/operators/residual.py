@@ -15,6 +15,7 @@ from torch import Tensor
 from .._autograd import Function, twin_gradients
 from .._compiled import factors as loops
 from .._compiled.grams import grams, grams_adjoint
+from .._compiled.runtime import scratch
 from ..graph.conditioning import Graph
 from ..graph.pairs import PairSpan, PairTable, pair_table
 from ..kernels import Covariance
@@ -72,7 +73,7 @@ class ResidualBlocks:
                 gradient goes to the same entries as the blocks' part, so one pass adds both.
         """
         matrix, threads = array(features), torch.get_num_threads()
-        grad_features = np.zeros(matrix.shape, matrix.dtype)
+        grad_features = scratch(*matrix.shape, dtype=matrix.dtype)
         grad_noise, grad_values = torch.zeros_like(noise), []
         for span, rows, residual in zip(self.spans, self.table.parts, residuals, strict=True):
             weights, *grads = (tensor.index_select(0, rows) for tensor in upstream)

@@ -35,6 +35,8 @@ _MAX_KEPT_FEATURES = 2**26
 _FUSED_VIF_MULTIPLE, _FUSED_FITC_MULTIPLE = 2, 8
 # From this many multiplications on, float32 products repay their conversions and their compilation.
 _LEAST_FUSED = 2**26
+# The loops over neighbours take this many float32 features at once, and the rest one by one.
+_WHOLE_VECTORS = 16
 
 
 class VIFLinearOperator(SingleLinearOperator):
@@ -174,10 +176,12 @@ class StreamedVIF:
 
     def sums(self, rhs: Tensor) -> WoodburySums:
         """Return the sums for ``[N, k]`` right-hand sides, from one pass over the rows of all ranks."""
-        rank, size = len(self.basis.points), len(self.basis.points) + rhs.size(1)
+        rank, basis = len(self.basis.points), self.basis
         fused, most = self._fuses_gradient(), _MAX_KEPT_FEATURES
-        if fused:
-            most *= _FUSED_VIF_MULTIPLE if self.graph.neighbors.size(1) else _FUSED_FITC_MULTIPLE
+        if fused and self.graph.neighbors.size(1):
+            most, basis = most * _FUSED_VIF_MULTIPLE, basis.padded(_WHOLE_VECTORS)
+        elif fused:
+            most *= _FUSED_FITC_MULTIPLE
         kept = sum(end * rank <= most for end in accumulate(len(span.members) for span in self.spans))
 
         def compute_span(
@@ -193,7 +197,8 @@ class StreamedVIF:
             matrix = moments(left, right, variances, gradient_only)
             return slice(None), matrix, variances.log().sum(0, keepdim=True)
 
-        inputs = self.covariance, self.x, self.noise, rhs.to(self.covariance.dtype), *self.basis
+        inputs = self.covariance, self.x, self.noise, rhs.to(self.covariance.dtype), *basis
+        width, size = len(basis.points), len(basis.points) + rhs.size(1)
         with self.ranks.failing_together(NotPSDError):
             parts: list[tuple[Tensor, ...]] = [compute_span(False, s, *inputs)[1:] for s in self.spans[:kept]]
             if rest := self.spans[kept:]:
@@ -204,7 +209,7 @@ class StreamedVIF:
         matrix, log_variances = self.ranks.sums(matrix, log_variances)
         eye = torch.eye(rank, dtype=matrix.dtype, device=matrix.device)
         return WoodburySums(
-            matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix[rank:, rank:], log_variances[0]
+            matrix[:rank, :rank] + eye, matrix[:rank, width:], matrix[width:, width:], log_variances[0]
         )
 
     def _fuses_gradient(self) -> bool:
