@@ -133,8 +133,11 @@ class BoxLBFGS:
         for pair in pairs:
             self._hessian.add(*pair)
 
-    def estimate_hessian(self) -> None:
-        """Replace the memory with a finite-difference Hessian. Called before a more expensive stage."""
+    def estimate_hessian(self, least: float = 0.0) -> None:
+        """Replace the memory with a finite-difference Hessian, whose eigenvalues are raised to ``least``.
+
+        Called before a more expensive stage.
+        """
         x, gradient = self.point.x, self.point.gradient
         if not 0 < len(x) <= _MAX_HESSIAN_SIZE or self.fixed.any():
             return
@@ -146,7 +149,7 @@ class BoxLBFGS:
             values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
             # At a bound the Hessian need not be positive definite. BFGS updates along its eigenvectors
             # reproduce it exactly.
-            values = np.maximum(np.abs(values), 1e-6 * np.abs(values).max())
+            values = np.maximum(np.abs(values), max(least, 1e-6 * np.abs(values).max()))
             self._replace_pairs(
                 [(vector, value * vector) for value, vector in zip(values, vectors.T, strict=True)]
             )

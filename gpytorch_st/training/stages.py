@@ -11,6 +11,7 @@ import torch
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 
 from .._checks import check_count
+from ..approximations import ranks_of
 from ..kernels.settable import SettableModule
 from .checkpoint import Checkpoint, FitState
 from .head_starts import Stage, plan_stages
@@ -24,6 +25,9 @@ _SMALL_GRADIENT = 0.01
 # For a sample, a smaller gain in the total log likelihood is far below the sampling error. Steps that
 # small would only lead onto plateaus, such as that of a vanishing noise, which the full data may not share.
 _SAMPLE_GAIN = 0.1
+# Along a ridge that is flat in one stage, Newton's step would overshoot in the next. So the Hessian is taken to
+# leave no direction a larger standard error than this, on all rows.
+_WIDEST_ERROR = 0.2
 # Where a stage cannot be computed at the last one's optimum, it tries these fractions of the way there.
 _RETREATS = (1.0, 0.75, 0.5)
 
@@ -123,7 +127,8 @@ class StagedOptimizer:
         outcome = restarts.leave_cusp(outcome, self._iterate)
         # Evaluations are cheapest in the first stage, so the Hessian is estimated there at least.
         if self._current == 0 < self._last or stage.before_costly:
-            self._lbfgs.estimate_hessian()
+            rows = ranks_of(self._model).count(self._model.train_targets.size(-1))
+            self._lbfgs.estimate_hessian(least=1 / (rows * _WIDEST_ERROR**2))
         return outcome
 
     def close(self) -> None:
