@@ -6,6 +6,7 @@ differentiating through ``L`` in each would cost ``M^3`` every time. So the fact
 spans add up their gradients in ``change``, and the ``M^3`` work is done once.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._autograd import Function, twin_gradients
-from ..kernels import Covariance
+from ..kernels import Covariance, Terms
 from .precision import narrowed
 from .products import gram, lower_product, square_product, triangular_product
 from .recompute import cross_covariance
@@ -21,6 +22,8 @@ from .recompute import cross_covariance
 # Relative jitters for the diagonal of K_mm, tried in turn. The first is too small to affect a likelihood,
 # yet enough for coinciding inducing points and for the smoothest kernels.
 _JITTERS = {torch.float64: (1e-11, 1e-9, 1e-7), torch.float32: (1e-5, 1e-4, 1e-3)}
+# A feature below this many standard deviations is lost in the rounding of the others.
+_NEGLIGIBLE = 1e-15
 
 
 def inverse_root(factor: Tensor) -> Tensor:
@@ -100,6 +103,28 @@ class InducingBasis(NamedTuple):
     def frozen(self) -> "InducingBasis":
         """Return a copy that is detached from autograd."""
         return InducingBasis(*(tensor.detach() for tensor in self))
+
+    @torch.no_grad()
+    def within_reach(self, terms: Terms, x: Tensor) -> slice:
+        """Return a range of the basis outside which the features of ``[n, D]`` points are below rounding.
+
+        It is short if the basis is sorted by time and the kernel dies out within a small part of the record.
+        """
+        times, (first, last) = self.points[:, terms.columns[-1]], x[:, terms.columns[-1]].aminmax()
+        # A term without variance still has a derivative.
+        unit = replace(terms, values=terms.values.clone())
+        unit.variances.fill_(1)
+        correlations = unit.ceiling(torch.maximum(first - times, times - last).clamp_min(0)).exp()
+        if correlations.min() > _NEGLIGIBLE:
+            return slice(0, len(times))
+        # Entry (a, b) bounds what inducing point b adds to feature a, in standard deviations.
+        matters = self.inverse.abs() * correlations * terms.total_variance.sqrt() > _NEGLIGIBLE
+        needed = (matters.any(0) | matters.any(1)).nonzero().flatten().tolist() or [0]
+        return slice(needed[0], needed[-1] + 1)
+
+    def part(self, window: slice) -> "InducingBasis":
+        """Return a range of the basis. It gives the same features to points whose reach it covers."""
+        return InducingBasis(self.points[window], self.inverse[window, window], self.change[window, window])
 
     def padded(self, multiple: int) -> "InducingBasis":
         """Return a basis whose size is a ``multiple``, and whose added features are all zero."""

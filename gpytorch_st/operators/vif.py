@@ -131,6 +131,40 @@ def span_factors(
     )
 
 
+def _span_terms(
+    fused: bool,
+    again: bool,
+    task: tuple[Span, slice],
+    covariance: Covariance,
+    x: Tensor,
+    noise: Tensor,
+    rhs: Tensor,
+    *whole_basis: Tensor,
+) -> tuple[slice, Tensor, Tensor]:
+    """Return a span's `moments` and ``log det D`` as `sums_of_rows` takes them, from a window of the basis."""
+    (span, window), rank = task, len(whole_basis[0])
+    basis, width = InducingBasis(*whole_basis), window.stop - window.start
+    basis = basis if width == rank else basis.part(window)
+    # If a span is computed again, only the backward pass enables gradients, and it needs no value.
+    gradient_only = again and torch.is_grad_enabled()
+    if fused and torch.is_grad_enabled():
+        basis = basis.padded(_WHOLE_VECTORS) if span.graph.neighbors.size(1) else basis
+        own = x[span.members], noise[span.members] if len(noise) > 1 else noise, rhs[span.members]
+        matrix, log_variances = span_sums(covariance, basis, span.graph, *own, gradient_only)
+    else:
+        features, weights, variances = span_factors(span, covariance, basis, x, noise)
+        left, right = (multiply(weights, span.graph, matrix) for matrix in (features, rhs[span.members]))
+        matrix = moments(left, right, variances, gradient_only)
+        log_variances = variances.log().sum(0, keepdim=True)
+    if width == len(basis.points) == rank:
+        return slice(None), matrix, log_variances
+    # The moments of the padding are zero, so they may be added anywhere.
+    columns, size = torch.arange(len(basis.points), device=x.device), rank + rhs.size(1)
+    at = torch.cat([(window.start + columns) % rank, torch.arange(rank, size, device=x.device)])
+    rows = matrix.new_zeros(size, len(at)).index_add(0, at, matrix)
+    return slice(None), matrix.new_zeros(size, size).index_add(1, at, rows), log_variances
+
+
 class DensityTerms(NamedTuple):
     """The two terms of a Gaussian log density, for a covariance ``K`` and ``k`` right-hand sides ``Y``."""
 
@@ -176,41 +210,37 @@ class StreamedVIF:
 
     def sums(self, rhs: Tensor) -> WoodburySums:
         """Return the sums for ``[N, k]`` right-hand sides, from one pass over the rows of all ranks."""
-        rank, basis = len(self.basis.points), self.basis
+        rank, size = len(self.basis.points), len(self.basis.points) + rhs.size(1)
         fused, most = self._fuses_gradient(), _MAX_KEPT_FEATURES
-        if fused and self.graph.neighbors.size(1):
-            most, basis = most * _FUSED_VIF_MULTIPLE, basis.padded(_WHOLE_VECTORS)
-        elif fused:
-            most *= _FUSED_FITC_MULTIPLE
-        kept = sum(end * rank <= most for end in accumulate(len(span.members) for span in self.spans))
+        if fused:
+            most *= _FUSED_VIF_MULTIPLE if self.graph.neighbors.size(1) else _FUSED_FITC_MULTIPLE
+        tasks = [(span, self._window(span)) for span in self.spans]
+        entries = accumulate(len(span.members) * (window.stop - window.start) for span, window in tasks)
+        kept = sum(total <= most for total in entries)
 
-        def compute_span(
-            again: bool, span: Span, kernel: Covariance, x: Tensor, noise: Tensor, rhs: Tensor, *parts: Tensor
-        ) -> tuple[slice, Tensor, Tensor]:
-            # If a span is computed again, only the backward pass enables gradients, and it needs no value.
-            basis, gradient_only = InducingBasis(*parts), again and torch.is_grad_enabled()
-            if fused and torch.is_grad_enabled():
-                own = x[span.members], noise[span.members] if len(noise) > 1 else noise, rhs[span.members]
-                return slice(None), *span_sums(kernel, basis, span.graph, *own, gradient_only)
-            features, weights, variances = span_factors(span, kernel, basis, x, noise)
-            left, right = (multiply(weights, span.graph, matrix) for matrix in (features, rhs[span.members]))
-            matrix = moments(left, right, variances, gradient_only)
-            return slice(None), matrix, variances.log().sum(0, keepdim=True)
-
-        inputs = self.covariance, self.x, self.noise, rhs.to(self.covariance.dtype), *basis
-        width, size = len(basis.points), len(basis.points) + rhs.size(1)
+        inputs = self.covariance, self.x, self.noise, rhs.to(self.covariance.dtype), *self.basis
         with self.ranks.failing_together(NotPSDError):
-            parts: list[tuple[Tensor, ...]] = [compute_span(False, s, *inputs)[1:] for s in self.spans[:kept]]
-            if rest := self.spans[kept:]:
-                parts.append(sums_of_rows(partial(compute_span, True), rest, [(size, size), (1,)], *inputs))
+            parts: list[tuple[Tensor, ...]] = [
+                _span_terms(fused, False, t, *inputs)[1:] for t in tasks[:kept]
+            ]
+            if rest := tasks[kept:]:
+                again = partial(_span_terms, fused, True)
+                parts.append(sums_of_rows(again, rest, [(size, size), (1,)], *inputs))
             matrix, log_variances = (reduce(torch.add, part) for part in zip(*parts, strict=True))
             # The geometric mean is positive and finite only if every variance is.
             check_factors((log_variances / len(self.x)).exp())
         matrix, log_variances = self.ranks.sums(matrix, log_variances)
         eye = torch.eye(rank, dtype=matrix.dtype, device=matrix.device)
         return WoodburySums(
-            matrix[:rank, :rank] + eye, matrix[:rank, width:], matrix[width:, width:], log_variances[0]
+            matrix[:rank, :rank] + eye, matrix[:rank, rank:], matrix[rank:, rank:], log_variances[0]
         )
+
+    def _window(self, span: Span) -> slice:
+        """Return the inducing points that a span needs. A GPU takes all, to save a synchronisation."""
+        terms = self.covariance.terms
+        if terms is None or len(self.spans) == 1 or not backend.compiled(self.x):
+            return slice(0, len(self.basis.points))
+        return self.basis.within_reach(terms, self.x.detach()[span.members])
 
     def _fuses_gradient(self) -> bool:
         """Return whether this is on a CPU, with products that are large and allowed to be float32."""

@@ -4,7 +4,8 @@ from unittest.mock import Mock
 import gpytorch
 import pytest
 import torch
-from gpytorch.kernels import RBFKernel, RQKernel, ScaleKernel
+from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 
 import gpytorch_st as gst
@@ -146,6 +147,67 @@ def test_a_fit_with_float32_gradients_ends_at_the_same_optimum(neighbors, monkey
         results.append(gst.fit(Model(x, y, kernel), progress=False))
         assert results[-1].converged and streamed.span_sums.called == (not least)
     assert results[1].objective == pytest.approx(results[0].objective, abs=1e-6)
+
+
+SHORT_LIVED = {
+    "gneiting": lambda: gneiting(values={"a": 0.05, "alpha": 1.0, "delta": 60.0}, velocity=[0.1, 0.0]),
+    "matern": lambda: ScaleKernel(MaternKernel(1.5).initialize(lengthscale=0.8)),
+    "sum": lambda: ScaleKernel(RBFKernel().initialize(lengthscale=1.5)) + MaternKernel(2.5),
+}
+
+
+def long_record(base, neighbors):
+    x, y = scattered(900)
+    x[:, -1] = torch.linspace(0, 600, len(x))
+    wrapper = gst.VIFKernel(
+        base,
+        gst.kmeans(x, 150),
+        neighbors,
+        neighbors="euclidean",
+        ordering="none",
+        learn_inducing_points=True,
+    )
+    return Model(x, y, wrapper)
+
+
+def widths_used(monkeypatch):
+    widths, window = [], streamed.StreamedVIF._window
+
+    def record(stream, span):
+        found = window(stream, span)
+        widths.append(found.stop - found.start)
+        return found
+
+    monkeypatch.setattr(streamed.StreamedVIF, "_window", record)
+    return widths
+
+
+@pytest.mark.parametrize("neighbors", [0, 4])
+@pytest.mark.parametrize("base", SHORT_LIVED)
+def test_a_span_leaves_out_the_inducing_points_beyond_the_kernels_reach(
+    base, neighbors, small_spans, monkeypatch
+):
+    monkeypatch.setattr(streamed, "_LEAST_FUSED", 0)
+    model, widths = long_record(SHORT_LIVED[base](), neighbors), widths_used(monkeypatch)
+    actual = objective(model)
+    assert max(widths) < 100
+    value = dense_vif(model, model.train_inputs[0][:2] + 0.1, neighbors, 2 * neighbors)[0]
+    gradients = list(torch.autograd.grad(value, list(model.parameters())))
+    assert_close(actual, (value, gradients), 1e-9)
+    with precision.float32_gradients():
+        actual = objective(model)
+    assert_close(actual[0], value, 1e-9)
+    assert_close(actual[1], gradients, 1e-5)
+
+
+def test_a_long_lived_term_keeps_all_inducing_points_even_without_variance(small_spans, monkeypatch):
+    lasting = ScaleKernel(gneiting(), outputscale_constraint=GreaterThan(-1.0, transform=None))
+    model, widths = long_record(SHORT_LIVED["matern"]() + lasting, 0), widths_used(monkeypatch)
+    assert lasting.outputscale == 0
+    actual = objective(model)
+    assert set(widths) == {150}
+    value = dense_vif(model, model.train_inputs[0][:2] + 0.1, 0, 0)[0]
+    assert_close(actual, (value, list(torch.autograd.grad(value, list(model.parameters())))), 1e-9)
 
 
 def test_neighbors_are_the_best_by_residual_correlation(path):
