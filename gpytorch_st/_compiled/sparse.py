@@ -16,6 +16,8 @@ from .simd import LANES, lanes_of, load_at, prefetch_row, splat, store_at, total
 # A thread is given at least about this many entries (rows times columns).
 _GRAIN = 4096
 _WIDE = 4 * LANES
+# Clearing and adding a copy of the weights costs as much as using each weight this many times.
+_REPAID = 2
 
 
 class Sparse(NamedTuple):
@@ -185,6 +187,8 @@ def outer(a: Sparse, left: Array, right: Array, threads: int) -> Array:
     """
     (n, k), shared = left.shape, len(a.weights) < len(a.neighbors)
     out = np.zeros(a.weights.shape)
+    # With shared weights each thread needs sums of its own, which little work would not repay.
+    threads = min(threads, max(n * k // (_REPAID * len(out)), 1)) if shared and len(out) else threads
 
     def work(start: int, stop: int) -> Array:
         target = np.zeros(out.shape) if shared and start else out
