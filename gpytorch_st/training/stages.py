@@ -25,8 +25,8 @@ _SMALL_GRADIENT = 0.01
 # For a sample, a smaller gain in the total log likelihood is far below the sampling error. Steps that
 # small would only lead onto plateaus, such as that of a vanishing noise, which the full data may not share.
 _SAMPLE_GAIN = 0.1
-# Along a ridge that is flat in one stage, Newton's step would overshoot in the next. So the Hessian is taken to
-# leave no direction a larger standard error than this, on all rows.
+# Along a ridge that is flat in one stage, Newton's step would overshoot in the next. So the Hessian is
+# taken to leave no direction a larger standard error than this, on all rows.
 _WIDEST_ERROR = 0.2
 # Where a stage cannot be computed at the last one's optimum, it tries these fractions of the way there.
 _RETREATS = (1.0, 0.75, 0.5)

@@ -188,6 +188,22 @@ def test_a_measured_hessian_solves_a_quadratic_in_one_step():
     assert optimizer.converged()
 
 
+def test_a_floor_under_the_hessian_shortens_only_the_step_along_a_ridge():
+    curvatures, free = np.array([2.0, 1e-5]), np.full(2, np.inf)
+
+    def ridge(x):
+        return Point(x, 0.5 * curvatures @ x**2, curvatures * x)
+
+    optimizer = BoxLBFGS(ridge, ridge(np.ones(2)), -free, free, np.zeros(2, int), 1e-10)
+    optimizer.estimate_hessian(least=1e-3)
+    optimizer.step()
+    np.testing.assert_allclose(optimizer.point.x, [0, 0.99], atol=1e-7)
+    for _ in range(20):
+        if not optimizer.converged():
+            optimizer.step()
+    assert optimizer.converged() and optimizer.point.value < 1e-10
+
+
 @pytest.fixture
 def sampled(monkeypatch):
     start_on(monkeypatch, 100)
