@@ -141,7 +141,7 @@ def _span_terms(
     rhs: Tensor,
     *whole_basis: Tensor,
 ) -> tuple[slice, Tensor, Tensor]:
-    """Return a span's `moments` and ``log det D`` as `sums_of_rows` takes them, from a window of the basis."""
+    """Return a span's `moments` and ``log det D`` for `sums_of_rows`, from a window of the basis."""
     (span, window), rank = task, len(whole_basis[0])
     basis, width = InducingBasis(*whole_basis), window.stop - window.start
     basis = basis if width == rank else basis.part(window)
