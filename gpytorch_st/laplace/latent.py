@@ -34,7 +34,8 @@ class WarmStart:
     """What one evaluation of a batch entry keeps to speed up the next.
 
     Attributes:
-        state: The last mode, where Newton's method starts.
+        state: The last mode, where Newton's method may start.
+        fitted: The ``[n]`` latent values of the rows at that mode, mean included.
         preconditioner: The last `SparsePrior.preconditioner`.
         distinct: The inputs last seen, and the two results of `distinct_points` for them.
         exact: Whether the last evaluation used no random probes.
@@ -42,10 +43,32 @@ class WarmStart:
     """
 
     state: Tensor | None = None
+    fitted: Tensor | None = None
     preconditioner: Tensor | None = None
     distinct: tuple[Tensor, Tensor, Tensor] | None = None
     exact: bool = True
     cache: SolverCache = field(default_factory=SolverCache)
+
+    @torch.no_grad()
+    def starts(self, prior: LatentPrior, data: Observations) -> list[Tensor]:
+        """Return the last mode's state, and a state that has its latent values under the new prior.
+
+        Where the data are informative, those values hardly change with the mean or the features.
+        """
+        if self.state is None or self.fitted is None or self.fitted.shape != data.mean.shape:
+            return []
+        # Without neighbours, the residual cannot cheaply make up for a smooth change.
+        if not (isinstance(prior, SparsePrior) and prior.weights.size(1)):
+            return [self.state]
+        at_rows, values = self.fitted.to(data.mean) - data.mean, torch.zeros_like(prior.variances)
+        values.scatter_reduce_(0, data.points, at_rows, "mean", include_self=False)
+        return [self.state, prior.state_with(values, self.state.to(values))]
+
+    @torch.no_grad()
+    def keep(self, mode: Mode, data: Observations) -> None:
+        """Remember a mode."""
+        self.state, self.fitted = mode.state, data.mean + mode.values[data.points]
+        self.exact = mode.posterior.exact
 
 
 class LatentSolution(NamedTuple):
@@ -189,7 +212,7 @@ def solve_latents(
         y = batch_entry(targets, index, targets.dim() - 1).to(dtype, copy=True)
         prior_mean = batch_entry(mean, index, mean.dim() - 1).to(dtype, copy=True)
         data = Observations(likelihood, y, prior_mean, points, index, entry_of(arguments, index, n))
-        mode = find_mode(prior, data, warm_start.state)
-        warm_start.state, warm_start.exact = mode.state, mode.posterior.exact
+        mode = find_mode(prior, data, *warm_start.starts(prior, data))
+        warm_start.keep(mode, data)
         latents.append(LatentSolution(prior, data, mode, ordered))
     return batch, latents

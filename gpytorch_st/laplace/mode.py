@@ -253,8 +253,8 @@ def _line_search(
 
 
 @torch.no_grad()
-def find_mode(prior: LatentPrior, data: Observations, start: Tensor | None) -> Mode:
-    """Maximise ``log p(y | b) - b' K^-1 b / 2``, from the state ``start`` if that is better than zero.
+def find_mode(prior: LatentPrior, data: Observations, *starts: Tensor | None) -> Mode:
+    """Maximise ``log p(y | b) - b' K^-1 b / 2``, from the best of the states ``starts`` and zero.
 
     If the likelihood is not log-concave, each step takes ``W`` to be at least a share of its expectation.
     That share vanishes as the steps converge.
@@ -268,8 +268,8 @@ def find_mode(prior: LatentPrior, data: Observations, start: Tensor | None) -> M
         return _Iterate(float(objective), objective, state, values, cache(derivatives))
 
     zero = prior.zero_state()
-    starts = [zero] if start is None or start.shape != zero.shape else [start.to(zero), zero]
-    current = max(map(evaluate, starts), key=lambda candidate: candidate.objective)
+    usable = [start.to(zero) for start in starts if start is not None and start.shape == zero.shape]
+    current = max(map(evaluate, [*usable, zero]), key=lambda candidate: candidate.objective)
     if current.objective == -torch.inf:
         raise NotConvergedError(
             "The likelihood is zero or undefined at the prior mean. Start the mean near the data."

@@ -77,6 +77,11 @@ class SparsePrior:
         e, z = self.split(state)
         return e + times(self.features, z)
 
+    def state_with(self, values: Tensor, near: Tensor) -> Tensor:
+        """Return a state whose ``b`` is ``values``. Its ``z`` is that of the state ``near``, if it has one."""
+        z = near[len(values) :] if len(near) == sum(self.features.shape) else self.split(self.zero_state())[1]
+        return torch.cat([values - times(self.features, z), z])
+
     def penalty(self, state: Tensor) -> Tensor:
         e, z = self.split(state)
         return 0.5 * ((self.errors(e).square() / self.variances).sum() + z @ z)
