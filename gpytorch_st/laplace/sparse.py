@@ -78,8 +78,9 @@ class SparsePrior:
         return e + times(self.features, z)
 
     def state_with(self, values: Tensor, near: Tensor) -> Tensor:
-        """Return a state whose ``b`` is ``values``. Its ``z`` is that of the state ``near``, if it has one."""
-        z = near[len(values) :] if len(near) == sum(self.features.shape) else self.split(self.zero_state())[1]
+        """Return a state whose ``b`` is ``values``. Its ``z`` is that of the state ``near``, or else zero."""
+        zero = self.zero_state()
+        _, z = self.split(near if near.shape == zero.shape else zero)
         return torch.cat([values - times(self.features, z), z])
 
     def penalty(self, state: Tensor) -> Tensor:

@@ -141,7 +141,16 @@ def _span_terms(
     rhs: Tensor,
     *whole_basis: Tensor,
 ) -> tuple[slice, Tensor, Tensor]:
-    """Return a span's `moments` and ``log det D`` for `sums_of_rows`, from a window of the basis."""
+    """Return a span's `moments` and ``log det D``, in the form that `sums_of_rows` takes.
+
+    Args:
+        fused: Whether the backward pass is that of `span_sums`.
+        again: Whether the span is computed again in the backward pass.
+        task: The span, and the range of the basis that it needs.
+        covariance: The kernel.
+        x: The whole graph's points, like ``noise`` and ``rhs``.
+        whole_basis: The tensors of the `InducingBasis`.
+    """
     (span, window), rank = task, len(whole_basis[0])
     basis, width = InducingBasis(*whole_basis), window.stop - window.start
     basis = basis if width == rank else basis.part(window)
@@ -220,11 +229,9 @@ class StreamedVIF:
 
         inputs = self.covariance, self.x, self.noise, rhs.to(self.covariance.dtype), *self.basis
         with self.ranks.failing_together(NotPSDError):
-            parts: list[tuple[Tensor, ...]] = [
-                _span_terms(fused, False, t, *inputs)[1:] for t in tasks[:kept]
-            ]
+            once, again = partial(_span_terms, fused, False), partial(_span_terms, fused, True)
+            parts: list[tuple[Tensor, ...]] = [once(task, *inputs)[1:] for task in tasks[:kept]]
             if rest := tasks[kept:]:
-                again = partial(_span_terms, fused, True)
                 parts.append(sums_of_rows(again, rest, [(size, size), (1,)], *inputs))
             matrix, log_variances = (reduce(torch.add, part) for part in zip(*parts, strict=True))
             # The geometric mean is positive and finite only if every variance is.
