@@ -161,17 +161,17 @@ class SearchSchedule:
     moved: float = 0.0
     gained: float = 0.0
 
-    def is_due(self, iteration: int, sampled: bool) -> bool:
-        """Return whether to search after this step: after 1, 2, 4, ..., or 4, 16, 64, ... for a sample."""
+    def is_due(self, iteration: int, head_start: bool) -> bool:
+        """Return whether to search after this step: after 1, 2, 4, ..., or 4, 16, ... in a head start."""
         if self.refining or self.resumes or iteration.bit_count() != 1:
             return False
-        return not sampled or (iteration > 1 and iteration.bit_length() % 2 == 1)
+        return not head_start or (iteration > 1 and iteration.bit_length() % 2 == 1)
 
-    def is_settled(self, loss: float, sampled: bool) -> bool:
+    def is_settled(self, loss: float, head_start: bool) -> bool:
         """Return whether a fit that has converged at this loss needs no further search."""
         if loss > self.settled_above:
             return True
-        if self.refining or sampled:
+        if self.refining or head_start:
             return self.resumes >= 1 or self.moved < _SMALL_MOVE or self.gained < _SMALL_GAIN
         return self.resumes == _MAX_RESUMES
 
@@ -188,7 +188,7 @@ def iterate(
     report: Callable[[list[Iteration]], None],
     earlier: Sequence[Iteration] = (),
     schedule: SearchSchedule | None = None,
-    sampled: bool = False,
+    head_start: bool = False,
 ) -> Outcome:
     """Take L-BFGS steps until convergence, searching for new neighbours on a schedule and at convergence.
 
@@ -199,8 +199,8 @@ def iterate(
         report: Called with the history after each iteration.
         earlier: The history so far.
         schedule: Decides when to search. It is updated in place.
-        sampled: Whether the loss scores a sample of the rows. Steps are then much cheaper than a search, so
-            searches are rarer, and the next stage searches again anyway.
+        head_start: Whether another stage follows. Searches are then rarer, as steps are much cheaper than a
+            search, and the next stage searches again anyway.
     """
     history, schedule = list(earlier), schedule or SearchSchedule()
     iteration = history[-1].iteration if history else 0
@@ -210,10 +210,10 @@ def iterate(
         converged = optimizer.converged()
         schedule.moved = moved_earlier + float(np.abs(optimizer.point.x - origin.x).max(initial=0))
         schedule.gained = gained_earlier + origin.value - optimizer.point.value
-        if converged and schedule.is_settled(optimizer.point.value, sampled):
+        if converged and schedule.is_settled(optimizer.point.value, head_start):
             may_search = False
 
-        due = converged or (not stalled and schedule.is_due(iteration, sampled))
+        due = converged or (not stalled and schedule.is_due(iteration, head_start))
         search = may_search and iteration > 0 and due
         if search:
             before = optimizer.point.value

@@ -218,9 +218,9 @@ class StagedOptimizer:
             if self._options.checkpoint:
                 self._options.checkpoint.save(self._name, self._fit_state(schedule, history))
 
-        limit = self._max_iterations if self._current == self._last else self._max_iterations // 2
-        sampled = self._stages[self._current].share < 1
-        return iterate(self.loss, self._lbfgs, limit, after_iteration, earlier.history, schedule, sampled)
+        head_start = self._current < self._last
+        limit = self._max_iterations // 2 if head_start else self._max_iterations
+        return iterate(self.loss, self._lbfgs, limit, after_iteration, earlier.history, schedule, head_start)
 
     def _default_start(self) -> np.ndarray:
         """Return the ``[p]`` starting values that the data suggest, with NaN where they suggest none."""

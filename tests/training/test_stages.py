@@ -167,10 +167,17 @@ def test_a_sample_of_an_uneven_network_has_its_size_and_its_stations(make, share
 
 
 @pytest.mark.parametrize(("moved", "gained", "small"), [(0.05, 1, True), (1, 0.001, True), (1, 1, False)])
-def test_a_sample_skips_the_search_at_convergence_after_a_small_move(moved, gained, small):
+def test_a_head_start_skips_the_search_at_convergence_after_a_small_move(moved, gained, small):
     schedule = SearchSchedule(moved=moved, gained=gained)
-    assert schedule.is_settled(0.0, sampled=True) == small
-    assert not schedule.is_settled(0.0, sampled=False)
+    assert schedule.is_settled(0.0, head_start=True) == small
+    assert not schedule.is_settled(0.0, head_start=False)
+
+
+def test_vifs_head_start_on_all_rows_does_not_search_after_its_first_steps():
+    x = network(60, 40)[0]
+    y = gst.simulate(gneiting(), x, seed=0) + 0.3 * torch.randn(len(x))
+    result = gst.fit(Model(x, y, gst.VIFKernel(unset(), gst.kmeans(x, 10), 10)), progress=False)
+    assert [step.neighbors_updated for step in result.history[1:5]] == [False, False, False, True]
 
 
 def test_a_measured_hessian_solves_a_quadratic_in_one_step():
