@@ -35,12 +35,24 @@ def whole_fits(bench: Bench, fits: tuple[str, ...] = tuple(_FITS)) -> Iterator[F
     """Fits for rain, on scattered points, and with inducing points."""
     for name in fits:
         load, options, speedup = _FITS[name]
-        rows = load().head(500) if bench.quick else load()
-        run = bench.ours(ours.fit, rows, **options)
-        # The comparison is taken first, or the table would show it in its general form.
-        compared = list(_against(bench, speedup))
-        yield Figure(f"Time of the fit: {name}, {describe(rows, run)}", run.seconds, "{:.1f} s", ours=run)
-        yield from compared
+        yield from _fit(bench, name, load(), speedup, **options)
+
+
+@case
+@quick(sets=(4,))
+def vif_sets(bench: Bench, sets: tuple[int, ...] = (1, 2, 4, 6, 7, 9)) -> Iterator[Figure]:
+    """The VIF fit of whole-fits on each competition set. They need very different numbers of steps."""
+    for number in sets:
+        yield from _fit(bench, "vif", data.competition(number).head(36_000), 2, method="vif", inducing=300)
+
+
+def _fit(bench: Bench, name: str, rows: data.Data, speedup: float, **options: Any) -> Iterator[Figure]:
+    rows = rows.head(500) if bench.quick else rows
+    run = bench.ours(ours.fit, rows, **options)
+    # The comparison is taken first, or the table would show it in its general form.
+    compared = list(_against(bench, speedup))
+    yield Figure(f"Time of the fit: {name}, {describe(rows, run)}", run.seconds, "{:.1f} s", ours=run)
+    yield from compared
 
 
 @case
