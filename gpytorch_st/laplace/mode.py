@@ -253,7 +253,7 @@ def _line_search(
 
 
 @torch.no_grad()
-def find_mode(prior: LatentPrior, data: Observations, *starts: Tensor | None) -> Mode:
+def find_mode(prior: LatentPrior, data: Observations, *starts: Tensor) -> Mode:
     """Maximise ``log p(y | b) - b' K^-1 b / 2``, from the best of the states ``starts`` and zero.
 
     If the likelihood is not log-concave, each step takes ``W`` to be at least a share of its expectation.
@@ -268,7 +268,7 @@ def find_mode(prior: LatentPrior, data: Observations, *starts: Tensor | None) ->
         return _Iterate(float(objective), objective, state, values, cache(derivatives))
 
     zero = prior.zero_state()
-    usable = [start.to(zero) for start in starts if start is not None and start.shape == zero.shape]
+    usable = [start.to(zero) for start in starts if start.shape == zero.shape]
     current = max(map(evaluate, [*usable, zero]), key=lambda candidate: candidate.objective)
     if current.objective == -torch.inf:
         raise NotConvergedError(

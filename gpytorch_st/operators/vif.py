@@ -243,7 +243,10 @@ class StreamedVIF:
         )
 
     def _window(self, span: Span) -> slice:
-        """Return the inducing points that a span needs. A GPU takes all, to save a synchronisation."""
+        """Return the range of the inducing points that a span needs.
+
+        That is all of them for a kernel without a formula, and on a GPU, which would have to synchronise.
+        """
         terms = self.covariance.terms
         if terms is None or len(self.spans) == 1 or not backend.compiled(self.x):
             return slice(0, len(self.basis.points))
